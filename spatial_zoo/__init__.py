@@ -1,0 +1,1 @@
+"""Bayesian spatial regression models on PyMC."""

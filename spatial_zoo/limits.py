@@ -1,0 +1,39 @@
+"""Limits on size, checked before anything is allocated."""
+
+from spatial_zoo.errors import LimitError
+
+MAX_PLACES = 10_000_000
+MAX_LINKS = 200_000_000
+MAX_DRAWS = 10_000_000
+MAX_POINTWISE = 500_000_000
+
+
+def _check(size: int, limit: int, what: str, remedy: str) -> None:
+    if size > limit:
+        raise LimitError(f"This needs {size:,} {what}; the limit is {limit:,}. {remedy}")
+
+
+def check_places(places: int) -> None:
+    """Refuse more places than `MAX_PLACES`."""
+    _check(places, MAX_PLACES, "places", "Aggregate the data or model one region at a time.")
+
+
+def check_links(links: int, remedy: str = "Use a graph with fewer neighbours.") -> None:
+    """Refuse more links than `MAX_LINKS`."""
+    _check(links, MAX_LINKS, "links", remedy)
+
+
+def check_draws(draws: int) -> None:
+    """Refuse more draws, over all chains, than `MAX_DRAWS`."""
+    _check(draws, MAX_DRAWS, "draws", "Ask for fewer draws or chains.")
+
+
+def check_pointwise(draws: int, places: int, remedy: str | None = None) -> None:
+    """Refuse a result with one value per draw and place that is past `MAX_POINTWISE`."""
+    values = draws * places
+    _check(
+        values,
+        MAX_POINTWISE,
+        f"values ({draws:,} draws by {places:,} places, {8 * values / 1e9:,.1f} GB)",
+        remedy or "Thin the draws first, as in idata.isel(draw=slice(None, None, 10)).",
+    )
