@@ -1,0 +1,28 @@
+BIN := .venv/bin
+# Test workers already fill the cores; BLAS threads on top of them only contend.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
+
+.PHONY: demo test test-slow lint bench
+
+demo:
+	@sh .ci/install
+	$(BIN)/spatial-zoo compare
+
+test:
+	@sh .ci/install dev
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(ARGS)
+
+test-slow:
+	@sh .ci/install dev
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 -m slow $(ARGS)
+
+lint:
+	@sh .ci/install dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench:
+	@sh .ci/install bench
+	$(BIN)/python -m benchmarks $(ARGS)

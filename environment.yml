@@ -1,0 +1,32 @@
+# conda env create -f environment.yml
+name: spatial_zoo
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - arviz>=1.0
+  - charset-normalizer>=3.3
+  - cloudpickle>=3.0
+  - formulaic>=1.2
+  - geopandas>=1.1
+  - h5netcdf>=1.6
+  - h5py>=3.11
+  - jinja2>=3.1
+  - libpysal>=4.13
+  - matplotlib>=3.9
+  - numba>=0.61
+  - numpy>=2.0
+  - nutpie>=0.16
+  - openpyxl>=3.1
+  - pandas>=2.2
+  - pyarrow>=17
+  - pymc>=6
+  - pytensor>=3
+  - rich>=13.7
+  - scipy>=1.15
+  - shapely>=2.1
+  - typer>=0.16
+  - xarray>=2025.1
+  - pip
+  - pip:
+      - --editable .

@@ -1,0 +1,10 @@
+"""Spatial weights: who neighbours whom, as libpysal graphs keyed by the data's index."""
+
+from spatial_zoo.weights.distance import distance_band, knn
+from spatial_zoo.weights.files import read
+from spatial_zoo.weights.grid import lattice
+from spatial_zoo.weights.learned import LearnedKNN
+from spatial_zoo.weights.polygons import contiguity
+from spatial_zoo.weights.symmetry import symmetrize
+
+__all__ = ["LearnedKNN", "contiguity", "distance_band", "knn", "lattice", "read", "symmetrize"]

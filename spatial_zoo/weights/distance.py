@@ -1,0 +1,99 @@
+"""Weights from the distances between places."""
+
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from spatial_zoo.errors import WeightsError
+from spatial_zoo.limits import check_links
+from spatial_zoo.weights.graphs import to_graph, undirected_graph
+from spatial_zoo.weights.ids import ids_of
+from spatial_zoo.weights.nearest import nearest
+from spatial_zoo.weights.points import EARTH_RADIUS_KM, cartesian, locate
+
+if TYPE_CHECKING:
+    from libpysal.graph import Graph
+
+
+def knn(data: pd.DataFrame, k: int, coordinates: tuple[str, str] | None = None) -> "Graph":
+    """Link each place to the `k` others nearest to it.
+
+    Of places equally far, the one with the smaller x is taken first, then the smaller y, then the
+    smaller id, so the order of the rows never matters.
+
+    Parameters
+    ----------
+    data : GeoDataFrame or DataFrame
+        The places, located by their centroids. Longitude and latitude give great-circle distance.
+    k : int
+        The number of neighbours.
+    coordinates : (str, str), optional
+        Two columns to use in place of the geometry. Names such as ``("lon", "lat")`` mark degrees.
+
+    Returns
+    -------
+    libpysal.graph.Graph
+        Binary weights keyed by ``data.index``, in general asymmetric.
+
+    See Also
+    --------
+    symmetrize : Make the result fit for the CAR models.
+    """
+    ids = ids_of(data)
+    tails = np.sort(nearest(locate(data, coordinates), k, ids), axis=1).ravel()
+    arrays = (np.ones(len(tails)), tails, np.arange(0, len(tails) + 1, k, dtype=np.int32))
+    return to_graph(sparse.csr_array(arrays, shape=(len(ids), len(ids))), ids)
+
+
+def distance_band(
+    data: pd.DataFrame, threshold: float, coordinates: tuple[str, str] | None = None
+) -> "Graph":
+    """Link all places that are at most `threshold` apart.
+
+    Parameters
+    ----------
+    data : GeoDataFrame or DataFrame
+        The places, located by their centroids.
+    threshold : float
+        Kilometres along a great circle for longitude and latitude; otherwise in the units of the
+        coordinates.
+    coordinates : (str, str), optional
+        Two columns to use in place of the geometry. Names such as ``("lon", "lat")`` mark degrees.
+
+    Returns
+    -------
+    libpysal.graph.Graph
+        Symmetric binary weights keyed by ``data.index``.
+    """
+    ids = ids_of(data)
+    if not isinstance(threshold, Real) or not 0 < float(threshold) < np.inf:
+        raise WeightsError(f"The threshold must be a positive, finite number, not {threshold!r}.")
+    points = locate(data, coordinates)
+    tree = KDTree(cartesian(points), balanced_tree=False)
+    radius = _chord(threshold) if points.geographic else float(threshold)
+    # On a grid of step 0.1, rounding would otherwise decide which neighbours are within 0.1.
+    radius += 8 * np.spacing(np.abs(tree.data).max())
+
+    links = int(tree.count_neighbors(tree, radius)) - len(ids)
+    check_links(links, "Use a smaller threshold, or nearest neighbours.")
+    if not links:
+        gap = tree.query(tree.data[tree.indices], [2])[0].min()
+        apart = f"{_arc(gap):.6g} km" if points.geographic else f"{gap:.6g} coordinate units"
+        raise WeightsError(
+            f"A threshold of {threshold:g} gives no links: the closest two places are {apart} "
+            "apart. Use a larger threshold."
+        )
+    first, second = tree.query_pairs(radius, output_type="ndarray").T
+    return undirected_graph(first, second, ids)
+
+
+def _chord(arc: float) -> float:
+    return 2 * EARTH_RADIUS_KM * np.sin(min(arc / (2 * EARTH_RADIUS_KM), np.pi / 2))
+
+
+def _arc(chord: float) -> float:
+    return 2 * EARTH_RADIUS_KM * np.arcsin(min(chord / (2 * EARTH_RADIUS_KM), 1))
