@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spatial_zoo.errors import WeightsError
-from spatial_zoo.limits import check_links
+from spatial_zoo.limits import MAX_LINKS, check_links
 from spatial_zoo.weights.graphs import to_graph, undirected_graph
 from spatial_zoo.weights.ids import ids_of
 from spatial_zoo.weights.nearest import nearest
@@ -17,6 +17,8 @@ from spatial_zoo.weights.points import EARTH_RADIUS_KM, cartesian, locate
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph
+
+_SAMPLE = 500
 
 
 def knn(data: pd.DataFrame, k: int, coordinates: tuple[str, str] | None = None) -> "Graph":
@@ -78,9 +80,7 @@ def distance_band(
     # On a grid of step 0.1, rounding would otherwise decide which neighbours are within 0.1.
     radius += 8 * np.spacing(np.abs(tree.data).max())
 
-    links = int(tree.count_neighbors(tree, radius)) - len(ids)
-    check_links(links, "Use a smaller threshold, or nearest neighbours.")
-    if not links:
+    if not _count_links(tree, radius):
         gap = tree.query(tree.data[tree.indices], [2])[0].min()
         apart = f"{_arc(gap):.6g} km" if points.geographic else f"{gap:.6g} coordinate units"
         raise WeightsError(
@@ -89,6 +89,19 @@ def distance_band(
         )
     first, second = tree.query_pairs(radius, output_type="ndarray").T
     return undirected_graph(first, second, ids)
+
+
+def _count_links(tree: KDTree, radius: float) -> int:
+    """Count the links within `radius` without storing them, and refuse too many."""
+    remedy = "Use a smaller threshold, or nearest neighbours."
+    # The full count of a far too wide band takes a minute at a million places.
+    sample = KDTree(tree.data[tree.indices[:: max(1, tree.n // _SAMPLE)]])
+    estimate = (int(sample.count_neighbors(tree, radius)) - sample.n) * tree.n // sample.n
+    if estimate > 2 * MAX_LINKS:
+        check_links(estimate, f"The count is estimated from {sample.n:,} places. {remedy}")
+    links = int(tree.count_neighbors(tree, radius)) - tree.n
+    check_links(links, remedy)
+    return links
 
 
 def _chord(arc: float) -> float:

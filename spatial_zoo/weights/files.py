@@ -49,8 +49,8 @@ def read(
         All the ids, such as ``data.index``. Needed only for the islands of a GWT file, which
         the format cannot name.
     binary : bool, optional
-        Whether to give every link of a GWT file the weight 1. By default its third column is
-        taken as weights, with a warning if it could hold distances.
+        Whether to give every link between two places in a GWT file the weight 1. By default the
+        third column is taken as weights, with a warning if it could hold distances.
     encoding : str, optional
         Needed only for ids in a legacy code page, such as ``"cp1252"``.
 
@@ -163,7 +163,7 @@ def _gwt(lines: _Lines, places: int, ids: Iterable[object] | None, binary: bool 
 
     values = np.array(numbers)
     if binary:
-        # GeoDa lists each place as its own neighbour, and libpysal each island.
+        # A line from a place to itself is no link: it is how libpysal writes an island.
         values = (heads != tails).astype(float)
     elif binary is None and _could_be_distances(heads, tails, values):
         warn(
