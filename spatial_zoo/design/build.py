@@ -80,7 +80,8 @@ class Design:
         loose = {_term_key(name): found for name, found in exact.items()}
         positions: set[int] = set()
         for term in [terms] if isinstance(terms, str) else terms:
-            found = exact.get(str(term)) or loose.get(_term_key(str(term)))
+            text = str(term)
+            found = exact.get(text) or exact.get(text.strip("`")) or loose.get(_term_key(text))
             if found is None:
                 raise FormulaError(
                     f"{term!r} is not a term of {self.formula!r}. {suggestion(term, exact)}"

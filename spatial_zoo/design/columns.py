@@ -1,5 +1,6 @@
 """Take columns out of the caller's table, whatever their storage type."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,7 +12,10 @@ from spatial_zoo.errors import DataError, listing, suggestion
 from spatial_zoo.limits import check_places
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_SPELLED_NUMBER = r"\s*[-+(]?[$€£¥]?\s?[-+]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s?[%$€£)]?\s*"
+_SPELLED_DATE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T]\d+:.*)?\s*")
+_SPELLED_NUMBER = re.compile(
+    r"\s*[-+(]?[$€£¥]?\s?[-+]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s?[%$€£)]?\s*"
+)
 
 
 def check_frame(data: object, name: str = "data") -> None:
@@ -65,12 +69,23 @@ def as_floats(values: pd.Series) -> NDArray[np.float64] | None:
 
 def numbers_as_text(values: pd.Series) -> str | None:
     """Describe the contents of a text column if they are mostly numbers."""
-    distinct = pd.Series(values.dropna().unique()[:1000], dtype=object).astype(str)
-    numbers = distinct.str.fullmatch(_SPELLED_NUMBER).to_numpy(dtype=bool)
-    if numbers.sum() * 2 <= len(numbers):
+    distinct = _distinct_text(values)
+    numbers = [text for text in distinct if _SPELLED_NUMBER.fullmatch(text)]
+    if len(numbers) * 2 <= len(distinct):
         return None
-    found = f"numbers held as text ({listing(distinct[numbers].iloc[:3])})"
-    return found if numbers.all() else f"{found} mixed with {listing(distinct[~numbers], 3)}"
+    found = f"numbers held as text ({listing(numbers[:3])})"
+    others = [text for text in distinct if not _SPELLED_NUMBER.fullmatch(text)]
+    return f"{found} mixed with {listing(others, 3)}" if others else found
+
+
+def dates_as_text(values: pd.Series) -> bool:
+    """Tell whether a text column holds only dates."""
+    distinct = _distinct_text(values)
+    return bool(distinct) and all(map(_SPELLED_DATE.fullmatch, distinct))
+
+
+def _distinct_text(values: pd.Series) -> list[str]:
+    return [str(value) for value in values.unique()[:1000].tolist() if not pd.isna(value)]
 
 
 def numeric_column(data: pd.DataFrame, name_or_values: Any, role: str) -> NDArray[np.float64]:

@@ -1,6 +1,8 @@
 """Turn computed variables into the columns of a design matrix, with formulaic's coding."""
 
 import math
+import unicodedata
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +18,15 @@ from numpy.typing import NDArray
 from spatial_zoo.design.formula import ParsedFormula
 from spatial_zoo.design.functions import Categories
 from spatial_zoo.design.variables import Variable
-from spatial_zoo.errors import DataError, FormulaError, LimitError, listing, suggestion
+from spatial_zoo.errors import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    LimitError,
+    listing,
+    suggestion,
+    warn,
+)
 
 MAX_DESIGN_VALUES = 1_000_000_000
 
@@ -76,8 +86,8 @@ def encode(
 
 def _levels(label: str, categories: Categories) -> pd.Index:
     """Return the levels that occur, the reference first."""
-    values = categories.values.astype("category").cat.remove_unused_categories()
-    levels = values.cat.categories.tolist()
+    # Sorting follows a pandas Categorical's own order.
+    levels = pd.factorize(categories.values, sort=True)[1].tolist()
     if all(isinstance(level, float) and level.is_integer() for level in levels):
         levels = [int(level) for level in levels]
     if categories.levels is not None:
@@ -101,7 +111,23 @@ def _levels(label: str, categories: Categories) -> pd.Index:
             f"{label!r} has the single level {listing(levels)} in the rows used, so it has no "
             "effect to estimate. Remove it from the formula."
         )
+    _warn_of_look_alikes(label, levels)
     return pd.Index(levels, tupleize_cols=False)
+
+
+def _warn_of_look_alikes(label: str, levels: Sequence[object]) -> None:
+    groups = defaultdict(list)
+    for level in levels:
+        # Short codes, such as grades "a" and "A", differ by case on purpose.
+        if isinstance(level, str) and len(level) > 2:
+            plain = unicodedata.normalize("NFKC", level).casefold()
+            groups[" ".join(plain.split()).rstrip(".")].append(level)
+    if alike := [level for group in groups.values() if len(group) > 1 for level in group]:
+        warn(
+            f"{label!r} has levels that differ only in case, spacing or a full stop: "
+            f"{listing(alike)}. Each gets its own effect; if they are one, spell them alike.",
+            DataWarning,
+        )
 
 
 def _check_size(

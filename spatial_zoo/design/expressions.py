@@ -27,8 +27,17 @@ from spatial_zoo.errors import FormulaError, suggestion
 
 # R's & | ! bind more loosely than comparisons, like Python's words and unlike its symbols.
 _OPERATORS = {
-    **{"^": "**", "%%": "%", "%/%": "//", "%in%": "in", "{": "(", "}": ")"},
-    **{"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"},
+    "^": "**",
+    "%%": "%",
+    "%/%": "//",
+    "%in%": "in",
+    "{": "(",
+    "}": ")",
+    "&": "and",
+    "&&": "and",
+    "|": "or",
+    "||": "or",
+    "!": "not",
 }
 
 

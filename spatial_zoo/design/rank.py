@@ -44,7 +44,7 @@ def check_rank(Z: NDArray[np.float64], names: Sequence[str]) -> None:
         return
     peak = np.maximum(Z.max(axis=0), -Z.min(axis=0))
     if not np.isfinite(peak).all():
-        bad = [names[j] for j in np.flatnonzero(~np.isfinite(peak))]
+        bad = [names[j] for j in range(columns) if not np.isfinite(peak[j])]
         raise DataError(f"The design has NaN or infinite values in {listing(bad)}. Rescale them.")
     faults = _redundancies(_compress(Z, np.where(peak > 0, peak, 1.0)), names)
     if faults:

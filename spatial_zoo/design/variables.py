@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from spatial_zoo.design.columns import as_floats, get_column, numbers_as_text
+from spatial_zoo.design.columns import as_floats, dates_as_text, get_column, numbers_as_text
 from spatial_zoo.design.expressions import Expression, evaluate
 from spatial_zoo.design.functions import Categories
 from spatial_zoo.design.tokens import quote
@@ -92,7 +92,7 @@ def _classify(
     label = expression.label
     marked = isinstance(result, Categories)
     raw = result.values if marked else result
-    shape = getattr(raw, "shape", ())
+    shape: tuple[int, ...] = getattr(raw, "shape", ())
     if shape[:1] != (size,) or len(shape) > (1 if marked else 2):
         raise FormulaError(f"{label!r} does not give one value for each row. Correct or remove it.")
     if len(shape) == 2 and shape[1] > 1:
@@ -106,14 +106,16 @@ def _classify(
 
     typed = quote(label) if expression.code == "_c0" else label
     if not marked and not isinstance(series.dtype, pd.CategoricalDtype):
-        kind = pd.api.types.infer_dtype(series.dropna()) if _is_text(series) else series.dtype.name
-        if kind.startswith(("date", "time", "period")):
+        kind = pd.api.types.infer_dtype(series) if _is_text(series) else series.dtype.name
+        if kind.startswith(("date", "time", "period")) or (
+            kind == "string" and dates_as_text(series)
+        ):
             raise DataError(
                 f"{label!r} holds dates or times. Turn them into numbers, such as years since a "
                 f"start, or write factor({typed}) for an effect of each."
             )
-        text = kind in ("string", "empty", "mixed", "mixed-integer")
-        if not text or not all(map(pd.api.types.is_scalar, series.iloc[:100])):
+        mixed = kind.startswith("mixed") and all(map(pd.api.types.is_scalar, series))
+        if kind != "string" and not mixed:
             raise DataError(
                 f"{label!r} holds values of type {kind}, which are neither numbers nor "
                 "categories. Leave it out of the formula, or derive a numeric column from it."

@@ -1,0 +1,120 @@
+"""From the bytes of a text file, perhaps compressed, to text."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from spatial_zoo.errors import DataError, DataWarning, LimitError, warn
+
+MAX_FILE_BYTES = 2_000_000_000
+
+COMPRESSIONS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# What other code pages look like through Windows-1252: undefined bytes, runs of accented
+# letters, or symbols within a word.
+_SYMBOLS = bytes([*b"\x83\x86\x87\x88\x89\x8b\x98\x9b\xd7\xf7", *range(0xA1, 0xC0)]).translate(
+    None,
+    delete=b"\xaa\xb4\xb7\xba",  # Ordinals, the acute as an apostrophe, the Catalan dot.
+)
+_NOT_WESTERN = re.compile(rf"\ufffd|[À-ÿ]{{4}}|[^\W\d][{_SYMBOLS.decode('cp1252')}][^\W\d]")
+
+
+def check_bytes(size: int) -> None:
+    """Refuse a text file or a workbook that unpacks to more than `MAX_FILE_BYTES`."""
+    if size > MAX_FILE_BYTES:
+        raise LimitError(
+            f"The file holds at least {size:,} bytes of text; the limit is {MAX_FILE_BYTES:,}. "
+            "Keep only the columns you need, or save it as Parquet."
+        )
+
+
+def read_text(path: Path, encoding: str | None, member: str | None = None) -> str:
+    """Return the text of a file, or of a `member` of a ZIP archive."""
+    try:
+        raw = _read_bytes(path, member)
+    except (
+        EOFError,
+        OSError,
+        RuntimeError,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise DataError(
+            f"The file cannot be unpacked ({error}). Save or fetch it again."
+        ) from error
+    text = _decode(raw, encoding)
+    if "\0" in text:
+        raise DataError(
+            "This is not a text file, or not in the encoding assumed. Give it the extension of "
+            "its real format, or set the encoding option, for example to 'utf-16-le'."
+        )
+    # Joined files carry byte-order marks in the middle; DOS programs end a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def _read_bytes(path: Path, member: str | None) -> bytes:
+    check_bytes(path.stat().st_size)
+    if member is not None:
+        with zipfile.ZipFile(path) as archive:
+            check_bytes(archive.getinfo(member).file_size)
+            return archive.read(member)
+    if path.suffix.lower() not in COMPRESSIONS:
+        return path.read_bytes()
+    chunks, size = [], 0
+    with COMPRESSIONS[path.suffix.lower()](path, "rb") as stream:
+        while chunk := stream.read(1 << 24):
+            size += len(chunk)
+            check_bytes(size)
+            chunks.append(chunk)
+    return b"".join(chunks)
+
+
+def _decode(raw: bytes, encoding: str | None) -> str:
+    known = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
+    head = raw[:4096]
+    if known is None and head.count(0) > len(head) / 8:
+        known = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(known or "utf-8")
+    except LookupError:
+        raise DataError(
+            f"There is no text encoding called {known!r}. Set the encoding option to a name such "
+            "as 'utf-8' or 'cp1252'."
+        ) from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        fault = f"Line {line} is not valid {(known or 'utf-8').upper()}"
+        start = error.start
+    remedy = (
+        "set the encoding option, for example to 'cp1252' (Western European), 'cp1250' (Central "
+        "European), 'cp1251' (Cyrillic) or 'cp932' (Japanese), or save the file as UTF-8"
+    )
+    text = raw.decode("cp1252", errors="replace")
+    if known or _NOT_WESTERN.search(text):
+        raise DataError(f"{fault}. To read it, {remedy}.")
+    if re.search(rb"[\xc2\xc3][\x80-\xbf]", raw):
+        raise DataError(f"{fault}, though other lines are. Save all of the file in one encoding.")
+    before = re.split(r"[\n\r,;\t]", text[max(start - 20, 0) : start])[-1]
+    sample = before + re.split(r"[\n\r,;\t]", text[start : start + 20])[0]
+    warn(
+        f"{fault}, so the file was read as Windows-1252, which gives {sample!r}. "
+        f"If that is misspelled, {remedy}.",
+        DataWarning,
+    )
+    return text
