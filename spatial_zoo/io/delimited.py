@@ -37,7 +37,7 @@ def split(text: str, separator: str | None) -> Grid:
     with _long_fields():
         separator = separator or _find_separator(text)
         # In batches, so that only the compact form of a large file is ever held whole.
-        for batch in batched(_rows(text, separator), 50_000):
+        for batch in batched(_rows(text, separator), 5_000):
             lines = [line for line, _ in batch]
             columns = zip_longest(*(row for _, row in batch), fillvalue="")
             blocks.append(pd.DataFrame(dict(enumerate(columns)), index=lines, dtype="str"))
