@@ -5,7 +5,6 @@ channels:
 dependencies:
   - python>=3.12
   - arviz>=1.0
-  - charset-normalizer>=3.3
   - cloudpickle>=3.0
   - formulaic>=1.2
   - geopandas>=1.1
@@ -15,13 +14,14 @@ dependencies:
   - libpysal>=4.13
   - matplotlib>=3.9
   - numba>=0.61
-  - numpy>=2.0
+  - numpy>=2.2
   - nutpie>=0.16
   - openpyxl>=3.1
-  - pandas>=2.2
+  - pandas>=3
   - pyarrow>=17
-  - pymc>=6
-  - pytensor>=3
+  - pymc>=6.5
+  - pyogrio>=0.10
+  - pytensor>=3.4
   - rich>=13.7
   - scipy>=1.15
   - shapely>=2.1

@@ -10,6 +10,7 @@ __all__ = [
     "AccuracyWarning",
     "BoundaryWarning",
     "ComparisonError",
+    "ComparisonWarning",
     "DataError",
     "DataWarning",
     "FormulaError",
@@ -69,6 +70,10 @@ class BoundaryWarning(SpatialZooWarning):
 
 class AccuracyWarning(SpatialZooWarning):
     """An approximation did not meet its stated tolerance."""
+
+
+class ComparisonWarning(SpatialZooWarning):
+    """A model failed, and the comparison went on without it."""
 
 
 class SamplingWarning(SpatialZooWarning):

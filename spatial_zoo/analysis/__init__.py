@@ -1,0 +1,1 @@
+"""Reading a fit: impacts, prediction and diagnostics."""

@@ -1,0 +1,134 @@
+"""Log densities of the response: each place given all the others, and all places together.
+
+With A = M L and innovations e = (A y - M Z beta) / sigma of precisions w, moving y_i by sigma d
+adds d A_i to e. So only g = A'(w e) and h = diag(A' w A) are needed (Buerkner, Gabry and Vehtari).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse, stats
+
+from spatial_zoo.analysis.draws import Draws, Group, Node
+from spatial_zoo.analysis.outliers import draw_precisions
+from spatial_zoo.models.layout import Structure
+from spatial_zoo.models.responses import pointwise_log_density
+from spatial_zoo.progress import track
+
+_LOG_2PI = np.log(2 * np.pi)
+_COLUMNS = 20_000
+_PRECISION_NODES = 32
+
+
+def unit_columns(n: int, places: np.ndarray) -> sparse.csr_array:
+    """Return the columns `places` of the identity."""
+    ones = np.ones(len(places)), (places.astype(np.int32), np.arange(len(places), dtype=np.int32))
+    return sparse.csr_array(ones, shape=(n, len(places)))
+
+
+def _lag_columns(node: Node) -> Iterator[sparse.csr_array]:
+    """Yield L in blocks of columns."""
+    n = node.structure.W.n
+    for start in range(0, n, _COLUMNS):
+        units = unit_columns(n, np.arange(start, min(start + _COLUMNS, n)))
+        yield node.structure.lag.apply(node.rho, units)
+
+
+def _precision_diagonal(node: Node) -> np.ndarray:
+    error = node.structure.error
+    return np.concatenate([error.quadratic(node.rho_error, L) for L in _lag_columns(node)])
+
+
+def _squared_filter(node: Node) -> tuple[np.ndarray, sparse.csr_array]:
+    """Return the diagonal of A, and the transpose of its squared entries without the negligible."""
+    blocks, diagonal = [], []
+    for i, L in enumerate(_lag_columns(node)):
+        block = node.structure.error.apply(node.rho_error, L).T.tocsr()
+        diagonal.append(block.diagonal(i * _COLUMNS))
+        block.data **= 2
+        block.data[block.data < 1e-10 * np.median(diagonal[-1] ** 2)] = 0
+        block.eliminate_zeros()
+        blocks.append(block)
+    return np.concatenate(diagonal), sparse.vstack(blocks, format="csr")
+
+
+def _gaussian(group: Group) -> Iterator[tuple[Group, np.ndarray]]:
+    nodes, weights = group.nodes()
+    diagonals = np.array([_precision_diagonal(node) for node in nodes])
+    for cut, batch in group.batches(len(group.spec.y)):
+        (rho, rho_error), y = batch.rhos, batch.field()
+
+        def score(s: Structure) -> np.ndarray:
+            return s.lag.apply_transposed(rho, s.error.precision(rho_error, batch.errors(s, y)))  # noqa: B023
+
+        g, h = batch.mix(score), (weights[cut] @ diagonals).T
+        yield batch, (np.log(h) - g**2 / h - _LOG_2PI) / 2 - np.log(batch.values["sigma"])
+
+
+def _student(group: Group, rng: np.random.Generator) -> Iterator[tuple[Group, np.ndarray]]:
+    """Condition on the other places' variances, drawn exactly, and integrate out place i's own.
+
+    Importance sampling stays valid with those variances among the parameters. Conditioning on v_i
+    too would be simpler, but would give outliers unusable weights.
+    """
+    nodes, weights = group.nodes()
+    diagonals, squares = zip(*map(_squared_filter, nodes), strict=True)
+    for cut, batch in group.batches(len(group.spec.y)):
+        (rho, rho_error), nu, e = batch.rhos, batch.values["nu"], batch.innovations()
+        w = draw_precisions(e, nu, rng)
+        g = batch.mix(lambda s: s.lag.apply_transposed(rho, s.error.apply_transposed(rho_error, w * e)))  # noqa: B023
+        h = sum(square @ w * share for square, share in zip(squares, weights[cut].T, strict=True))
+        a = (weights[cut] @ np.array(diagonals)).T
+        b, c = g - a * w * e, np.maximum(h - a * a * w, 0)
+
+        prior = stats.gamma(nu / 2, scale=2 / nu)
+        grid = np.exp(np.linspace(*np.log([prior.ppf(1e-8), prior.isf(1e-8)]), _PRECISION_NODES))
+        mass = prior.pdf(grid) * grid
+        total = np.full(e.shape, -np.inf)
+        for own, log_mass in zip(grid, np.log(mass / mass.sum(axis=0)), strict=True):
+            precision = c + a * a * own
+            exponent = (b * (b + 2 * a * own * e) - c * own * e**2) / precision
+            total = np.logaddexp(total, log_mass + (exponent + np.log(own / precision)) / 2)
+        yield batch, stats.t.logpdf(e, nu) - total - np.log(batch.values["sigma"])
+
+
+def conditional_log_densities(
+    draws: Draws, progressbar: bool = True
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield (positions of draws, log p(y_i | y_-i) by those draws and the observed places)."""
+    spec = draws.spec
+    # The extra variances are part of the estimator, not of the answer, so their seed is fixed.
+    rng = np.random.default_rng(0)
+    for group in draws.groups():
+        if spec.latent:
+            for _, batch in group.batches(len(spec.y)):
+                yield batch.positions, pointwise_log_density(spec, batch.values)
+            continue
+        batches = _student(group, rng) if spec.likelihood == "student_t" else _gaussian(group)
+        total = sum(1 for _ in group.batches(len(spec.y)))
+        for batch, values in track(batches, "Leaving each place out", total, progressbar):
+            yield batch.positions, values[~spec.missing].T
+
+
+def _joint(batch: Group) -> np.ndarray:
+    spec, (rho, rho_error) = batch.spec, batch.rhos
+    if spec.latent:
+        return pointwise_log_density(spec, batch.values).sum(axis=1)
+    if spec.likelihood == "student_t":
+        total = stats.t.logpdf(batch.innovations(), batch.values["nu"]).sum(axis=0)
+    else:
+        y = batch.field()
+        squares = batch.mix(lambda s: s.error.quadratic(rho_error, batch.errors(s, y)))
+        total = -(squares + len(y) * _LOG_2PI) / 2
+    structure = batch.structures[0]
+    total += structure.lag.log_det(rho) + structure.error.log_det(rho_error)
+    return total - len(spec.y) * np.log(batch.values["sigma"])
+
+
+def log_likelihoods(draws: Draws) -> np.ndarray:
+    """Return log p(y | parameters) for each draw; over a latent field, given that field."""
+    result = np.empty(draws.size)
+    for group in draws.groups():
+        for _, batch in group.batches(len(draws.spec.y)):
+            result[batch.positions] = _joint(batch)
+    return result

@@ -1,0 +1,234 @@
+"""A model's draws, checked against it and cut into batches that fit in memory."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spatial_zoo.errors import ModelError, listing
+from spatial_zoo.linalg.interpolation import Interpolation, decay_nodes_needed
+from spatial_zoo.models.layout import Layout, Structure
+from spatial_zoo.models.record import spec_of
+from spatial_zoo.models.responses import flattened
+from spatial_zoo.models.spec import Spec
+
+# A batch holds about this many values for each array over places and draws.
+_BATCH = 2_000_000
+
+
+@dataclass(frozen=True)
+class Node:
+    """A structure and its two rhos, at which a smooth function of the draws is evaluated."""
+
+    structure: Structure
+    rho: float
+    rho_error: float
+
+
+@dataclass(frozen=True)
+class Group:
+    """The draws at `positions`, which share a number of neighbours.
+
+    A smooth function of W at a draw is ``weights @`` its values at the `structures`; with a fixed
+    graph there is one of them.
+    """
+
+    spec: Spec
+    positions: np.ndarray
+    values: Mapping[str, np.ndarray]
+    structures: Sequence[Structure]
+    weights: np.ndarray
+
+    @property
+    def rhos(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lag's and the error's parameter in each draw."""
+        lag, error = (np.broadcast_to(x, len(self.positions)) for x in self.spec.rhos(self.values))
+        return lag, error
+
+    def mix(self, function: Callable[[Structure], np.ndarray]) -> np.ndarray:
+        """Return ``function(structure)``, whose last axis is over draws, at each draw's own W."""
+        if len(self.structures) == 1:
+            return function(self.structures[0])
+        terms = (function(s) * w for s, w in zip(self.structures, self.weights.T, strict=True))
+        return reduce(np.add, terms)
+
+    def nodes(self, inverse: bool = False, error: bool = True) -> tuple[list[Node], np.ndarray]:
+        """Return nodes in decay and rho, and each draw's weights on them.
+
+        Set `inverse` for a function that solves with L or M, and clear `error` if M plays no part.
+        """
+        first, (rho, rho_error) = self.structures[0], self.rhos
+        lag = first.lag.interpolation(rho, inverse)
+        other = first.error.interpolation(rho_error if error else 0 * rho_error, inverse)
+        nodes = [Node(s, a, b) for s in self.structures for a in lag.nodes for b in other.nodes]
+        weights = np.einsum("di,dj,dk->dijk", self.weights, lag.weights, other.weights)
+        return nodes, weights.reshape(len(rho), -1)
+
+    def batches(self, rows: int) -> Iterator[tuple[slice, "Group"]]:
+        """Yield parts small enough for arrays of `rows` values a draw, each with its slice."""
+        step = max(1, _BATCH // rows)
+        for start in range(0, len(self.positions), step):
+            cut = slice(start, start + step)
+            values = {name: value[cut] for name, value in self.values.items()}
+            yield cut, Group(self.spec, self.positions[cut], values, self.structures, self.weights[cut])
+
+    def field(self) -> np.ndarray:
+        """Return what the processes describe, places by draws: the response, or the latent field."""
+        if self.spec.latent:
+            return np.ascontiguousarray(self.values["field"].T)
+        y = np.repeat(self.spec.y[:, None], len(self.positions), axis=1)
+        if self.spec.missing.any():
+            y[self.spec.missing] = self.values["y_missing"].T
+        return y
+
+    def errors(self, structure: Structure, field: np.ndarray) -> np.ndarray:
+        """Return (L y - Z beta) / sigma at one structure, places by draws."""
+        filtered = structure.lag.apply(self.rhos[0], field)
+        return (filtered - structure.Z @ self.values["beta"].T) / self.values["sigma"]
+
+    def innovations(self) -> np.ndarray:
+        """Return e = M (L y - Z beta) / sigma, places by draws."""
+        field = self.field()
+        return self.mix(lambda s: s.error.apply(self.rhos[1], self.errors(s, field)))
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A posterior that belongs to `spec`, with its coefficients and places in the same order."""
+
+    spec: Spec
+    posterior: xr.Dataset
+
+    @classmethod
+    def of(cls, model: Any, idata: Any, unchanged_for: str | None = None) -> "Draws":
+        """Accept draws from `fit` or `pm.sample`, or a result of `fit_ml` as a single draw."""
+        spec = spec_of(model, unchanged_for)
+        if isinstance(getattr(idata, "params", None), pd.Series):
+            posterior = _single_draw(spec, idata.params)
+            posterior.attrs = {"specification": idata.specification}
+        elif isinstance(idata, xr.DataTree) and "posterior" in idata.children:
+            posterior = idata["posterior"].to_dataset()
+        else:
+            raise ModelError(
+                f"Expected the result of sz.fit or pm.sample, but got {type(idata).__name__}."
+            )
+        if "specification" in posterior.attrs:
+            _check_specification(spec, json.loads(posterior.attrs["specification"]))
+        else:
+            _check_response(spec, idata)
+        return cls(spec, _aligned(spec, posterior))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of chains and of draws."""
+        return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    @property
+    def size(self) -> int:
+        """The number of draws over all chains."""
+        return self.shape[0] * self.shape[1]
+
+    @cached_property
+    def values(self) -> dict[str, np.ndarray]:
+        """Every parameter, the fixed ones too, with draws along the first axis."""
+        fixed = {name: np.full(self.size, value) for name, value in self.spec.fixed.items()}
+        return flattened(self.posterior) | fixed
+
+    def typical(self) -> "Draws":
+        """Return the posterior mean as one draw; with learned weights, at the commonest count."""
+        chosen: Any = slice(None)
+        if "neighbors" in self.posterior:
+            chosen = self.values["neighbors"] == np.bincount(self.values["neighbors"]).argmax()
+        means = {
+            name: (x.dims, self.values[str(name)][chosen].mean(axis=0)[None, None])
+            for name, x in self.posterior.transpose("chain", "draw", ...).items()
+        }
+        return Draws(self.spec, xr.Dataset(means, {"chain": [0], "draw": [0]}))
+
+    def groups(self, layout: Layout | None = None) -> Iterator[Group]:
+        """Yield the draws by number of neighbours, on the model's own layout or on another."""
+        layout, values = layout or self.spec.layout, self.values
+        if layout.learned is None:
+            everything = np.arange(self.size)
+            yield Group(self.spec, everything, values, [layout.typical], np.ones((self.size, 1)))
+            return
+        for k in np.unique(values["neighbors"]):
+            positions = np.flatnonzero(values["neighbors"] == k)
+            some = {name: value[positions] for name, value in values.items()}
+            count = decay_nodes_needed(some["decay"].min(), some["decay"].max(), int(k))
+            decay = Interpolation.over(some["decay"], count)
+            structures = [layout.at(k, node) for node in decay.nodes]
+            yield Group(self.spec, positions, some, structures, decay.weights)
+
+    def labelled(self, values: np.ndarray, name: str | None = None, **coords: Any) -> xr.DataArray:
+        """Label an array whose first axis is over draws, and whose others are `coords`."""
+        sample = {dim: self.posterior[dim].to_numpy() for dim in ("chain", "draw")}
+        shaped = values.reshape(*self.shape, *values.shape[1:])
+        return xr.DataArray(shaped, sample | coords, (*sample, *coords), name)
+
+
+def _single_draw(spec: Spec, params: pd.Series) -> xr.Dataset:
+    scalars = [name for name in spec.priors.scalars if name in params.index]
+    names = [name for name in params.index if name not in scalars]
+    variables: dict[str, Any] = {name: (("chain", "draw"), [[params[name]]]) for name in scalars}
+    if "neighbors" in variables:
+        variables["neighbors"] = ("chain", "draw"), [[int(params["neighbors"])]]
+    variables["beta"] = ("chain", "draw", "coef"), params[names].to_numpy()[None, None]
+    return xr.Dataset(variables, {"chain": [0], "draw": [0], "coef": names})
+
+
+def _foreign(reason: str) -> ModelError:
+    return ModelError(
+        f"These draws belong to another model: {reason}. Pass the model that was fitted, or build "
+        "it again with the same call and data."
+    )
+
+
+def _check_specification(spec: Spec, saved: Mapping[str, Any]) -> None:
+    now = spec.describe()
+    if sorted(saved["coefficients"]) != sorted(now["coefficients"]):
+        raise _foreign(f"their coefficients are {listing(saved['coefficients'])}")
+    # A maximum-likelihood result records no priors.
+    for key in sorted(now.keys() & saved.keys() - {"formula", "coefficients", "sketch"}, reverse=True):
+        if saved[key] != now[key]:
+            raise _foreign(f"{key} is {saved[key]!r} for the draws and {now[key]!r} for the model")
+    if not np.allclose(sorted(saved["sketch"]), sorted(now["sketch"]), rtol=1e-7, atol=0):
+        raise _foreign("their data or graph differ from this model's")
+
+
+def _check_response(spec: Spec, idata: xr.DataTree) -> None:
+    if "observed_data" in idata.children and "y" in idata["observed_data"]:
+        theirs, ours = np.sort(idata["observed_data"]["y"]), np.sort(spec.y[~spec.missing])
+        if theirs.shape != ours.shape or not np.allclose(theirs, ours):
+            raise _foreign("they were fitted to another response")
+
+
+def _aligned(spec: Spec, posterior: xr.Dataset) -> xr.Dataset:
+    """Check that the variables are there, and put coefficients and places in the model's order."""
+    needed = ["beta", *spec.priors.scalars]
+    needed += ["field"] if spec.latent else ["y_missing"] * bool(spec.missing.any())
+    if absent := [name for name in needed if name not in posterior]:
+        raise _foreign(f"they lack {listing(absent)}")
+    if not {"chain", "draw"} <= set(posterior["beta"].dims):
+        raise ModelError("The draws need both dims chain and draw. Select with lists or slices.")
+    if "coef" not in posterior["beta"].dims:
+        beta = posterior["beta"].transpose("chain", "draw", ...)
+        posterior = posterior.assign(beta=(("chain", "draw", "coef"), beta.to_numpy()))
+        posterior = posterior.assign_coords(coef=list(spec.names)[: beta.shape[-1]])
+    labels = {"coef": pd.Index(spec.names), "area": spec.index, "area_missing": spec.index[spec.missing]}
+    for dim, wanted in labels.items():
+        if dim in posterior.indexes and not posterior.indexes[dim].equals(wanted):
+            order = posterior.indexes[dim].astype(str).get_indexer(wanted.astype(str))
+            if len(order) != posterior.sizes[dim] or (order < 0).any():
+                raise _foreign(f"their {dim} labels are {listing(posterior.indexes[dim])}")
+            posterior = posterior.isel({dim: order})
+    for name, process in spec.processes.items():
+        low, high = process.bounds
+        if not ((posterior[name] > low) & (posterior[name] < high)).all():
+            raise _foreign(f"their {name} leaves this model's range ({low:.4g}, {high:.4g})")
+    return posterior

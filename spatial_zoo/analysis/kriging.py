@@ -1,0 +1,117 @@
+"""Draw the field at new places, the last of the joint layout, given its value at the fitted ones."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from spatial_zoo.analysis.conditionals import unit_columns
+from spatial_zoo.analysis.draws import Group, Node
+from spatial_zoo.analysis.outliers import draw_precisions
+from spatial_zoo.errors import AccuracyWarning, warn
+from spatial_zoo.linalg.actions import factorize
+from spatial_zoo.linalg.spectrum import submatrix
+from spatial_zoo.progress import track
+
+SWEEPS = 20
+# Links from a new place weaker than this share of its strongest are left out of the Gibbs sweeps.
+_NEGLIGIBLE = 1e-5
+
+
+def _new_columns(node: Node, n: int) -> sparse.csr_array:
+    """Return the columns of L that belong to new places."""
+    total = node.structure.W.n
+    return node.structure.lag.apply(node.rho, unit_columns(total, np.arange(n, total)))
+
+
+def _times_field(rows: sparse.csr_array, group: Group) -> np.ndarray:
+    """Multiply by the fitted places' field: one column, or one for each draw if it varies."""
+    spec = group.spec
+    if spec.latent:
+        used = np.unique(rows.indices)
+        return rows[:, used] @ group.values["field"][:, used].T
+    product = (rows @ np.nan_to_num(spec.y))[:, None]
+    if spec.missing.any():
+        return product + rows[:, np.flatnonzero(spec.missing)] @ group.values["y_missing"].T
+    return product
+
+
+def gaussian(group: Group, rng: np.random.Generator, progressbar: bool) -> np.ndarray:
+    """Return draws by new places: Normal with precision P_nn / sigma^2, for P = L' Q L.
+
+    The mean solves P_nn x = (L' Q Z beta)_n - P_no y. For given noise a draw is a smooth function
+    of rho, so P_nn is factorised at a few nodes instead of once for every draw.
+    """
+    n, (nodes, weights) = len(group.spec.y), group.nodes(inverse=True)
+    new = nodes[0].structure.W.n - n
+    noise = rng.standard_normal((new, len(group.positions))) * group.values["sigma"]
+    result, order = np.zeros(noise.shape), None
+    for node, weight in track(zip(nodes, weights.T, strict=True), "Predicting", len(nodes), progressbar):
+        structure = node.structure
+        QL = structure.error.precision(node.rho_error, _new_columns(node, n))
+        P = structure.lag.apply_transposed(node.rho, QL).T.tocsr()
+        if order is None:
+            order = np.argsort(factorize(P[:, n:].tocsc()).perm_c)
+        factors = factorize(submatrix(P[:, n:], order).tocsc(), "NATURAL")
+        root = factors.L @ sparse.diags_array(np.sqrt(factors.U.diagonal()))
+        on_beta, on_field = (QL.T @ structure.Z)[order], P[order, :n]
+        for cut, batch in group.batches(new):
+            target = on_beta @ batch.values["beta"].T - _times_field(on_field, batch)
+            target += (root @ noise[:, cut])[factors.perm_r]
+            result[order, cut] += factors.solve(target) * weight[cut]
+    return result.T
+
+
+def student(group: Group, rng: np.random.Generator, progressbar: bool) -> np.ndarray:
+    """Return draws by new places, by Gibbs sweeps between them and the innovations' variances.
+
+    The innovations that new places touch are e = offset + C x, with C their columns of M L.
+    """
+    n, (nodes, weights) = len(group.spec.y), group.nodes()
+    columns = [node.structure.error.apply(node.rho_error, _new_columns(node, n)) for node in nodes]
+    size = sum(map(abs, columns)).tocoo()  # type: ignore[attr-defined]
+    strong = size.data > _NEGLIGIBLE * size.max(axis=0).toarray()[size.col]
+    row, col = size.row[strong], size.col[strong]
+    touched, local = np.unique(row, return_inverse=True)
+    entries = np.array([C[row, col] for C in columns])
+
+    on_field, on_beta = [], []
+    for node in nodes:
+        structure, units = node.structure, unit_columns(size.shape[0], touched)
+        M = structure.error.apply_transposed(node.rho_error, units)
+        on_beta.append(M.T @ structure.Z)
+        on_field.append(structure.lag.apply_transposed(node.rho, M).T.tocsr()[:, :n])
+
+    result = np.empty((len(group.positions), size.shape[1]))
+    for cut, batch in track(list(group.batches(len(row))), "Predicting", progressbar=progressbar):
+        sigma, count = batch.values["sigma"], len(batch.positions)
+        offset = sum(
+            (_times_field(A, batch) - B @ batch.values["beta"].T) * weight
+            for A, B, weight in zip(on_field, on_beta, weights[cut].T, strict=True)
+        )
+        # All the draws of a batch are solved at once, as blocks of one sparse system.
+        block = np.arange(count)[:, None]
+        at = (block * len(touched) + local).ravel(), (block * size.shape[1] + col).ravel()
+        C = sparse.csr_array(((weights[cut] @ entries).ravel(), at))
+        nu = np.repeat(batch.values["nu"], len(touched))
+        x = _gibbs(C, (offset / sigma).T.ravel(), nu, rng)
+        result[cut] = x.reshape(count, -1) * sigma[:, None]
+    return result
+
+
+def _gibbs(
+    C: sparse.csr_array, offset: np.ndarray, nu: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw x such that offset + C x has independent Student-t entries."""
+    squares, shape = C.power(2).T, (C.shape[1],) * 2
+    x, w = np.zeros(C.shape[1]), np.ones(len(offset))
+    for sweep in range(-1, SWEEPS):
+        # The first pass only finds the centre, so that later tolerances are relative to the noise.
+        noise = rng.standard_normal(len(w)) * np.sqrt(w) * (sweep >= 0)
+        system = LinearOperator(shape, lambda v, w=w: C.T @ (w * (C @ v)), dtype=float)
+        target = C.T @ (noise - w * (offset + C @ x))
+        step, failed = cg(system, target, rtol=1e-4, M=sparse.diags_array(1 / (squares @ w)))
+        if failed:
+            warn("The predictions' linear system did not converge; do not trust them.", AccuracyWarning)
+        x += step
+        w = draw_precisions(offset + C @ x, nu, rng)
+    return x

@@ -1,0 +1,48 @@
+"""The variances v_i of LeSage and Pace's heteroscedastic model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from spatial_zoo.analysis.draws import Draws
+from spatial_zoo.errors import ModelError
+from spatial_zoo.limits import check_pointwise
+
+
+def draw_precisions(e: np.ndarray, nu: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw 1 / v given Student-t innovations e: (nu + e^2) / v is chi-square(nu + 1)."""
+    return rng.chisquare(nu + 1, e.shape) / (nu + e**2)
+
+
+def outlier_variances(
+    model: pm.Model, idata: Any, random_seed: int | np.random.Generator | None = None
+) -> xr.DataArray:
+    """Return each place's variance factor v_i under ``likelihood="student_t"``.
+
+    A Student-t innovation is a Normal one with variance ``sigma^2 v_i``, where ``nu / v_i`` is
+    chi-square(nu). The sampler works with v integrated out; this draws it back, exactly. A place
+    whose posterior mean is far above the others' is an outlier.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    idata : DataTree
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    xarray.DataArray
+        Over ``chain``, ``draw`` and ``area``.
+    """
+    draws = Draws.of(model, idata)
+    spec, rng = draws.spec, np.random.default_rng(random_seed)
+    if spec.likelihood != "student_t":
+        raise ModelError("Outlier variances need a model with likelihood='student_t'.")
+    check_pointwise(draws.size, len(spec.y))
+    v = np.empty((draws.size, len(spec.y)))
+    for group in draws.groups():
+        for _, batch in group.batches(len(spec.y)):
+            v[batch.positions] = 1 / draw_precisions(batch.innovations(), batch.values["nu"], rng).T
+    return draws.labelled(v, "v", area=spec.labels)

@@ -1,0 +1,125 @@
+"""Prediction at new places."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from spatial_zoo.analysis import kriging
+from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.analysis.effects import scale_of
+from spatial_zoo.analysis.joint import joint_layout, likelihood_inputs
+from spatial_zoo.errors import ModelError, suggestion
+from spatial_zoo.limits import check_pointwise
+from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.models.responses import draw_responses
+from spatial_zoo.processes import NUMERIC, Simultaneous
+
+_KINDS = ("conditional", "trend", "kp2", "kp5")
+_BLOCK = 2_000_000
+
+
+def predict(
+    model: pm.Model,
+    idata: Any,
+    new_data: pd.DataFrame,
+    weights: Any = None,
+    *,
+    kind: str = "conditional",
+    error_weights: Any = None,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """Predict the response at new places, given the observed responses.
+
+    The model is laid on the joint graph of the fitted and the new places, with each draw's
+    parameters. Formula transforms and splines keep what they learned in fitting.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    idata : DataTree or result of `fit_ml`
+    new_data : DataFrame or GeoDataFrame
+        The new places only, with ids that the fitted data do not have.
+    weights : libpysal Graph or W, or SciPy or NumPy matrix
+        The joint graph. A matrix has the fitted places first. Learned weights need none.
+    kind : {"conditional", "trend", "kp2", "kp5"}, default "conditional"
+        "conditional" draws from the predictive distribution, with all its uncertainty. "trend" is
+        ``L^-1 Z beta``, which ignores the observed responses; over a latent field it is on the
+        link's scale. "kp2" and "kp5" are Kelejian and Prucha's point predictors for `sem` and
+        `sdem`, which correct the trend by the neighbours' residuals.
+    error_weights : optional
+        The joint graph of the errors, if the model has one of its own.
+    random_seed : int or Generator, optional
+    progressbar : bool, default True
+
+    Returns
+    -------
+    xarray.DataArray
+        Over ``chain``, ``draw`` and ``area``, on the scale in ``attrs["scale"]``.
+    """
+    draws = Draws.of(model, idata)
+    spec, rng = draws.spec, np.random.default_rng(random_seed)
+    if kind not in _KINDS:
+        raise ModelError(f"There is no kind {kind!r}. {suggestion(kind, _KINDS)}")
+    error_model = spec.family.error is Simultaneous and not spec.family.lag.dependent
+    if kind.startswith("kp") and (not error_model or spec.latent or spec.missing.any()):
+        raise ModelError(
+            f"kind={kind!r} is defined for sem and sdem with a fully observed, continuous "
+            "response. kind='conditional' works for every model."
+        )
+    layout = joint_layout(spec, new_data, weights, error_weights)
+    check_pointwise(draws.size, len(new_data))
+    responses = spec.latent and kind == "conditional"
+    given = likelihood_inputs(spec, new_data) if responses else None
+
+    result = np.empty((draws.size, len(new_data)))
+    for group in draws.groups(layout):
+        if kind == "conditional":
+            sample = kriging.student if spec.likelihood == "student_t" else kriging.gaussian
+            result[group.positions] = sample(group, rng, progressbar)
+        else:
+            result[group.positions] = _trend(group) + (0 if kind == "trend" else _kp(group, kind))
+    if responses:
+        result = draw_responses(spec, result, draws.values, rng, given)
+    labelled = draws.labelled(result, "y", area=new_data.index.to_numpy())
+    return labelled.assign_attrs(kind=kind, scale=spec.design.response if responses else scale_of(spec))
+
+
+def _trend(group: Group) -> np.ndarray:
+    n, (nodes, weights) = len(group.spec.y), group.nodes(inverse=True, error=False)
+    designs = (node.structure.lag.solve(node.rho, node.structure.Z)[n:] for node in nodes)
+    beta = group.values["beta"]
+    return sum((beta * w[:, None]) @ Z.T for Z, w in zip(designs, weights.T, strict=True))  # type: ignore[return-value]
+
+
+def _kp(group: Group, kind: str) -> np.ndarray:
+    """Return a multiple of each new place's weighted sum of its fitted neighbours' residuals.
+
+    KP5 takes rho times the residuals of the fit. KP2 takes the residuals on the joint graph, times
+    the regression of the place's error on that sum when it alone is added to the fitted places.
+    """
+    spec, (joint,), rho = group.spec, group.structures, group.rhos[1]
+    n, W = len(spec.y), joint.W.csr
+    Z, links = spec.layout.typical.Z if kind == "kp5" else joint.Z[:n], W[n:, :n]
+    residuals = links @ spec.y - group.values["beta"] @ (links @ Z).T
+    if kind == "kp5":
+        return rho[:, None] * residuals
+
+    # With G = (I - rho W)^-1 on the fitted places and place i, and g = W_i G, G_i is e_i + rho g,
+    # so the regression G_i . g / g . g is rho + g_i / g . g. Block inversion gives g from one solve.
+    fitted, back, own = Matrix(W[:n, :n]), W[:n, n:].tocsc(), W.diagonal()[n:]
+    # A part of W has its eigenvalues inside those of the whole.
+    fitted.symmetric, fitted.extremes, fitted.radius = joint.W.symmetric, joint.W.extremes, joint.W.radius
+    smooth, step = joint.error.interpolation(rho, inverse=True), max(1, _BLOCK // n)
+    factors = np.empty((len(smooth.nodes), len(own)))
+    for start in range(0, len(own), step):
+        cut = slice(start, start + step)
+        for j, node in enumerate(smooth.nodes):
+            x = NUMERIC.power(fitted, node, links[cut].T.toarray(), -1, transpose=True)
+            at_place = own[cut] + node * (back[:, cut] * x).sum(axis=0)
+            squares = (x**2).sum(axis=0) + at_place**2
+            factors[j, cut] = node + at_place * (1 - node * at_place) / np.where(squares > 0, squares, 1)
+    return smooth.weights @ factors * residuals

@@ -1,0 +1,1 @@
+"""The engines: exact draws, NUTS and maximum likelihood."""

@@ -1,0 +1,132 @@
+"""Reduce a Gaussian model to small matrices, after which nothing depends on the number of places.
+
+At given rho the model is an ordinary regression of M L y on M Z. With Z = U R and gamma = R beta,
+
+    |M (L y - Z beta)|^2 = |root gamma - projection|^2 + sse.
+
+Both L and M are short sums of fixed matrices with coefficients in rho, so every product over
+places is taken once.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spatial_zoo.linalg.interpolation import chebyshev_weights
+from spatial_zoo.models.layout import Structure
+from spatial_zoo.processes import NUMERIC, Algebra
+from spatial_zoo.processes.base import piecewise
+
+# Sums of squares are trusted down to this share of the terms that cancel in them.
+_ROUNDING = 1e-13
+
+
+class Regression(NamedTuple):
+    """The regression at each of an array of parameters; the leading axes broadcast together.
+
+    `log_jacobian` is log|L| + log|M|. Under a Normal prior, gamma = mean + spread z.
+    """
+
+    root: np.ndarray
+    projection: np.ndarray
+    sse: np.ndarray
+    log_jacobian: np.ndarray
+    R: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray
+
+
+_CORE_AXES = Regression(2, 1, 0, 0, 2, 1, 2)  # type: ignore[arg-type]
+
+
+def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Multiply stacks of matrices and vectors."""
+    if matrix.size == np.prod(matrix.shape[-2:]) and vector.ndim >= matrix.ndim - 1:
+        return vector @ matrix.reshape(matrix.shape[-2:]).T
+    return np.matvec(matrix, vector)
+
+
+def cholesky(gram: np.ndarray) -> np.ndarray:
+    """Return the lower Cholesky factors of matrices that rounding may have made indefinite."""
+    ridge = np.eye(gram.shape[-1]) * (np.abs(gram) + np.finfo(float).tiny)
+    for jitter in (_ROUNDING / 10, 1e-10, 1e-6):
+        try:
+            return np.linalg.cholesky(gram + jitter * ridge)
+        except np.linalg.LinAlgError:
+            continue
+    # Only at the very ends of a range, where the density is negligible.
+    return np.linalg.cholesky(gram + 1e-3 * ridge + 1e-12 * np.abs(gram).max() * (ridge > 0))
+
+
+class Collapse:
+    """The regressions of one response on one structure.
+
+    `prior` is the (m, T) of a Normal prior on beta, and with `levelled` its mean is multiplied
+    by mean(L 1).
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        y: np.ndarray,
+        prior: tuple[np.ndarray, np.ndarray] | None = None,
+        levelled: bool = False,
+    ) -> None:
+        self.structure, self.y, self.levelled = structure, y, levelled
+        self.R = structure.orthogonal[1]
+        m, T = prior or (np.zeros(len(self.R)), np.zeros(self.R.shape))
+        self.mean, self.spread = self.R @ m, self.R @ T
+        self._pieces: dict[int, tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]] = {}
+
+    def _piece(self, piece: int) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """Return the least-squares fit of L y's terms, and the Gram function of [U, residuals]."""
+        if piece not in self._pieces:
+            structure = self.structure
+            U, terms = structure.orthogonal[0], structure.lag.basis(piece, self.y)
+            # Taking the fit out first keeps a small sse from being a difference of large numbers.
+            fit = structure.least_squares(terms.T)
+            stack = np.empty((len(fit) + len(terms), len(U)))
+            stack[: len(fit)] = U.T
+            residuals = np.matmul(fit.T, U.T, out=stack[len(fit) :])
+            np.subtract(terms, residuals, out=residuals)
+            self._pieces[piece] = fit, structure.error.gram(stack.T)
+        return self._pieces[piece]
+
+    def at(self, rho: np.ndarray, rho_error: np.ndarray, on: Algebra = NUMERIC) -> Regression:
+        """Return the regression at the lag's and the error's parameter, arrays that broadcast."""
+        lag, error, k = self.structure.lag, self.structure.error, len(self.R)
+        rho, rho_error = np.asarray(rho), np.asarray(rho_error)
+        roots = []
+
+        def evaluate(piece: int) -> np.ndarray:
+            fit, gram_at = self._piece(piece)
+            gram, c = gram_at(rho_error), lag.coefficients(piece, rho)
+            lower = cholesky(gram[..., :k, :k])
+            roots.append(lower.mT)
+            explained = np.linalg.solve(lower, gram[..., :k, k:])
+            total = np.vecdot(c, times(gram[..., k:, k:], c))
+            fitted = times(explained, c)
+            sse = np.maximum(total - np.vecdot(fitted, fitted), _ROUNDING * np.abs(total) + 1e-290)
+            return np.concatenate([fitted + times(lower.mT, c @ fit.T), sse[..., None]], axis=-1)
+
+        both = piecewise(np.broadcast_arrays(lag.piece(rho), rho_error)[0], evaluate)
+        level = np.asarray(lag.level(rho))[..., None] if self.levelled else 1
+        log_jacobian = np.asarray(lag.log_det(rho, on) + error.log_det(rho_error, on))
+        return Regression(
+            roots[0], both[..., :k], both[..., k], log_jacobian, self.R, self.mean * level, self.spread
+        )
+
+
+def between(
+    regressions: Sequence[Regression], decay: np.ndarray, low: float, high: float
+) -> Regression:
+    """Interpolate regressions taken at the Chebyshev nodes of the decay's range."""
+    if len(regressions) == 1:
+        return regressions[0]
+    weights = chebyshev_weights(decay, low, high, len(regressions))
+    fields = []
+    for core, *values in zip(_CORE_AXES, *regressions, strict=True):
+        spread_out = weights.reshape(*decay.shape, *(1,) * int(core), -1)
+        fields.append(np.vecdot(np.stack(values, axis=-1), spread_out))
+    return Regression(*fields)

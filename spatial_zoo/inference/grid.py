@@ -1,0 +1,201 @@
+"""An adaptive product grid that integrates a density of up to three variables and draws from it.
+
+Each variable is mapped to the whole line, where the density is smooth and dies away. There the
+trapezoid rule converges geometrically, and a log density is nearly linear between close nodes.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import product
+
+import numpy as np
+
+from spatial_zoo.errors import AccuracyWarning, ModelError, warn
+from spatial_zoo.linalg.logdet import REACH
+
+type LogDensity = Callable[[Sequence[np.ndarray]], np.ndarray]
+
+# Nodes further than this below the peak of the log density are left out.
+_DEPTH = 20.0
+# Nodes are added until the log density's mean second difference is below this, which for a Normal
+# is a step of a third of its standard deviation.
+_CURVATURE = 0.11
+TOLERANCE = 1e-3
+_MAX_CELLS = 8_000_000
+_MAX_NODES = 4_000
+_MAX_ROUNDS = 60
+_CHUNK = 20_000
+
+
+def _along(values: np.ndarray, axis: int, reduction: Callable[..., np.ndarray]) -> np.ndarray:
+    return reduction(values, axis=tuple(a for a in range(values.ndim) if a != axis))
+
+
+def trapezoid_weights(nodes: np.ndarray) -> np.ndarray:
+    """Return the width of the cell about each node."""
+    return np.diff(cell_edges(nodes))
+
+
+def cell_edges(nodes: np.ndarray) -> np.ndarray:
+    """Return the edges of the cells about the nodes."""
+    return np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A log density's `values` at the product of `nodes`."""
+
+    nodes: Sequence[np.ndarray]
+    values: np.ndarray
+
+    @cached_property
+    def _terms(self) -> tuple[float, np.ndarray]:
+        peak = self.values.max()
+        weights = reduce(np.multiply, np.ix_(*map(trapezoid_weights, self.nodes)))
+        return peak, np.exp(self.values - peak) * weights
+
+    @cached_property
+    def log_integral(self) -> float:
+        """The log of the integral."""
+        return float(self._terms[0] + np.log(self._terms[1].sum()))
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """The probability of each node."""
+        return self._terms[1] / self._terms[1].sum()
+
+    def marginal(self, axis: int) -> np.ndarray:
+        """Return the probability of each node of one axis."""
+        return _along(self.mass, axis, np.sum)
+
+    def coarseness(self, axis: int) -> float:
+        """Return the factor by which an axis needs more nodes; at most 1 when it has enough."""
+        floored = np.maximum(np.moveaxis(self.values, axis, 0), self.values.max() - 2 * _DEPTH)
+        mass = np.moveaxis(self.mass, axis, 0)
+        curvature = (np.abs(np.diff(floored, 2, axis=0)) * mass[1:-1]).sum()
+        # A kink or a step in a prior shows as a change of the integral on every other node.
+        nodes = self.nodes[axis]
+        density = self.marginal(axis) / trapezoid_weights(nodes)
+        halved = np.unique([*range(0, len(nodes), 2), len(nodes) - 1])
+        change = abs(density[halved] @ trapezoid_weights(nodes[halved]) - 1)
+        return float(np.sqrt(max(curvature / _CURVATURE, change / TOLERANCE)))
+
+    def draw(self, size: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """Return independent draws: each axis in turn, given the ones before it."""
+        tables = [np.maximum(self.values - self.values.max(), -700)]
+        for nodes in self.nodes[:0:-1]:
+            tables.insert(0, np.log(np.exp(tables[0]) @ trapezoid_weights(nodes)))
+        sizes = np.diff([*range(0, size, _CHUNK), size])
+        return list(np.hstack([self._draw(tables, count, rng) for count in sizes]))
+
+    def _draw(self, tables: list[np.ndarray], size: int, rng: np.random.Generator) -> np.ndarray:
+        cells: list[np.ndarray] = []
+        shares: list[np.ndarray] = []
+        for nodes, table in zip(self.nodes, tables, strict=True):
+            rows = 0 if cells else table[None]
+            for corner in product((0, 1), repeat=len(cells)) if cells else ():
+                weights = [s if up else 1 - s for s, up in zip(shares, corner, strict=True)]
+                at = tuple(cell + up for cell, up in zip(cells, corner, strict=True))
+                rows = rows + reduce(np.multiply, weights)[:, None] * table[at]
+            cell, share = _log_linear_draw(nodes, np.asarray(rows), size, rng)
+            cells.append(cell)
+            shares.append(share)
+        steps = zip(self.nodes, cells, shares, strict=True)
+        return np.array([x[cell] + share * (x[cell + 1] - x[cell]) for x, cell, share in steps])
+
+
+def _log_linear_draw(
+    nodes: np.ndarray, rows: np.ndarray, size: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw an interval, and a share of it, from densities whose logs are linear between nodes."""
+    density = np.exp(rows - rows.max(axis=1, keepdims=True))
+    rise = np.diff(rows, axis=1)
+    flat = np.abs(rise) < 1e-7
+    rise[flat] = 1e-7
+    height = np.where(flat, density[:, 1:], np.diff(density, axis=1) / rise)
+    cumulative = np.cumsum(height * np.diff(nodes), axis=1)
+    cell = (cumulative < rng.random((size, 1)) * cumulative[:, -1:]).sum(axis=1)
+    rise = rise[np.arange(size) % len(rise), cell]
+    # Measured from the higher end, the position is a truncated exponential.
+    share = -np.log1p(rng.random(size) * np.expm1(-np.abs(rise))) / np.abs(rise)
+    return cell, np.where(rise > 0, 1 - share, share)
+
+
+def _slack(values: np.ndarray) -> float:
+    """Bound how far a peak between the nodes could rise above its nearest node."""
+    best, total = np.unravel_index(values.argmax(), values.shape), 0.0
+    for axis, i in enumerate(best):
+        line = values[(*best[:axis], slice(None), *best[axis + 1 :])]
+        drops = [line[i] - line[j] for j in (i - 1, i + 1) if 0 <= j < len(line)]
+        total += min((drop for drop in drops if np.isfinite(drop)), default=0.0) / 4
+    return total
+
+
+def _runs(nodes: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """Return the (start, end) of the stretches that touch live nodes: at most four of them."""
+    kept = np.concatenate([[False], live[1:] | live[:-1], [False]])
+    runs = nodes[np.flatnonzero(np.diff(kept))].reshape(-1, 2)
+    while len(runs) > 4:
+        i = np.argmin(runs[1:, 0] - runs[:-1, 1])
+        runs[i, 1] = runs[i + 1, 1]
+        runs = np.delete(runs, i + 1, axis=0)
+    return runs
+
+
+def _fill(runs: np.ndarray, count: int) -> np.ndarray:
+    return np.concatenate([np.linspace(start, end, count) for start, end in runs])
+
+
+def adapt(log_density: LogDensity, starts: Sequence[np.ndarray]) -> Grid:
+    """Find the mass of a density from `starts`, the first nodes of each axis, and resolve it."""
+    count = 49 if len(starts) < 3 else 33
+    nodes = list(starts)
+    lengths = [np.inf] * len(nodes)
+    for _ in range(_MAX_ROUNDS):
+        values = log_density(nodes)
+        peak = values.max()
+        floor = peak - _DEPTH - _slack(values) if np.isfinite(peak) else peak
+        settled, runs = True, []
+        for axis, x in enumerate(nodes):
+            profile = _along(values, axis, np.max)
+            runs.append(run := _runs(x, profile >= floor))
+            # Where an end node is near the peak, the mass goes on beyond it.
+            open_ends = (profile[[0, -1]] >= peak - _DEPTH) & (np.abs(x[[0, -1]]) < REACH)
+            hull = x[[0, -1]] + open_ends * np.array([-1, 1]) * max(np.ptp(x), 1e-6)
+            hull = np.clip(hull, -REACH, REACH)
+            run[0, 0] = hull[0] if open_ends[0] else run[0, 0]
+            run[-1, 1] = hull[1] if open_ends[1] else run[-1, 1]
+            length = np.diff(run).sum()
+            settled &= not open_ends.any() and 0.6 < length / min(lengths[axis], np.ptp(x)) < 1.5
+            lengths[axis] = length
+            # A few nodes outside each stretch catch mass that a coarser round placed wrongly.
+            guards = run[:, :, None] + np.diff(run)[:, :, None] * [[-0.1, -0.5], [0.1, 0.5]]
+            nodes[axis] = np.unique([*_fill(run, count), *np.clip(guards.ravel(), *hull)])
+        if settled and np.isfinite(peak):
+            return _resolve(log_density, runs, count)
+    raise ModelError(
+        "The posterior could not be located. Check that the priors allow the data, or use "
+        "method='nuts'."
+    )
+
+
+def _resolve(log_density: LogDensity, runs: list[np.ndarray], count: int) -> Grid:
+    counts = np.full(len(runs), count + count // 4 * 2)
+    while True:
+        nodes = [_fill(run, int(c)) for run, c in zip(runs, counts, strict=True)]
+        grid = Grid(nodes, log_density(nodes))
+        factors = np.array([grid.coarseness(axis) for axis in range(len(runs))])
+        if factors.max() <= 1:
+            return grid
+        growth = np.where(factors > 1, np.clip(1.1 * factors, 1.3, 4), 1)
+        counts = (counts * growth).astype(int) | 1
+        if grid.values.size * growth.prod() > _MAX_CELLS or counts.max() > _MAX_NODES:
+            # The targets are far inside what draws or the integral can show; a near miss is safe.
+            if factors.max() > 3:
+                warn(
+                    "The posterior is too narrow or too rough for the exact engine's grid, and "
+                    "its results may be off by more than 1%. Check them with method='nuts'.",
+                    AccuracyWarning,
+                )
+            return grid

@@ -1,0 +1,62 @@
+"""The general engine: PyMC's NUTS, with defaults and checks that suit these models."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from spatial_zoo import progress
+from spatial_zoo.errors import SamplingWarning, listing, warn
+from spatial_zoo.limits import check_pointwise
+from spatial_zoo.models.responses import impute_latent
+from spatial_zoo.models.spec import Spec
+
+_MAX_RHAT = 1.05
+
+
+def sample(
+    model: pm.Model, spec: Spec | None, draws: int, chains: int, seed: int, **options: Any
+) -> xr.DataTree:
+    """Run `pm.sample`; `spec` is None for a model that no factory built."""
+    if spec is not None:
+        places = 2 * len(spec.y) if spec.latent else int(spec.missing.sum())
+        check_pointwise(draws * chains, places, "Ask for fewer draws or chains.")
+    options["progressbar"] = progress.enabled(options.get("progressbar", True))
+    options.setdefault("quiet", not options["progressbar"])
+    options.setdefault("tune", 1000)
+    if "nuts" not in options and "step" not in options:
+        options.setdefault("target_accept", 0.95 if spec is not None and spec.latent else 0.9)
+    idata = pm.sample(draws, chains=chains, random_seed=seed, model=model, **options)
+    if spec is not None:
+        _check(idata, spec)
+        if spec.latent and spec.missing.any() and "field" in idata.posterior:
+            imputed = impute_latent(spec, idata.posterior.to_dataset(), np.random.default_rng(seed))
+            idata.posterior["y_missing"] = imputed
+    return idata
+
+
+def _check(idata: xr.DataTree, spec: Spec) -> None:
+    from arviz_stats import rhat
+
+    posterior = idata.posterior.to_dataset()
+    if divergences := int(np.sum(idata.sample_stats.get("diverging", 0))):
+        warn(
+            f"NUTS diverged {divergences} times, so the draws may be biased. Raise target_accept, "
+            "or tighten the priors.",
+            SamplingWarning,
+        )
+    names = [name for name in ("beta", *spec.priors.scalars) if name in posterior]
+    if names and posterior.sizes["chain"] > 1 and posterior.sizes["draw"] >= 100:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            values = rhat(posterior[names])
+        if unsettled := [name for name in names if values[name].max() > _MAX_RHAT]:
+            warn(
+                f"The chains disagree on {listing(unsettled)} (R-hat above {_MAX_RHAT}). Run "
+                "longer, with more tune and draws.",
+                SamplingWarning,
+            )
+    for name, process in spec.processes.items():
+        if process.bounded and name in posterior:
+            rho = posterior[name].to_numpy()
+            process.W.log_det.for_sampler().check(rho.mean(), max(rho.std(), 1e-9))

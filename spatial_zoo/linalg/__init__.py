@@ -1,0 +1,1 @@
+"""Sparse linear algebra on a weights matrix, in NumPy and SciPy alone."""

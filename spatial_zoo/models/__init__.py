@@ -1,0 +1,1 @@
+"""The factories, the one builder behind them, priors and likelihoods."""

@@ -1,0 +1,91 @@
+"""Tie a specification to its PyMC model, and notice when the model no longer matches it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.sharedvar import TensorSharedVariable
+
+from spatial_zoo.errors import ModelError
+from spatial_zoo.models.spec import Spec
+
+_ATTRIBUTE = "_spatial_zoo"
+
+
+def _wiring(model: pm.Model) -> list[Any]:
+    """List the objects that decide the model's density."""
+    terms = [*model.basic_RVs, *model.potentials]
+    values = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    return [*ancestors([*terms, *values]), *terms, *values]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A model as its factory returned it."""
+
+    spec: Spec
+    wiring: list[Any]
+    values: dict[Any, np.ndarray]
+    observed: dict[Any, Any]
+    names: frozenset[str]
+
+    def _kept(self, variable: Any) -> bool:
+        now, then = variable.get_value(borrow=True), self.values[variable]
+        return now is then or np.array_equal(now, then)
+
+    def same_density(self, model: pm.Model) -> bool:
+        """Whether the model still has the density of the specification."""
+        return _wiring(model) == self.wiring and all(map(self._kept, self.values))
+
+    def same_response(self, model: pm.Model) -> bool:
+        """Whether the model still observes the response of the specification."""
+        return all(
+            model.rvs_to_values.get(rv) is value and (value not in self.values or self._kept(value))
+            for rv, value in self.observed.items()
+        )
+
+
+def attach(model: pm.Model, spec: Spec) -> None:
+    """Record the finished model."""
+    wiring = _wiring(model)
+    arrays = {v: v.get_value(borrow=True) for v in wiring if isinstance(v, TensorSharedVariable)}
+    # The matrices are the specification's own, and too large to copy.
+    values = {v: array if array.ndim > 1 else array.copy() for v, array in arrays.items()}
+    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    setattr(model, _ATTRIBUTE, Record(spec, wiring, values, observed, frozenset(model.named_vars)))
+
+
+def record_of(model: Any) -> Record | None:
+    """Return the record of a factory's model, and None for any other PyMC model."""
+    if not isinstance(model, pm.model.core.BaseModel):
+        raise ModelError(
+            f"Expected a PyMC model, as sz.sar(...) returns, but got {type(model).__name__}. "
+            "The model comes first, then the draws."
+        )
+    return getattr(model, _ATTRIBUTE, None)
+
+
+def spec_of(model: Any, unchanged_for: str | None = None) -> Spec:
+    """Return the specification of a factory's model that still has its response.
+
+    With `unchanged_for`, the name of what is being asked for, nothing else may have changed either.
+    """
+    record = record_of(model)
+    if record is None:
+        raise ModelError(
+            "This model does not come straight from a spatial_zoo factory; copies, and the results "
+            "of pm.do and pm.observe, do not count. Call the factory again with the data and "
+            "priors that you want. sz.fit accepts any model."
+        )
+    if not record.same_response(model):
+        raise ModelError(
+            "This model's data were changed after it was built. Call the factory with the new data."
+        )
+    if unchanged_for is not None and not record.same_density(model):
+        raise ModelError(
+            f"This model was changed after it was built, so {unchanged_for} would describe the old "
+            "one. Express the change through the factory's priors= or likelihood= instead."
+        )
+    return record.spec

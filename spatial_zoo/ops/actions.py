@@ -1,0 +1,178 @@
+"""PyTensor Ops for f(W) v. Their inputs are W's three CSR arrays, then v, then scalars."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_type, grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.raise_op import CheckAndRaise
+from scipy import sparse
+
+from spatial_zoo.errors import LimitError
+from spatial_zoo.linalg import actions
+
+_same_size = CheckAndRaise(ValueError, "v must have one row for each row of W.")
+
+
+class Action(Op):
+    """A linear map of v, a vector or a matrix; `transpose` applies the same function of W'."""
+
+    __props__ = ("transpose",)
+    #: The function in `kernels` that does the work under numba.
+    kernel: ClassVar[str]
+
+    def __init__(self, transpose: bool = False) -> None:
+        self.transpose = transpose
+
+    def make_node(self, *inputs: Any) -> Apply:
+        data, indices, indptr, v, *scalars = map(pt.as_tensor_variable, inputs)
+        v = v.astype("float64")
+        if v.type.shape[0] is None or indptr.type.shape[0] != v.type.shape[0] + 1:
+            v = _same_size(v, pt.eq(v.shape[0] + 1, indptr.shape[0]))
+        scalars = [scalar.astype("float64") for scalar in scalars]
+        return Apply(self, [data, indices, indptr, v, *scalars], [v.type()])
+
+    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
+        return [shapes[3]]
+
+    def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
+        """Do the work in SciPy."""
+        raise NotImplementedError
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
+        W, v = _csr(*inputs[:3]), inputs[3]
+        try:
+            with np.errstate(invalid="ignore"):
+                result = self.compute(W.T if self.transpose else W, v, *map(np.float64, inputs[4:]))
+        except LimitError:
+            result = np.full(v.shape, np.nan)
+        outputs[0][0] = result
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i in (0, 3, 4)] for i in range(len(node.inputs))]
+
+    def by_links(self, inputs: Sequence[Any], cotangent: Any) -> Any:
+        """Return the gradient in W's entries."""
+        return grad_not_implemented(self, 0, inputs[0])
+
+    def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
+        """Return the gradient in rho."""
+        raise NotImplementedError
+
+    def pullback(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Any]:
+        (output,), (g,) = outputs, cotangents
+        by_v = type(self)(not self.transpose)(*inputs[:3], g, *inputs[4:])
+        gradients: list[Any] = [disconnected_type() for _ in inputs]
+        gradients[0], gradients[3] = self.by_links(inputs, g), by_v
+        if len(inputs) > 4:
+            gradients[4] = self.by_rho(inputs, output, g, by_v)
+        return gradients
+
+    def lag(self, inputs: Sequence[Any], v: Any) -> Any:
+        """Return W v, transposed as this Op is."""
+        return Product(self.transpose)(*inputs[:3], v)
+
+
+def _csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> sparse.csr_array:
+    n = len(indptr) - 1
+    return sparse.csr_array((data, indices.view(np.int32), indptr.view(np.int32)), (n, n))
+
+
+class Product(Action):
+    """W v."""
+
+    kernel = "product"
+
+    def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
+        return W @ v
+
+
+class Exponential(Action):
+    """u = exp(rho W) v, given (rho, norm). For cotangent g, d rho = g . W u, d v = exp(rho W') g."""
+
+    kernel = "exponential"
+
+    def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
+        rho, norm = scalars
+        return actions.exponential(W, norm, rho, v)
+
+    def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
+        return (cotangent * self.lag(inputs, output)).sum()
+
+    def by_links(self, inputs: Sequence[Any], cotangent: Any) -> Any:
+        if cotangent.ndim > 1:
+            return super().by_links(inputs, cotangent)
+        pair = (cotangent, inputs[3]) if self.transpose else (inputs[3], cotangent)
+        return ExponentialByLinks()(*inputs[:3], *pair, *inputs[4:])
+
+
+class ExponentialByLinks(Op):
+    """The gradient of g . exp(rho W) v in the stored entries of W, given (v, g, rho, norm)."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
+        return [shapes[0]]
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
+        from spatial_zoo.ops.kernels import exponential_by_links
+
+        data, indices, indptr, v, g, rho, norm = (np.array(value, order="C") for value in inputs)
+        outputs[0][0] = exponential_by_links((data, indices, indptr), v, g, float(rho), float(norm))
+
+
+class Power(Action):
+    """u = (I - rho W)^p v for a real spectrum, given (rho, p, smallest, largest eigenvalue)."""
+
+    kernel = "power"
+
+    def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
+        rho, exponent, low, high = scalars
+        return actions.power(W, (low, high), rho, v, exponent)
+
+    def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
+        rho, exponent, *extremes = inputs[4:]
+        lower = self(*inputs[:4], rho, exponent - 1, *extremes)
+        return -exponent * (cotangent * self.lag(inputs, lower)).sum()
+
+
+class Solve(Power):
+    """`Power` with p = -1, whose gradient in rho needs no further series."""
+
+    def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
+        return (by_v * self.lag(inputs, output)).sum()
+
+
+class Neumann(Solve):
+    """(I - rho W)^-1 v for any spectrum, given (rho, spectral radius)."""
+
+    kernel = "neumann"
+
+    def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
+        rho, radius = scalars
+        return actions.neumann(W, radius, rho, v)
+
+
+class Deferred(Op):
+    """A constant that is computed only if the graph is compiled, which the exact engine never does.
+
+    `key` must identify the value.
+    """
+
+    __props__ = ("key",)
+
+    def __init__(self, key: str, make: Callable[[], Any], dtype: str, shape: tuple[Any, ...]):
+        self.key, self.make, self.otypes, self.itypes = key, make, [pt.TensorType(dtype, shape)], []
+
+    def __str__(self) -> str:
+        return "Deferred"
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
+        outputs[0][0] = np.array(self.make(), dtype=node.outputs[0].type.dtype, order="C")

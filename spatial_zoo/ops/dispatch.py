@@ -1,0 +1,71 @@
+"""Tell PyTensor's numba backend how to run the Ops."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pytensor.graph import Apply
+from pytensor.link.numba.dispatch.basic import (
+    numba_njit,
+    register_funcify_and_cache_key,
+    register_funcify_default_op_cache_key,
+)
+
+from spatial_zoo.linalg import actions
+from spatial_zoo.ops import kernels
+from spatial_zoo.ops.actions import Action, Deferred, ExponentialByLinks
+
+# PyTensor's disk cache holds the kernels' machine code, and must not outlive their source.
+_VERSION = zlib.crc32(
+    b"".join(Path(file).read_bytes() for file in (kernels.__file__, actions.__file__, __file__))
+)
+
+
+def _with_scalars(kernel: Callable[..., Any], count: int) -> Callable[..., Any]:
+    """Return `kernel` taking its scalars as one tuple of zero-dimensional arrays."""
+    if count == 0:
+        return numba_njit(lambda W, t, v, s: kernel(W, t, v))
+    if count == 2:
+        return numba_njit(lambda W, t, v, s: kernel(W, t, v, s[0].item(), s[1].item()))
+    return numba_njit(
+        lambda W, t, v, s: kernel(W, t, v, s[0].item(), s[1].item(), s[2].item(), s[3].item())
+    )
+
+
+@register_funcify_default_op_cache_key(Action)
+def _action(op: Action, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], int]:
+    run, transpose = _with_scalars(getattr(kernels, op.kernel), len(node.inputs) - 4), op.transpose
+
+    def on_vector(data: Any, indices: Any, indptr: Any, v: Any, *scalars: Any) -> Any:
+        return run((data, indices, indptr), transpose, v.copy(), scalars)
+
+    def on_matrix(data: Any, indices: Any, indptr: Any, v: Any, *scalars: Any) -> Any:
+        out = np.empty(v.shape)
+        for j in range(v.shape[1]):
+            out[:, j] = run((data, indices, indptr), transpose, v[:, j].copy(), scalars)
+        return out
+
+    return numba_njit(on_vector if node.inputs[3].ndim == 1 else on_matrix), _VERSION
+
+
+@register_funcify_default_op_cache_key(ExponentialByLinks)
+def _by_links(op: ExponentialByLinks, **kwargs: Any) -> tuple[Callable[..., Any], int]:
+    kernel = kernels.exponential_by_links
+
+    def by_links(data: Any, indices: Any, indptr: Any, v: Any, g: Any, rho: Any, norm: Any) -> Any:
+        return kernel((data, indices, indptr), v.copy(), g.copy(), rho.item(), norm.item())
+
+    return numba_njit(by_links), _VERSION
+
+
+@register_funcify_and_cache_key(Deferred)
+def _deferred(op: Deferred, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], None]:
+    # Constant folding removes this Op, unless the user has switched rewrites off.
+    value = np.array(op.make(), dtype=node.outputs[0].type.dtype, order="C")
+
+    def deferred() -> Any:
+        return value.copy()
+
+    return numba_njit(deferred), None

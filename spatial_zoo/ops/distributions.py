@@ -1,0 +1,161 @@
+"""PyMC random variables made from plain functions, and transforms that ease their sampling."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+type Parameters = Mapping[str, Any]
+
+
+class Defined(SymbolicRandomVariable):
+    """The Op behind `define`. Its inputs are a generator, then the parameters."""
+
+    keys: tuple[str, ...]
+    density: Callable[[Any, Parameters], Any]
+    start: Callable[[Parameters], Any]
+
+    def update(self, node: Any) -> dict[Any, Any]:
+        return {node.inputs[0]: node.outputs[0]}
+
+
+@_logprob.register(Defined)
+def _defined_logp(op: Defined, values: Any, rng: Any, *params: Any, **kwargs: Any) -> Any:
+    return op.density(values[0], dict(zip(op.keys, params, strict=True)))
+
+
+@_support_point.register(Defined)
+def _defined_start(op: Defined, rv: Any, rng: Any, *params: Any) -> Any:
+    start = op.start(dict(zip(op.keys, params, strict=True)))
+    return pt.broadcast_to(pt.as_tensor_variable(start).astype(rv.dtype), rv.type.shape)
+
+
+class Noise:
+    """Draws from one generator in turn, for the `draw` function of `define`."""
+
+    def __init__(self, rng: Any) -> None:
+        self.rng = rng
+
+    def __call__(self, distribution: Any, *params: Any, **options: Any) -> Any:
+        """Return a draw from a PyTensor distribution."""
+        self.rng, value = distribution(*params, **options, rng=self.rng, return_next_rng=True)
+        return value
+
+
+def define(
+    label: str,
+    parameters: Parameters,
+    shape: tuple[int, ...],
+    draw: Callable[[Noise, Parameters], Any],
+    density: Callable[[Any, Parameters], Any],
+    start: Callable[[Parameters], Any],
+) -> TensorVariable:
+    """Return an unnamed random variable that PyMC can draw, score and start a chain from.
+
+    The three functions receive the `parameters` by name; `density` returns one normalised log
+    density for the whole value. Unlike `pm.CustomDist` this takes about a millisecond, which
+    matters beside an exact fit.
+    """
+    outer = [pt.random.shared_rng(seed=None), *map(pt.as_tensor_variable, parameters.values())]
+    inner = [variable.type() for variable in outer]
+    noise = Noise(inner[0])
+    value = draw(noise, dict(zip(parameters, inner[1:], strict=True)))
+    if noise.rng is inner[0]:
+        # PyMC expects every random variable to advance its generator.
+        noise(pt.random.uniform)
+
+    def core(name: str, ndim: int) -> str:
+        return "(" + ",".join(f"{name}{axis}" for axis in range(ndim)) + ")"
+
+    cores = [core(f"p{i}_", variable.ndim) for i, variable in enumerate(inner[1:])]
+    op = Defined(
+        inner,
+        [noise.rng, pt.specify_shape(value, shape) if shape else value.copy()],
+        extended_signature=f"{','.join(['[rng]', *cores])}->[rng],{core('n', len(shape))}",
+        name=label,
+    )
+    op.keys, op.density, op.start = tuple(parameters), density, start
+    op._print_name = (label, rf"\operatorname{{{label}}}")
+    return op.make_node(*outer).outputs[1]
+
+
+def data(values: np.ndarray | float) -> Any:
+    """Hold data in the graph as an input, so that compiled code serves other data of its shape."""
+    values = np.asarray(values)
+    return pytensor.shared(values, shape=values.shape, borrow=True)
+
+
+class Rescale(Transform):
+    """value = unit * sampled, so that a chain's first steps suit the variable's size."""
+
+    name = "scaled"
+    ndim_supp = 0
+
+    def __init__(self, unit: float) -> None:
+        self.unit = np.float64(unit)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return value / self.unit
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return value * self.unit
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.full_like(value, np.log(self.unit))
+
+
+class Whiten(Transform):
+    """value = shift + root^-1 (stretch * sampled), for a triangular root.
+
+    The variable's last four inputs are root, its inverse, shift and stretch.
+    """
+
+    name = "whitened"
+    ndim_supp = 1
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        root, _, shift, stretch = inputs[-4:]
+        return (root * (value - shift)).sum(axis=-1) / stretch
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        _, inverse, shift, stretch = inputs[-4:]
+        return shift + (inverse * (stretch * value)).sum(axis=-1)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        _, inverse, _, stretch = inputs[-4:]
+        return pt.log(pt.abs(pt.diagonal(inverse)) * stretch).sum()
+
+
+class Between(Transform):
+    """Map the line to each entry's own interval, which may be open at either end or both.
+
+    A free entry is centre + unit x, and one with a single bound is unit softplus(x) away from it.
+    """
+
+    name = "between"
+    ndim_supp = 1
+
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, centre: np.ndarray, unit: float):
+        low, high = np.isfinite(lower), np.isfinite(upper)
+        self.both, self.free = low & high, ~low & ~high
+        self.origin = np.where(low, lower, np.where(high, upper, centre))
+        self.unit = np.where(self.both, upper - lower, np.where(high, -unit, unit))
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        z = (value - self.origin) / self.unit
+        one_sided = z + pt.log(-pt.expm1(-z))
+        return pt.switch(self.free, z, pt.switch(self.both, pt.log(z / (1 - z)), one_sided))
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        bounded = pt.switch(self.both, pt.sigmoid(value), pt.softplus(value))
+        return self.origin + self.unit * pt.switch(self.free, value, bounded)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        slopes = pt.softplus(-value) * ~self.free + pt.softplus(value) * self.both
+        return np.log(np.abs(self.unit)).sum() - slopes.sum()

@@ -1,0 +1,115 @@
+"""The processes' algebra for PyTensor variables."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.polynomial import chebyshev
+
+from spatial_zoo.linalg.logdet import PANELS, REACH, WIDTH
+from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.ops import actions, dispatch  # noqa: F401  (importing registers the numba code)
+from spatial_zoo.processes import Algebra
+
+# Every table of Chebyshev coefficients is padded to this many.
+_COEFFICIENTS = 24
+
+
+@dataclass(frozen=True)
+class DecayingNeighbors:
+    """W = sum_i decay^i N_i / sum_i decay^i over i = 1..neighbors, with both of them symbolic."""
+
+    nearest: Any
+    neighbors: Any
+    decay: Any
+
+    # What the matrix exponential process asks of a `Matrix`.
+    norm = growth = 1.0
+    trace = 0.0
+    row_sums = np.ones(1)
+
+    @property
+    def _used(self) -> tuple[Any, Any]:
+        # A sampler may propose a count outside the table; its prior then rejects it.
+        k = pt.clip(self.neighbors, 1, self.nearest.shape[1]).astype("int64")
+        powers = self.decay ** pt.arange(1, k + 1)
+        return self.nearest[:, :k], powers / powers.sum()
+
+    @property
+    def arrays(self) -> tuple[Any, Any, Any]:
+        """The CSR arrays."""
+        table, weights = self._used
+        n, k = table.shape
+        data = pt.broadcast_to(weights, (n, k)).ravel()
+        return data, table.ravel(), (pt.arange(n + 1) * k).astype("uint32")
+
+    def lag(self, X: Any) -> Any:
+        """Return W X."""
+        table, weights = self._used
+        return (X[table.astype("int64")] * weights[:, None]).sum(axis=1)
+
+
+def _arrays(W: Any) -> tuple[Any, ...]:
+    if isinstance(W, DecayingNeighbors):
+        return W.arrays
+    # Unsigned indices spare numba a test for negative ones in the innermost loop.
+    parts = {"data": "float64", "indices": "uint32", "indptr": "uint32"}
+    return tuple(
+        actions.Deferred(
+            f"{W.key} {name}",
+            lambda name=name: getattr(W.csr, name),  # type: ignore[misc]
+            dtype,
+            getattr(W.csr, name).shape,
+        )()
+        for name, dtype in parts.items()
+    )
+
+
+def panel_function(
+    key: str, table: Callable[[], np.ndarray], bounds: tuple[float, float], rho: Any
+) -> Any:
+    """Evaluate a table of Chebyshev panels, laid out as in `linalg.logdet`; -inf outside bounds."""
+
+    def monomials() -> np.ndarray:
+        rows = map(chebyshev.cheb2poly, table())
+        return np.array([np.pad(row, (0, _COEFFICIENTS - len(row))) for row in rows])
+
+    inside = (rho > bounds[0]) & (rho < bounds[1])
+    rho = pt.switch(inside, rho, np.float64(0))
+    t = pt.log(rho - bounds[0]) - pt.log(bounds[1] - rho)
+    panel = pt.clip(pt.floor((t + REACH) / WIDTH), 0, PANELS - 1).astype("int64")
+    c = actions.Deferred(key, monomials, "float64", (PANELS, _COEFFICIENTS))()[panel]
+    x = 2 * (t + REACH - panel * WIDTH) / WIDTH - 1
+    # Past the last panel the function goes on as a straight line.
+    within, j = pt.clip(x, -1, 1), np.arange(1.0, _COEFFICIENTS)
+    slope = (c[1:] * j * pt.switch(x < 0, (-1) ** (j - 1), 1)).sum()
+    value = c[0] + (c[1:] * within**j).sum() + slope * (x - within)
+    return pt.switch(inside, value, -np.inf)
+
+
+class Symbolic(Algebra):
+    """Builds graphs where `Algebra` computes."""
+
+    exp = staticmethod(pt.exp)
+
+    def product(self, W: Matrix, v: Any) -> Any:
+        return actions.Product()(*_arrays(W), v)
+
+    def exponential(self, W: Matrix, rho: Any, v: Any, transpose: bool = False) -> Any:
+        return actions.Exponential(transpose)(*_arrays(W), v, rho, np.float64(W.norm))
+
+    def power(self, W: Matrix, rho: Any, v: Any, exponent: float, transpose: bool = False) -> Any:
+        if W.symmetric is None:
+            return actions.Neumann(transpose)(*_arrays(W), v, rho, np.float64(W.radius))
+        op = actions.Solve if exponent == -1 else actions.Power
+        return op(transpose)(*_arrays(W), v, rho, *map(np.float64, (exponent, *W.extremes)))
+
+    def log_det(self, W: Matrix, rho: Any) -> Any:
+        return panel_function(
+            f"{W.key} log_det", lambda: W.log_det.for_sampler().table(), W.bounds, rho
+        )
+
+
+SYMBOLIC = Symbolic()

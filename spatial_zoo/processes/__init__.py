@@ -1,0 +1,24 @@
+"""Spatial processes: each is a matrix M(rho) that turns a dependent field into independent noise."""
+
+from spatial_zoo.processes.base import NUMERIC, Algebra, Independent, Process
+from spatial_zoo.processes.conditional import (
+    AutocorrelationCAR,
+    Conditional,
+    HomogeneousCAR,
+    WeightedCAR,
+)
+from spatial_zoo.processes.exponential import Exponential
+from spatial_zoo.processes.simultaneous import Simultaneous
+
+__all__ = [
+    "NUMERIC",
+    "Algebra",
+    "AutocorrelationCAR",
+    "Conditional",
+    "Exponential",
+    "HomogeneousCAR",
+    "Independent",
+    "Process",
+    "Simultaneous",
+    "WeightedCAR",
+]

@@ -1,0 +1,62 @@
+"""The few operations that processes are written in, for NumPy arrays.
+
+`spatial_zoo.ops` overrides them for PyTensor variables, so a process is written once.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from spatial_zoo.linalg import actions, logdet
+from spatial_zoo.linalg.matrix import Matrix
+
+
+class Algebra:
+    """Operations on a vector or matrix v; a dense matrix may have one rho for each column."""
+
+    exp: Any = staticmethod(np.exp)
+
+    def scale(self, factors: np.ndarray | None, v: Any) -> Any:
+        """Return diag(factors) v; None stands for ones."""
+        if factors is None:
+            return v
+        if sparse.issparse(v):
+            return sparse.diags_array(factors) @ v
+        return v * (factors if v.ndim == 1 else factors[:, None])
+
+    def product(self, W: Matrix, v: Any) -> Any:
+        """Return W v."""
+        return W.csr @ v
+
+    def exponential(self, W: Matrix, rho: Any, v: Any, transpose: bool = False) -> Any:
+        """Return exp(rho W) v, or the same for W'."""
+        return actions.exponential((W.transposed if transpose else W).csr, W.norm, rho, v)
+
+    def power(self, W: Matrix, rho: Any, v: Any, exponent: float, transpose: bool = False) -> Any:
+        """Return (I - rho W)^exponent v, or the same for W'; only -1 suits a complex spectrum."""
+        csr = (W.transposed if transpose else W).csr
+        if np.ndim(rho) == 0:
+            if exponent == -1 and W.n <= logdet.DIRECT_LIMIT and not sparse.issparse(v):
+                return actions.factorize((sparse.eye_array(W.n) - rho * csr).tocsc()).solve(v)
+            return _series(W, csr, rho, v, exponent)
+        # Columns with rho near an end of the range need many more terms; keep them apart.
+        gap = np.minimum(1 - rho * W.extremes[0], 1 - rho * W.extremes[1])
+        group, result = np.floor(np.log2(gap) / 2), np.empty(v.shape)
+        for chosen in (group == g for g in np.unique(group)):
+            part = np.ascontiguousarray(v[:, chosen])
+            result[:, chosen] = _series(W, csr, rho[chosen], part, exponent)
+        return result
+
+    def log_det(self, W: Matrix, rho: Any) -> Any:
+        """Return log|I - rho W|."""
+        return W.log_det(rho)
+
+
+def _series(W: Matrix, csr: sparse.csr_array, rho: Any, v: Any, exponent: float) -> Any:
+    if W.symmetric is None:
+        return actions.neumann(csr, W.radius, rho, v)
+    return actions.power(csr, W.extremes, rho, v, exponent)
+
+
+NUMERIC = Algebra()

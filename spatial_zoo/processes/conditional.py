@@ -1,0 +1,112 @@
+"""The conditional autoregressions HCAR, WCAR and ACAR."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from spatial_zoo.errors import DataWarning, WeightsError, warn
+from spatial_zoo.linalg.matrix import Matrix, prepare
+from spatial_zoo.processes.base import NUMERIC, Algebra, Process
+
+
+def _adjacency(links: sparse.csr_array) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(links.nnz), links.indices, links.indptr), links.shape)
+
+
+def _root_degrees(W: Matrix) -> np.ndarray:
+    return np.sqrt(np.maximum(np.diff(W.csr.indptr), 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional(Process):
+    """Q(rho) = diag(scale) (I - rho W) diag(scale), for symmetric W.
+
+    Its filter is the symmetric square root: M = (I - rho W)^(1/2) diag(scale). A Gaussian density
+    needs only Q; the root serves draws, and defines the innovations of the Student-t form.
+    """
+
+    @classmethod
+    def weights_from(cls, links: sparse.csr_array, standardize: bool) -> Matrix:
+        if links.diagonal().any():
+            warn("A place is not its own neighbour in a CAR model; self-links are ignored.", DataWarning)
+            links = links - sparse.diags_array(links.diagonal(), format="csr")
+            links.eliminate_zeros()
+        A = _adjacency(links)
+        if A.nnz == 0:
+            raise WeightsError("The weights link no two places. Use a graph with neighbours.")
+        if one_way := (A != A.T).nnz // 2:
+            raise WeightsError(
+                f"CAR models need a symmetric graph, but {one_way:,} links go one way only, as is "
+                "usual for nearest neighbours. Pass sz.weights.symmetrize(weights), or use a SAR "
+                "or MESS model."
+            )
+        return super().weights_from(A, standardize)
+
+    def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+        return on.power(self.W, rho, v, 0.5)
+
+    def unfilter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+        return on.power(self.W, rho, v, -0.5)
+
+    def filter_log_det(self, rho: Any, on: Algebra) -> Any:
+        return on.log_det(self.W, rho) / 2
+
+    def apply(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+        return self.filter(rho, on.scale(self.scale, v), on)
+
+    def apply_transposed(self, rho: Any, v: Any) -> Any:
+        return NUMERIC.scale(self.scale, self.filter(rho, v, NUMERIC))
+
+    def solve(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+        return on.scale(self.inverse_scale, self.unfilter(rho, v, on))
+
+    def precision(self, rho: Any, v: Any) -> Any:
+        x = NUMERIC.scale(self.scale, v)
+        return NUMERIC.scale(self.scale, x - (self.W.csr @ x) * rho)
+
+    def covariance(self, rho: Any, v: Any) -> Any:
+        x = NUMERIC.scale(self.inverse_scale, v)
+        return NUMERIC.scale(self.inverse_scale, NUMERIC.power(self.W, rho, x, -1))
+
+    def quadratic(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+        x = on.scale(self.scale, v)
+        return (x * (x - on.product(self.W, x) * rho)).sum(axis=0)
+
+    def gram(self, V: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        low, high = self.bounds
+        # Mixing the two ends of the range keeps the result positive definite up to both.
+        at_low, at_high = (V.T @ self.precision(end, V) / (high - low) for end in self.bounds)
+        return lambda rho: np.multiply.outer(high - rho, at_low) + np.multiply.outer(
+            rho - low, at_high
+        )
+
+
+class HomogeneousCAR(Conditional):
+    """Q = I - rho A."""
+
+    @classmethod
+    def on(cls, W: Matrix) -> Self:
+        return cls(prepare(_adjacency(W.csr)))
+
+
+class WeightedCAR(Conditional):
+    """Q = D - rho A."""
+
+    @classmethod
+    def on(cls, W: Matrix) -> Self:
+        root, A = _root_degrees(W), W.csr
+        data = 1 / (np.repeat(root, np.diff(A.indptr)) * root[A.indices])
+        similar = Process.weights_from(_adjacency(A), standardize=True)
+        S = prepare(sparse.csr_array((data, A.indices, A.indptr), A.shape), similar)
+        return cls(S, root)
+
+
+class AutocorrelationCAR(Conditional):
+    """Q = D - rho D^(1/2) A D^(1/2)."""
+
+    @classmethod
+    def on(cls, W: Matrix) -> Self:
+        return cls(prepare(_adjacency(W.csr)), _root_degrees(W))

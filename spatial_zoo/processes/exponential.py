@@ -1,0 +1,89 @@
+"""The matrix exponential spatial specification (MESS) of LeSage and Pace."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import factorial
+
+from spatial_zoo.errors import AccuracyWarning, warn
+from spatial_zoo.linalg.actions import STEP, taylor_terms
+from spatial_zoo.linalg.interpolation import TOLERANCE, Interpolation
+from spatial_zoo.linalg.traces import power_traces
+from spatial_zoo.processes.base import NUMERIC, Algebra, Process
+
+# The degree of each expansion; it holds for |rho - centre| norm(W) <= STEP.
+_DEGREE = taylor_terms(STEP, 1e-10)
+_TRACE_TOLERANCE = 1e-3
+_SMALL = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Exponential(Process):
+    """F(rho) = exp(rho W), with log|F| = rho tr(W). Positive dependence is negative rho.
+
+    One Taylor series loses all its digits when |rho| norm(W) is large, so the line of rho is cut
+    into pieces, each expanded about its own centre when a search first reaches it.
+    """
+
+    bounded = False
+
+    def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+        return on.exponential(self.W, rho, v, transpose)
+
+    def unfilter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+        return on.exponential(self.W, -rho, v, transpose)
+
+    def filter_log_det(self, rho: Any, on: Algebra) -> Any:
+        return rho * self.W.trace
+
+    def symbol(self, rho: Any, x: float, on: Algebra = NUMERIC) -> Any:
+        return on.exp(rho * x)
+
+    def inverse_series(self, rho: np.ndarray, degree: int) -> np.ndarray:
+        return _taylor(-rho, degree)
+
+    def inverse_traces(self, rho: np.ndarray) -> np.ndarray:
+        # Traces are those of W / radius, which keeps them and the coefficients within range.
+        radius = self.W.radius
+        degree = taylor_terms(np.abs(rho).max() * radius, 1e-12)
+        traces = power_traces(self.W.csr / radius, degree + 1)
+        series = _taylor(-rho * radius, degree)
+        own, lagged = series @ traces.values[:-1], series @ traces.values[1:] * radius
+        error = (traces.error(np.pad(series, ((0, 0), (0, 1)))) / own).max()
+        if error > _TRACE_TOLERANCE:
+            warn(
+                f"The split into direct and indirect impacts has a relative error of {error:.1g}, "
+                f"above the tolerance of {_TRACE_TOLERANCE}, because rho is extreme. The total "
+                "impacts are exact.",
+                AccuracyWarning,
+            )
+        return np.stack([own, lagged], axis=-1) / self.W.n
+
+    def piece(self, rho: np.ndarray) -> np.ndarray:
+        return np.rint(np.asarray(rho) * self.W.norm / (2 * STEP)).astype(int)
+
+    def basis(self, piece: int, v: np.ndarray) -> np.ndarray:
+        basis = np.empty((_DEGREE + 1, *v.shape))
+        centre = piece * 2 * STEP / self.W.norm
+        basis[0] = self.filter(centre, v, NUMERIC) if piece else v
+        for j in range(_DEGREE):
+            np.divide(self.W.csr @ basis[j], self.W.norm, out=basis[j + 1])
+        return basis
+
+    def coefficients(self, piece: int, rho: np.ndarray) -> np.ndarray:
+        return _taylor(np.clip(rho * self.W.norm - piece * 2 * STEP, -STEP, STEP), _DEGREE)
+
+    def search_range(self, wide: bool) -> tuple[float, float]:
+        reach = 0.999 * STEP / self.W.norm * (3 if self.W.csr.nnz < _SMALL else 1)
+        return -reach, reach
+
+    def interpolation(self, rho: np.ndarray, inverse: bool = False) -> Interpolation:
+        half = np.ptp(rho) / 2 * self.W.norm
+        return Interpolation.over(rho, 1 + taylor_terms(half, TOLERANCE))
+
+
+def _taylor(x: np.ndarray, degree: int) -> np.ndarray:
+    """Return x^j / j! for j = 0..degree, along a new last axis."""
+    powers = np.vander(np.ravel(x), degree + 1, increasing=True)
+    return (powers / factorial(np.arange(degree + 1))).reshape(*np.shape(x), degree + 1)

@@ -1,0 +1,53 @@
+"""The simultaneous autoregression of the SAR, SEM and SAC models."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatial_zoo.linalg.interpolation import Interpolation
+from spatial_zoo.processes.base import NUMERIC, Algebra, Process
+
+
+@dataclass(frozen=True, eq=False)
+class Simultaneous(Process):
+    """F(rho) = I - rho W.
+
+    The expansion mixes F at the two ends of the range. In powers of rho, the intercept's column
+    (1 - rho) 1 would be a difference of large terms just where its size matters.
+    """
+
+    def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+        return v - on.product(self.W.transposed if transpose else self.W, v) * rho
+
+    def unfilter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+        return on.power(self.W, rho, v, -1, transpose)
+
+    def filter_log_det(self, rho: Any, on: Algebra) -> Any:
+        return on.log_det(self.W, rho)
+
+    def symbol(self, rho: Any, x: float, on: Algebra = NUMERIC) -> Any:
+        return 1 - rho * x
+
+    def inverse_series(self, rho: np.ndarray, degree: int) -> np.ndarray:
+        return rho[..., None] ** np.arange(degree + 1)
+
+    def inverse_traces(self, rho: np.ndarray) -> np.ndarray:
+        # d/drho log|I - rho W| = -tr(S W), and S = I + rho S W.
+        log_det, mean, sd = self.W.log_det, rho.mean(), max(rho.std(), 1e-6)
+        while (closer := log_det.sharpened(mean, sd)) is not log_det:
+            log_det = closer
+        log_det.check(mean, sd)
+        lagged = -log_det(rho, order=1) / self.W.n
+        return np.stack([1 + rho * lagged, lagged], axis=-1)
+
+    def basis(self, piece: int, v: np.ndarray) -> np.ndarray:
+        lag = self.W.csr @ v
+        return np.stack([v - end * lag for end in self.bounds])
+
+    def coefficients(self, piece: int, rho: np.ndarray) -> np.ndarray:
+        low, high = self.bounds
+        return np.stack([high - rho, rho - low], axis=-1) / (high - low)
+
+    def interpolation(self, rho: np.ndarray, inverse: bool = False) -> Interpolation:
+        return super().interpolation(rho) if inverse else Interpolation.over(rho, 3)

@@ -1,0 +1,1 @@
+"""Marginal likelihoods, model comparison, predictive criteria and averaging."""

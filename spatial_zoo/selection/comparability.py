@@ -1,0 +1,72 @@
+"""Refuse comparisons that mean nothing."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from spatial_zoo.errors import ComparisonError, listing
+from spatial_zoo.models.priors import IMPROPER
+from spatial_zoo.models.spec import Spec
+
+
+def check_comparable(specs: Mapping[str, Spec]) -> None:
+    """Require the same response at the same places, and improper priors only on equal terms."""
+    (first_name, first), *others = specs.items()
+    for name, spec in others:
+        pair = f"{first_name!r} and {name!r}"
+        order = _matching_rows(first, spec, pair)
+        if not np.allclose(_response(first), _response(spec)[:, order], 1e-10, 0, equal_nan=True):
+            responses = first.design.response, spec.design.response
+            what = " and ".join(responses) if len(set(responses)) > 1 else "their values differ"
+            raise ComparisonError(
+                f"{pair} have different responses ({what}), so their marginal likelihoods are "
+                "densities of different things. Use one response, on one scale, in every model."
+            )
+        presets = first.priors.preset, spec.priors.preset
+        if not set(presets) & set(IMPROPER):
+            continue
+        if presets[0] != presets[1]:
+            raise ComparisonError(
+                f"{pair} have the priors {presets[0]!r} and {presets[1]!r}. An improper preset "
+                "has an arbitrary constant, which cancels only against the same preset. Use one "
+                "preset throughout, or priors='default'."
+            )
+        if not _same_columns(first, spec, order):
+            raise ComparisonError(
+                f"{pair} have different columns in their designs, and priors={presets[0]!r} is "
+                "improper: its arbitrary constant would decide the comparison. Use "
+                "priors='default' to compare designs."
+            )
+
+
+def _matching_rows(first: Spec, other: Spec, pair: str) -> np.ndarray | slice:
+    if first.index.equals(other.index):
+        return slice(None)
+    ids, other_ids = first.index.astype(str), other.index.astype(str)
+    if len(unshared := ids.symmetric_difference(other_ids)):
+        raise ComparisonError(
+            f"{pair} use different rows; only one of them has {listing(unshared)}. Build every "
+            "model on the same rows, dropping incomplete ones beforehand."
+        )
+    return other_ids.get_indexer(ids)
+
+
+def _response(spec: Spec) -> np.ndarray:
+    """Return the interval that each response is known to lie in."""
+    known = np.array([spec.y, spec.y])
+    known[:, spec.missing] = spec.bounds
+    return known
+
+
+def _same_columns(first: Spec, other: Spec, order: np.ndarray | slice) -> bool:
+    """Whether the designs hold the same columns, in any order."""
+    if any(spec.layout.learned is not None and spec.layout.lagged for spec in (first, other)):
+        return False
+    A, B = first.layout.typical.Z, other.layout.typical.Z[order]
+    if A.shape != B.shape:
+        return False
+    sizes = np.abs(A).max(axis=0)
+    return all(
+        any(np.abs(a[:9] - b[:9]).max() <= 1e-9 * size >= np.abs(a - b).max() for b in B.T)
+        for a, size in zip(A.T, sizes, strict=True)
+    )

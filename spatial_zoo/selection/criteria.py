@@ -1,0 +1,92 @@
+"""Predictive criteria: leave-one-out cross-validation, DIC and CPO."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp
+
+from spatial_zoo.analysis.conditionals import conditional_log_densities, log_likelihoods
+from spatial_zoo.analysis.draws import Draws
+from spatial_zoo.errors import ModelError
+from spatial_zoo.limits import check_pointwise
+
+
+def _many(model: pm.Model, idata: xr.DataTree) -> Draws:
+    draws = Draws.of(model, idata)
+    if draws.size < 50:
+        raise ModelError("Predictive criteria need at least 50 posterior draws, as from sz.fit.")
+    return draws
+
+
+def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> Any:
+    """Estimate how well each place is predicted from all the others, by PSIS-LOO.
+
+    The likelihood of a spatial model does not factor over places, so this uses the conditional
+    densities ``p(y_i | y_-i)``. Over a latent field it uses ``p(y_i | field_i)``, for which ArviZ's
+    Pareto-k warnings are common and worth heeding. Places without a response are not scored.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    idata : DataTree
+    progressbar : bool, default True
+
+    Returns
+    -------
+    arviz ELPDData
+        With pointwise values. A dict of these can go to ``az.compare``.
+    """
+    import arviz_stats
+
+    draws = _many(model, idata)
+    spec = draws.spec
+    places = spec.labels[~spec.missing]
+    check_pointwise(draws.size, len(places))
+    values = np.empty((draws.size, len(places)))
+    for positions, some in conditional_log_densities(draws, progressbar):
+        values[positions] = some
+    tree = {
+        "posterior": draws.posterior[["beta", "sigma", *spec.processes]],
+        "log_likelihood": draws.labelled(values, "y", area=places).to_dataset(),
+    }
+    return arviz_stats.loo(xr.DataTree.from_dict(tree), pointwise=True)
+
+
+def information_criteria(
+    model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True
+) -> pd.Series:
+    """Return the deviance information criterion and the log conditional predictive ordinate.
+
+    The deviance D is minus twice the log likelihood; over a latent field, given that field.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    idata : DataTree
+    progressbar : bool, default True
+
+    Returns
+    -------
+    pandas.Series
+        ``dic`` = mean D + ``p_d``, with ``p_d`` = mean D - D at the posterior mean; ``dic_v`` =
+        mean D + ``p_v``, with ``p_v`` = var D / 2; ``mean_deviance``; and ``log_cpo``, the sum over
+        places of log p(y_i | y_-i) by harmonic means. Lower DIC and higher log CPO are better.
+    """
+    draws = _many(model, idata)
+    if draws.spec.missing.any() and not draws.spec.latent:
+        raise ModelError(
+            "DIC needs the likelihood of the observed responses alone, which has no closed form "
+            "when some are imputed or censored. Use sz.loo."
+        )
+    deviance = -2 * log_likelihoods(draws)
+    mean, p_v = deviance.mean(), deviance.var(ddof=1) / 2
+    p_d = mean + 2 * log_likelihoods(draws.typical())[0]
+    inverse = -np.inf
+    for _, some in conditional_log_densities(draws, progressbar):
+        inverse = np.logaddexp(inverse, logsumexp(-some, axis=0))
+    log_cpo = np.sum(np.log(draws.size) - inverse)
+    values = {"dic": mean + p_d, "p_d": p_d, "dic_v": mean + p_v, "p_v": p_v}
+    return pd.Series(values | {"mean_deviance": mean, "log_cpo": log_cpo})

@@ -1,0 +1,106 @@
+"""The marginal likelihood of one model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from spatial_zoo.analysis.draws import Draws
+from spatial_zoo.errors import ModelError, listing, suggestion
+from spatial_zoo.inference.exact import Posterior
+from spatial_zoo.inference.fit import fit, integer_seed
+from spatial_zoo.models.record import spec_of
+from spatial_zoo.models.spec import Spec
+from spatial_zoo.selection.bridge import bridge_sample
+from spatial_zoo.selection.importance import importance_sample
+
+_METHODS = ("importance", "quadrature", "bridge")
+
+
+@dataclass(frozen=True)
+class MarginalLikelihood:
+    """The result of `marginal_likelihood`.
+
+    Attributes
+    ----------
+    log_value : float
+        log p(y), with every constant.
+    mcse : float
+        Its Monte Carlo standard error, including that of a stochastic log-determinant.
+    method : str
+        "importance", "quadrature" or "bridge".
+    """
+
+    log_value: float
+    mcse: float
+    method: str
+
+
+def evidence_spec(model: pm.Model) -> Spec:
+    """Return the specification of a model whose marginal likelihood can be given."""
+    spec = spec_of(model, unchanged_for="its marginal likelihood")
+    if spec.latent:
+        raise ModelError(
+            f"With likelihood={spec.likelihood!r} the marginal likelihood is an integral over the "
+            "whole latent field, which no estimator here gets reliably right. Compare such models "
+            "with sz.loo and az.compare."
+        )
+    if improper := [name for name, prior in spec.priors.user.items() if not prior.normalised]:
+        raise ModelError(
+            f"The prior for {listing(improper)} is improper or holds a potential, so the marginal "
+            "likelihood has no fixed value. Use a proper prior, or priors='flat'."
+        )
+    return spec
+
+
+def marginal_likelihood(
+    model: pm.Model,
+    method: str = "importance",
+    random_seed: int | np.random.Generator | None = None,
+    *,
+    idata: xr.DataTree | None = None,
+    progressbar: bool = True,
+) -> MarginalLikelihood:
+    """Return log p(y), the likelihood averaged over the prior.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        As a factory returned it, and without a latent field.
+    method : {"importance", "quadrature", "bridge"}, default "importance"
+        "importance" integrates beta and sigma out and samples rho, until the error is at most
+        0.01. "quadrature" sums over the exact engine's grid. "bridge" works from posterior draws,
+        and is what the default becomes for a model that needs NUTS.
+    random_seed : int or Generator, optional
+    idata : DataTree, optional
+        Draws for bridge sampling. Without them the model is fitted first.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    MarginalLikelihood
+        With ``log_value`` and its Monte Carlo standard error ``mcse``. Under an improper preset
+        the value means something only beside models that `compare` would accept with it.
+    """
+    spec, rng = evidence_spec(model), np.random.default_rng(integer_seed(random_seed))
+    if method not in _METHODS:
+        raise ModelError(f"There is no method {method!r}. {suggestion(method, _METHODS)}")
+    if spec.exact and method != "bridge":
+        posterior = Posterior.of(spec, progressbar)
+        value, error = posterior.log_evidence, 0.0
+        if method == "importance":
+            value, error = importance_sample(posterior, rng)
+        return MarginalLikelihood(value, float(np.hypot(error, posterior.determinant_error())), method)
+    if method == "quadrature":
+        raise ModelError(
+            "Quadrature needs a model that the exact engine can fit. Leave method out, and this "
+            "one gets bridge sampling."
+        )
+    if idata is None:
+        idata = fit(model, random_seed=rng, progressbar=progressbar)
+    value, error = bridge_sample(model, Draws.of(model, idata).posterior, rng)
+    for name, process in spec.processes.items():
+        if process.bounded:
+            error = np.hypot(error, process.W.log_det.for_sampler().error(float(idata.posterior[name].mean())))
+    return MarginalLikelihood(value, float(error), "bridge")
