@@ -25,6 +25,14 @@ _SOURCES = {
     "analysis.effects": ("impacts", "impacts_by_order", "impacts_summary", "spillover"),
     "analysis.outliers": ("outlier_variances",),
     "analysis.prediction": ("predict",),
+    "analysis.diagnostics": (
+        *("residuals", "moran", "correlations", "sign_disagreement", "mess_to_sar", "sar_to_mess"),
+    ),
+    "inference.ml": (
+        *("fit_ml", "likelihood_ratio_test", "hausman_test"),
+        *("drop_terms", "drop_places", "profile_weights"),
+    ),
+    "storage": ("save_draws", "load_draws"),
 }
 _HOMES = {name: module for module, names in _SOURCES.items() for name in names}
 

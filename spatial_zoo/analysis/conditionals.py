@@ -76,7 +76,9 @@ def _student(group: Group, rng: np.random.Generator) -> Iterator[tuple[Group, np
     for cut, batch in group.batches(len(group.spec.y)):
         (rho, rho_error), nu, e = batch.rhos, batch.values["nu"], batch.innovations()
         w = draw_precisions(e, nu, rng)
-        g = batch.mix(lambda s: s.lag.apply_transposed(rho, s.error.apply_transposed(rho_error, w * e)))  # noqa: B023
+        g = batch.mix(
+            lambda s: s.lag.apply_transposed(rho, s.error.apply_transposed(rho_error, w * e))
+        )  # noqa: B023
         h = sum(square @ w * share for square, share in zip(squares, weights[cut].T, strict=True))
         a = (weights[cut] @ np.array(diagonals)).T
         b, c = g - a * w * e, np.maximum(h - a * a * w, 0)

@@ -75,7 +75,10 @@ class Group:
         for start in range(0, len(self.positions), step):
             cut = slice(start, start + step)
             values = {name: value[cut] for name, value in self.values.items()}
-            yield cut, Group(self.spec, self.positions[cut], values, self.structures, self.weights[cut])
+            yield (
+                cut,
+                Group(self.spec, self.positions[cut], values, self.structures, self.weights[cut]),
+            )
 
     def field(self) -> np.ndarray:
         """Return what the processes describe, places by draws: the response, or the latent field."""
@@ -194,7 +197,9 @@ def _check_specification(spec: Spec, saved: Mapping[str, Any]) -> None:
     if sorted(saved["coefficients"]) != sorted(now["coefficients"]):
         raise _foreign(f"their coefficients are {listing(saved['coefficients'])}")
     # A maximum-likelihood result records no priors.
-    for key in sorted(now.keys() & saved.keys() - {"formula", "coefficients", "sketch"}, reverse=True):
+    for key in sorted(
+        now.keys() & saved.keys() - {"formula", "coefficients", "sketch"}, reverse=True
+    ):
         if saved[key] != now[key]:
             raise _foreign(f"{key} is {saved[key]!r} for the draws and {now[key]!r} for the model")
     if not np.allclose(sorted(saved["sketch"]), sorted(now["sketch"]), rtol=1e-7, atol=0):
@@ -220,7 +225,11 @@ def _aligned(spec: Spec, posterior: xr.Dataset) -> xr.Dataset:
         beta = posterior["beta"].transpose("chain", "draw", ...)
         posterior = posterior.assign(beta=(("chain", "draw", "coef"), beta.to_numpy()))
         posterior = posterior.assign_coords(coef=list(spec.names)[: beta.shape[-1]])
-    labels = {"coef": pd.Index(spec.names), "area": spec.index, "area_missing": spec.index[spec.missing]}
+    labels = {
+        "coef": pd.Index(spec.names),
+        "area": spec.index,
+        "area_missing": spec.index[spec.missing],
+    }
     for dim, wanted in labels.items():
         if dim in posterior.indexes and not posterior.indexes[dim].equals(wanted):
             order = posterior.indexes[dim].astype(str).get_indexer(wanted.astype(str))

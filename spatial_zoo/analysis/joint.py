@@ -22,7 +22,9 @@ def _check_new_places(spec: Spec, new_data: Any) -> None:
         raise DataError("new_data must be a data frame with one row for each new place.")
     check_places(len(spec.y) + len(new_data))
     if (repeated := new_data.index.duplicated()).any():
-        raise DataError(f"new_data repeats the ids {listing(new_data.index[repeated])}. Keep one each.")
+        raise DataError(
+            f"new_data repeats the ids {listing(new_data.index[repeated])}. Keep one each."
+        )
     if (known := new_data.index.isin(spec.index)).any():
         raise DataError(
             f"The ids {listing(new_data.index[known])} of new_data belong to fitted places. Give "
@@ -57,8 +59,12 @@ def joint_layout(spec: Spec, new_data: Any, weights: Any, error_weights: Any) ->
             changes["smooth"] = spec.spline_basis.transform(points.xy)
         if layout.learned is not None:
             if not (weights is None or isinstance(weights, LearnedKNN)):
-                raise WeightsError("This model learns its weights from coordinates; leave them out.")
-            return replace(layout, nearest=nearest(points, layout.learned.neighbors[-1], index), **changes)
+                raise WeightsError(
+                    "This model learns its weights from coordinates; leave them out."
+                )
+            return replace(
+                layout, nearest=nearest(points, layout.learned.neighbors[-1], index), **changes
+            )
 
     if weights is None and (spec.processes or layout.lagged):
         raise WeightsError(
@@ -66,7 +72,9 @@ def joint_layout(spec: Spec, new_data: Any, weights: Any, error_weights: Any) ->
             "sz.weights.contiguity(pd.concat([data, new_data]))."
         )
     if (error_weights is None) != (layout.W_error is None):
-        raise WeightsError("Give error_weights to predict exactly when the model was built with them.")
+        raise WeightsError(
+            "Give error_weights to predict exactly when the model was built with them."
+        )
     graphs = read_graphs(spec.family, weights, error_weights, options, index, np.arange(len(index)))
     return replace(layout, **graphs, **changes)
 

@@ -45,7 +45,9 @@ def gaussian(group: Group, rng: np.random.Generator, progressbar: bool) -> np.nd
     new = nodes[0].structure.W.n - n
     noise = rng.standard_normal((new, len(group.positions))) * group.values["sigma"]
     result, order = np.zeros(noise.shape), None
-    for node, weight in track(zip(nodes, weights.T, strict=True), "Predicting", len(nodes), progressbar):
+    for node, weight in track(
+        zip(nodes, weights.T, strict=True), "Predicting", len(nodes), progressbar
+    ):
         structure = node.structure
         QL = structure.error.precision(node.rho_error, _new_columns(node, n))
         P = structure.lag.apply_transposed(node.rho, QL).T.tocsr()
@@ -111,7 +113,10 @@ def _gibbs(
         target = C.T @ (noise - w * (offset + C @ x))
         step, failed = cg(system, target, rtol=1e-4, M=sparse.diags_array(1 / (squares @ w)))
         if failed:
-            warn("The predictions' linear system did not converge; do not trust them.", AccuracyWarning)
+            warn(
+                "The predictions' linear system did not converge; do not trust them.",
+                AccuracyWarning,
+            )
         x += step
         w = draw_precisions(offset + C @ x, nu, rng)
     return x

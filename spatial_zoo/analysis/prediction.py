@@ -11,9 +11,10 @@ from spatial_zoo.analysis import kriging
 from spatial_zoo.analysis.draws import Draws, Group
 from spatial_zoo.analysis.effects import scale_of
 from spatial_zoo.analysis.joint import joint_layout, likelihood_inputs
-from spatial_zoo.errors import ModelError, suggestion
+from spatial_zoo.errors import BoundaryWarning, ModelError, suggestion, warn
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.models.layout import Layout
 from spatial_zoo.models.responses import draw_responses
 from spatial_zoo.processes import NUMERIC, Simultaneous
 
@@ -72,6 +73,7 @@ def predict(
         )
     layout = joint_layout(spec, new_data, weights, error_weights)
     check_pointwise(draws.size, len(new_data))
+    draws = _valid_on(layout, draws, kind, rng)
     responses = spec.latent and kind == "conditional"
     given = likelihood_inputs(spec, new_data) if responses else None
 
@@ -85,7 +87,39 @@ def predict(
     if responses:
         result = draw_responses(spec, result, draws.values, rng, given)
     labelled = draws.labelled(result, "y", area=new_data.index.to_numpy())
-    return labelled.assign_attrs(kind=kind, scale=spec.design.response if responses else scale_of(spec))
+    return labelled.assign_attrs(
+        kind=kind, scale=spec.design.response if responses else scale_of(spec)
+    )
+
+
+def _valid_on(layout: Layout, draws: Draws, kind: str, rng: np.random.Generator) -> Draws:
+    """Truncate the posterior to the joint graph's range of rho, which new links can narrow."""
+    valid, ranges = np.ones(draws.size, dtype=bool), []
+    for name, process in layout.processes.items():
+        low, high = process.bounds
+        inside = (draws.values[name] > low) & (draws.values[name] < high)
+        if not inside.all() and (kind != "trend" or name == layout.family.lag_parameter):
+            valid &= inside
+            ranges.append(f"{name} within ({low:.4g}, {high:.4g})")
+    if valid.all():
+        return draws
+    reason = (
+        f"On the joint graph the model exists only for {' and '.join(ranges)}, which "
+        f"{(~valid).sum():,} of {draws.size:,} draws are not."
+    )
+    remedy = "Fitting on the joint graph, with missing='impute', avoids this."
+    if valid.mean() < 0.1:
+        raise ModelError(f"{reason} {remedy}")
+    warn(f"{reason} Other draws are repeated in their place. {remedy}", BoundaryWarning)
+    source = np.arange(draws.size)
+    source[~valid] = rng.choice(source[valid], (~valid).sum())
+    chain, draw = (
+        xr.Variable(("chain", "draw"), i)
+        for i in np.divmod(source.reshape(draws.shape), draws.shape[1])
+    )
+    bare = draws.posterior.drop_vars(["chain", "draw"])
+    labels = {dim: draws.posterior[dim] for dim in ("chain", "draw")}
+    return Draws(draws.spec, bare.isel(chain=chain, draw=draw).assign_coords(labels))
 
 
 def _trend(group: Group) -> np.ndarray:
@@ -112,7 +146,11 @@ def _kp(group: Group, kind: str) -> np.ndarray:
     # so the regression G_i . g / g . g is rho + g_i / g . g. Block inversion gives g from one solve.
     fitted, back, own = Matrix(W[:n, :n]), W[:n, n:].tocsc(), W.diagonal()[n:]
     # A part of W has its eigenvalues inside those of the whole.
-    fitted.symmetric, fitted.extremes, fitted.radius = joint.W.symmetric, joint.W.extremes, joint.W.radius
+    fitted.symmetric, fitted.extremes, fitted.radius = (
+        joint.W.symmetric,
+        joint.W.extremes,
+        joint.W.radius,
+    )
     smooth, step = joint.error.interpolation(rho, inverse=True), max(1, _BLOCK // n)
     factors = np.empty((len(smooth.nodes), len(own)))
     for start in range(0, len(own), step):
@@ -121,5 +159,7 @@ def _kp(group: Group, kind: str) -> np.ndarray:
             x = NUMERIC.power(fitted, node, links[cut].T.toarray(), -1, transpose=True)
             at_place = own[cut] + node * (back[:, cut] * x).sum(axis=0)
             squares = (x**2).sum(axis=0) + at_place**2
-            factors[j, cut] = node + at_place * (1 - node * at_place) / np.where(squares > 0, squares, 1)
+            factors[j, cut] = node + at_place * (1 - node * at_place) / np.where(
+                squares > 0, squares, 1
+            )
     return smooth.weights @ factors * residuals

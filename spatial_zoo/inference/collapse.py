@@ -114,7 +114,13 @@ class Collapse:
         level = np.asarray(lag.level(rho))[..., None] if self.levelled else 1
         log_jacobian = np.asarray(lag.log_det(rho, on) + error.log_det(rho_error, on))
         return Regression(
-            roots[0], both[..., :k], both[..., k], log_jacobian, self.R, self.mean * level, self.spread
+            roots[0],
+            both[..., :k],
+            both[..., k],
+            log_jacobian,
+            self.R,
+            self.mean * level,
+            self.spread,
         )
 
 

@@ -36,7 +36,9 @@ def log_likelihood(fit: Regression, sigma: np.ndarray, n: int, kind: str) -> np.
     return constant[..., None] - squares[..., None] / (2 * variance) - scale - rest
 
 
-def draw_beta(fit: Regression, sigma: np.ndarray, kind: str, rng: np.random.Generator) -> np.ndarray:
+def draw_beta(
+    fit: Regression, sigma: np.ndarray, kind: str, rng: np.random.Generator
+) -> np.ndarray:
     """Return one draw of beta for each sigma and its regression."""
     k, sigma = fit.R.shape[-1], sigma[:, None]
     z = rng.standard_normal((len(sigma), k))
@@ -47,7 +49,9 @@ def draw_beta(fit: Regression, sigma: np.ndarray, kind: str, rng: np.random.Gene
     elif fit.root.size == fit.spread.size == k * k:
         s, b, V = _diagonalised(fit)
         precision = s**2 + weight
-        gamma = fit.mean + times(fit.spread @ V, (s * b + sigma * np.sqrt(precision) * z) / precision)
+        gamma = fit.mean + times(
+            fit.spread @ V, (s * b + sigma * np.sqrt(precision) * z) / precision
+        )
     else:
         prior_root = np.linalg.inv(fit.spread)
         precision = fit.root.mT @ fit.root + weight[..., None] * (prior_root.mT @ prior_root)

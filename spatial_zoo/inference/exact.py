@@ -186,7 +186,9 @@ def _learned_parts(spec: Spec, progressbar: bool) -> list[Part]:
     if screen:
         # The margin is many times the screening's error, which grows with n.
         floor = max(part.log_evidence for part in parts) - 30 - n / 1000
-        close = [pair for pair, part in zip(possible, parts, strict=True) if part.log_evidence > floor]
+        close = [
+            pair for pair, part in zip(possible, parts, strict=True) if part.log_evidence > floor
+        ]
         parts = [solve(k, p, np.inf) for k, p in track(close, "Decay", progressbar=progressbar)]
     return parts
 
@@ -224,6 +226,8 @@ class Posterior:
         """Return independent draws of every parameter."""
         self.determinant_error()
         sizes = rng.multinomial(size, self.probabilities)
-        draws = [part.draw(count, rng) for part, count in zip(self.parts, sizes, strict=True) if count]
+        draws = [
+            part.draw(count, rng) for part, count in zip(self.parts, sizes, strict=True) if count
+        ]
         order = rng.permutation(size) if len(draws) > 1 else slice(None)
         return {name: np.concatenate([some[name] for some in draws])[order] for name in draws[0]}

@@ -85,7 +85,9 @@ def fit(
     idata.posterior.attrs |= {"method": method, "random_seed": str(seed)}
     idata.posterior.attrs["spatial_zoo_version"] = __version__
     if spec is not None:
-        idata.posterior.attrs["specification"] = json.dumps(spec.describe() | {"changed": not unchanged})
+        idata.posterior.attrs["specification"] = json.dumps(
+            spec.describe() | {"changed": not unchanged}
+        )
         _warn_of_ends(spec, idata.posterior)
     return idata
 
@@ -129,6 +131,8 @@ def _warn_of_ends(spec: Spec, posterior: Any) -> None:
         for end in learned.decay:
             if (abs(posterior["decay"] - end) < np.ptp(learned.decay) / 20).mean() > 0.2:
                 wider = "Widen LearnedKNN's decay."
-                piles.append((f"decay = {end:g}", "Equal weights suit these data." if end == 1 else wider))
+                piles.append(
+                    (f"decay = {end:g}", "Equal weights suit these data." if end == 1 else wider)
+                )
     for where, remedy in piles:
         warn(f"The posterior piles up at {where}, the end of its range. {remedy}", BoundaryWarning)

@@ -80,7 +80,9 @@ def probe(
         blocks.append((_power_moments if extremes is None else _chebyshev_moments)(W, z, degree))
     samples = np.concatenate(blocks, axis=1).T
 
-    controls = np.column_stack([np.ones(probes), (samples[:, : len(exact)] - exact)[:, 1:] / n**0.5])
+    controls = np.column_stack(
+        [np.ones(probes), (samples[:, : len(exact)] - exact)[:, 1:] / n**0.5]
+    )
     inverse = np.linalg.pinv(controls, rcond=1e-8)
     fitted = inverse @ samples
     freedom = probes - round(np.trace(inverse @ controls))

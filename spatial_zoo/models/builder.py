@@ -41,7 +41,7 @@ def _add_direct(model: pm.Model, field: Field, p: Parameters) -> None:
     """Add a response that follows the processes itself."""
     spec = field.spec
     if not spec.missing.any():
-        y = data(spec.y.copy())
+        y = data(spec.y)
         variable = field.variable(_with_mean(field, p, y, spec.y), spec.y)
         model.register_rv(variable, "y", observed=y, dims=("area",))
         return
@@ -110,12 +110,19 @@ def _innovations(field: Field, p: Parameters) -> Any:
     """Standard Normal innovations, whose density also rules out the ends of rho's range."""
 
     def density(e: Any, q: Parameters) -> Any:
-        return pt.switch(field.rhos(q, solving=True)[0], pm.logp(pm.Normal.dist(), e).sum(), -np.inf)
+        return pt.switch(
+            field.rhos(q, solving=True)[0], pm.logp(pm.Normal.dist(), e).sum(), -np.inf
+        )
 
     rhos = {name: p[name] for name in ("rho", "rho_error") if name in p}
     shape = (field.n,)
     return define(
-        "Normal", rhos, shape, lambda noise, q: noise(pt.random.normal, size=shape), density, lambda q: 0
+        "Normal",
+        rhos,
+        shape,
+        lambda noise, q: noise(pt.random.normal, size=shape),
+        density,
+        lambda q: 0,
     )
 
 
@@ -138,7 +145,10 @@ def _add_censored_counts(spec: Spec, latent: Any, own: Parameters) -> None:
     bounded = np.isfinite(spec.bounds).any(axis=0)
     if not bounded.any():
         return
-    places, (lower, upper) = np.flatnonzero(spec.missing)[bounded], np.array(spec.bounds)[:, bounded]
+    places, (lower, upper) = (
+        np.flatnonzero(spec.missing)[bounded],
+        np.array(spec.bounds)[:, bounded],
+    )
     count = spec.counts.pymc(latent[places], data(spec.size[places]), own)
     most = spec.size[places] if spec.counts.link == "logit" else np.inf
 

@@ -104,4 +104,9 @@ def _geometry(
         share = data(stacked[0, 0] ** 2)
         information = error.quadratic(rho_error, data(U[:, 0].copy()), SYMBOLIC)
         stretch = stretch[0].set((share * information + 1 - share + 1e-12) ** -0.5)
-    return {"root": data(root), "inverse": data(np.linalg.inv(root)), "shift": shift, "stretch": stretch}
+    return {
+        "root": data(root),
+        "inverse": data(np.linalg.inv(root)),
+        "shift": shift,
+        "stretch": stretch,
+    }

@@ -67,7 +67,9 @@ class Field:
     def from_innovations(self, e: Any, p: Parameters) -> Any:
         """Return the field for standardised innovations e."""
         (lag, error), (_, rho, rho_error) = self.processes(p), self.rhos(p, solving=True)
-        return lag.solve(rho, p["mean"] + p["sigma"] * error.solve(rho_error, e, SYMBOLIC), SYMBOLIC)
+        return lag.solve(
+            rho, p["mean"] + p["sigma"] * error.solve(rho_error, e, SYMBOLIC), SYMBOLIC
+        )
 
     def draw(self, noise: Noise, p: Parameters) -> Any:
         """Return a random field."""
@@ -76,7 +78,9 @@ class Field:
             nu = self._nu(p)
             e /= pt.sqrt(noise(pt.random.gamma, nu / 2, scale=2 / nu, size=(self.n,)))
         (lag, error), (rho, rho_error) = self.processes(p), self.spec.rhos(p)
-        return lag.solve(rho, p["mean"] + p["sigma"] * error.solve(rho_error, e, SYMBOLIC), SYMBOLIC)
+        return lag.solve(
+            rho, p["mean"] + p["sigma"] * error.solve(rho_error, e, SYMBOLIC), SYMBOLIC
+        )
 
     def log_density(self, value: Any, p: Parameters) -> Any:
         """Return log|L| + log|M| - n log sigma + the log density of e = M (L y - Z beta) / sigma."""

@@ -58,7 +58,7 @@ class Coefficients:
         """
         first = np.arange(Z.type.shape[1] if hasattr(Z, "type") else Z.shape[1]) == 0
         first &= self.intercept
-        means = Z.mean(axis=0) * self.intercept
+        means = Z.mean(axis=0) * float(self.intercept)
         spread = (((Z - means) ** 2).mean(axis=0) + first) ** 0.5
         return np.where(first, self.scales.level, self.scales.slope) / spread, means * ~first
 
@@ -100,7 +100,9 @@ class Priors:
 
 def _on_rho(preset: str, process: Process) -> Prior:
     if process.bounded:
-        return scalar.jeffreys(process.W) if preset == "jeffreys" else scalar.uniform(*process.bounds)
+        return (
+            scalar.jeffreys(process.W) if preset == "jeffreys" else scalar.uniform(*process.bounds)
+        )
     if preset == "jeffreys":
         raise ModelError(
             "priors='jeffreys' is defined for the SAR and CAR kinds only. For a MESS model use "
@@ -118,7 +120,9 @@ def _on_sigma(preset: str, scale: float) -> Prior:
     return scalar.reciprocal(scale / 2.5)
 
 
-def _on_beta(prior: UserPrior, names: Sequence[str], scales: Scales, intercept: bool) -> Coefficients:
+def _on_beta(
+    prior: UserPrior, names: Sequence[str], scales: Scales, intercept: bool
+) -> Coefficients:
     variable, k = prior.example if prior.dist is None else prior.dist, len(names)
     if prior.dist is not None and variable.ndim == 0:
         variable = change_dist_size(variable, (k,))

@@ -31,28 +31,21 @@ class Record:
     observed: dict[Any, Any]
     names: frozenset[str]
 
-    def _kept(self, variable: Any) -> bool:
-        now, then = variable.get_value(borrow=True), self.values[variable]
-        return now is then or np.array_equal(now, then)
-
     def same_density(self, model: pm.Model) -> bool:
         """Whether the model still has the density of the specification."""
-        return _wiring(model) == self.wiring and all(map(self._kept, self.values))
+        kept = (np.array_equal(shared.get_value(), then) for shared, then in self.values.items())
+        return _wiring(model) == self.wiring and all(kept)
 
     def same_response(self, model: pm.Model) -> bool:
         """Whether the model still observes the response of the specification."""
-        return all(
-            model.rvs_to_values.get(rv) is value and (value not in self.values or self._kept(value))
-            for rv, value in self.observed.items()
-        )
+        return all(model.rvs_to_values.get(rv) is value for rv, value in self.observed.items())
 
 
 def attach(model: pm.Model, spec: Spec) -> None:
     """Record the finished model."""
     wiring = _wiring(model)
-    arrays = {v: v.get_value(borrow=True) for v in wiring if isinstance(v, TensorSharedVariable)}
-    # The matrices are the specification's own, and too large to copy.
-    values = {v: array if array.ndim > 1 else array.copy() for v, array in arrays.items()}
+    # The factory's own data are read-only constants, but a user's prior may hold pm.Data.
+    values = {v: v.get_value() for v in wiring if isinstance(v, TensorSharedVariable)}
     observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     setattr(model, _ATTRIBUTE, Record(spec, wiring, values, observed, frozenset(model.named_vars)))
 

@@ -90,7 +90,9 @@ def root_inverse_gamma(a: float, b: float, typical: float) -> Prior:
 
     def draw(noise: Any, p: Any) -> Any:
         # Gamma(a) = Gamma(a + 1) U^(1/a), in logs because so small a shape underflows.
-        log_gamma = pt.log(noise(pt.random.gamma, a + 1, scale=1.0)) + pt.log(noise(pt.random.uniform)) / a
+        log_gamma = (
+            pt.log(noise(pt.random.gamma, a + 1, scale=1.0)) + pt.log(noise(pt.random.uniform)) / a
+        )
         return pt.exp((np.log(b) - log_gamma) / 2)
 
     return _on_scale(
@@ -187,7 +189,9 @@ def over_counts(counts: tuple[int, ...], prior: UserPrior | None) -> Prior:
             "The prior for neighbors must be one discrete distribution, such as pm.Poisson.dist(8)."
         )
     else:
-        log_mass[list(counts)] = user_priors.log_density_of("neighbors", prior.dist)(np.array(counts))
+        log_mass[list(counts)] = user_priors.log_density_of("neighbors", prior.dist)(
+            np.array(counts)
+        )
     possible = np.flatnonzero(log_mass > -np.inf)
     if len(possible) == 0:
         raise ModelError("The prior for neighbors is zero at every allowed count. Move it inside.")

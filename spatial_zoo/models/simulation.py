@@ -50,7 +50,9 @@ def simulate(
     if callable(model) and not isinstance(model, pm.Model):
         if not isinstance(formula, str) or not isinstance(data, pd.DataFrame):
             raise ModelError("With a factory, simulate needs its formula, data and weights too.")
-        options = {name: parameters.pop(name) for name in Options.__annotations__ if name in parameters}
+        options = {
+            name: parameters.pop(name) for name in Options.__annotations__ if name in parameters
+        }
         # Zeros and ones are a valid response under every built-in likelihood.
         data = data.assign(**{_PLACEHOLDER: np.arange(len(data)) % 2})
         model = model(f"{_PLACEHOLDER} ~ {formula.split('~')[-1]}", data, weights, **options)
@@ -66,7 +68,9 @@ def simulate(
     u = values["sigma"] * structure.error.solve(rho_error, e)
     y = structure.lag.solve(rho, structure.Z @ values["beta"] + u)
     if spec.latent:
-        y = draw_responses(spec, y[None], {k: np.asarray(v)[None] for k, v in values.items()}, rng)[0]
+        y = draw_responses(spec, y[None], {k: np.asarray(v)[None] for k, v in values.items()}, rng)[
+            0
+        ]
     return pd.Series(y, spec.index, name=spec.design.response)
 
 

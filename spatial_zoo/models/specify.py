@@ -46,7 +46,9 @@ def specify(family: Family, formula: str, data: Any, weights: Any, options: Opti
         points = locate(data if len(kept) == len(data) else data.iloc[kept], options.coordinates)
     if points is not None and options.splines is not None:
         given = options.splines
-        basis = SplineBasis.learn(points.xy, given if isinstance(given, Splines) else Splines(given))
+        basis = SplineBasis.learn(
+            points.xy, given if isinstance(given, Splines) else Splines(given)
+        )
     if learned is not None and points is not None:
         table = nearest(points, learned.neighbors[-1], design.index)
         graph: dict[str, Any] = {"learned": learned, "nearest": table}
@@ -65,7 +67,9 @@ def specify(family: Family, formula: str, data: Any, weights: Any, options: Opti
 
     size = read_size(options, data, kept)
     scales, shape_parameters = _response_scales(design, size, options)
-    priors = resolve_priors(options.priors, layout, names, design.intercept, scales, shape_parameters)
+    priors = resolve_priors(
+        options.priors, layout, names, design.intercept, scales, shape_parameters
+    )
     bounds = _bounds(design, data, size, options)
     frame = data.iloc[kept].copy() if callable(options.likelihood) else None
     crs = getattr(data, "crs", None) if points is not None and options.coordinates is None else None

@@ -57,7 +57,9 @@ class UserPrior:
                     "function (name, dims) -> variable that creates them."
                 )
             return cls(name, value, normalised=not isinstance(value.owner.op, _IMPROPER))
-        if not hasattr(value, "create_variable") and (not callable(value) or isinstance(value, type)):
+        if not hasattr(value, "create_variable") and (
+            not callable(value) or isinstance(value, type)
+        ):
             fixed = " To fix nu, pass nu= to the factory." if name == "nu" else ""
             raise ModelError(
                 f"The prior for {name} is {value!r}. Give a distribution such as "

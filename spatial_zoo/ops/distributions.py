@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
@@ -86,9 +85,10 @@ def define(
 
 
 def data(values: np.ndarray | float) -> Any:
-    """Hold data in the graph as an input, so that compiled code serves other data of its shape."""
-    values = np.asarray(values)
-    return pytensor.shared(values, shape=values.shape, borrow=True)
+    """Hold numbers in the graph, read-only and at full precision."""
+    constant = pt.constant(np.asarray(values).view())
+    constant.data.flags.writeable = False
+    return constant
 
 
 class Rescale(Transform):

@@ -31,10 +31,14 @@ class Algebra:
 
     def exponential(self, W: Matrix, rho: Any, v: Any, transpose: bool = False) -> Any:
         """Return exp(rho W) v, or the same for W'."""
+        if _nearly_dense(v):
+            return sparse.csr_array(self.exponential(W, rho, v.toarray(), transpose))
         return actions.exponential((W.transposed if transpose else W).csr, W.norm, rho, v)
 
     def power(self, W: Matrix, rho: Any, v: Any, exponent: float, transpose: bool = False) -> Any:
         """Return (I - rho W)^exponent v, or the same for W'; only -1 suits a complex spectrum."""
+        if _nearly_dense(v):
+            return sparse.csr_array(self.power(W, rho, v.toarray(), exponent, transpose))
         csr = (W.transposed if transpose else W).csr
         if np.ndim(rho) == 0:
             if exponent == -1 and W.n <= logdet.DIRECT_LIMIT and not sparse.issparse(v):
@@ -51,6 +55,11 @@ class Algebra:
     def log_det(self, W: Matrix, rho: Any) -> Any:
         """Return log|I - rho W|."""
         return W.log_det(rho)
+
+
+def _nearly_dense(v: Any) -> bool:
+    """Whether a sparse matrix has so few rows that a series in W would fill it."""
+    return sparse.issparse(v) and v.shape[0] <= 600
 
 
 def _series(W: Matrix, csr: sparse.csr_array, rho: Any, v: Any, exponent: float) -> Any:

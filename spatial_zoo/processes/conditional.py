@@ -31,7 +31,10 @@ class Conditional(Process):
     @classmethod
     def weights_from(cls, links: sparse.csr_array, standardize: bool) -> Matrix:
         if links.diagonal().any():
-            warn("A place is not its own neighbour in a CAR model; self-links are ignored.", DataWarning)
+            warn(
+                "A place is not its own neighbour in a CAR model; self-links are ignored.",
+                DataWarning,
+            )
             links = links - sparse.diags_array(links.diagonal(), format="csr")
             links.eliminate_zeros()
         A = _adjacency(links)
@@ -79,8 +82,8 @@ class Conditional(Process):
         low, high = self.bounds
         # Mixing the two ends of the range keeps the result positive definite up to both.
         at_low, at_high = (V.T @ self.precision(end, V) / (high - low) for end in self.bounds)
-        return lambda rho: np.multiply.outer(high - rho, at_low) + np.multiply.outer(
-            rho - low, at_high
+        return lambda rho: (
+            np.multiply.outer(high - rho, at_low) + np.multiply.outer(rho - low, at_high)
         )
 
 

@@ -70,7 +70,9 @@ def _conformed[T: (xr.Dataset, xr.DataArray)](results: Mapping[str, T]) -> list[
     """Give all results the same coefficients and order of places, or say why they differ."""
     (first_name, first), parts = next(iter(results.items())), []
     for name, part in results.items():
-        sampled = isinstance(part, xr.Dataset | xr.DataArray) and {"chain", "draw"} <= set(part.dims)
+        sampled = isinstance(part, xr.Dataset | xr.DataArray) and {"chain", "draw"} <= set(
+            part.dims
+        )
         if not sampled:
             raise ComparisonError(f"The result of {name!r} is not from sz.impacts or sz.predict.")
         sizes = [{dim: n for dim, n in x.sizes.items() if dim != "coef"} for x in (first, part)]

@@ -59,7 +59,9 @@ def bridge_sample(
     draws = np.hstack([column.reshape(len(column), -1) for column in columns])
     d = draws.shape[1]
     # The first half of each chain shapes the proposal; using it again would bias the estimate.
-    first, second = (h.reshape(-1, d) for h in np.array_split(draws.reshape(chains, -1, d), 2, axis=1))
+    first, second = (
+        h.reshape(-1, d) for h in np.array_split(draws.reshape(chains, -1, d), 2, axis=1)
+    )
     if len(first) < 10 * d:
         raise ModelError(f"Bridge sampling of {d} parameters needs {20 * d:,} draws or more.")
     mean, root = first.mean(axis=0), np.linalg.cholesky(np.cov(first.T))

@@ -137,7 +137,9 @@ def _remote(payload: bytes, seed: int, criteria: bool, caller: int) -> _Outcome:
     return outcome
 
 
-def _in_parallel(executor: Any, jobs: list[tuple[pm.Model, int]], criteria: bool) -> Iterator[_Outcome]:
+def _in_parallel(
+    executor: Any, jobs: list[tuple[pm.Model, int]], criteria: bool
+) -> Iterator[_Outcome]:
     futures: list[Any] = [None] * len(jobs)
     try:
         with suppress(BrokenExecutor):
@@ -164,7 +166,10 @@ def _table(outcomes: dict[str, _Outcome], prior: np.ndarray) -> pd.DataFrame:
             warn(f"Model {name!r}: {message}", category)
     failed = {name: outcome.failure for name, outcome in outcomes.items() if outcome.failure}
     reasons = " ".join(f"Model {name!r} failed. {reason}" for name, reason in failed.items())
-    table = pd.DataFrame([o.row for o in outcomes.values()], pd.Index(list(outcomes), name="model", tupleize_cols=False))
+    table = pd.DataFrame(
+        [o.row for o in outcomes.values()],
+        pd.Index(list(outcomes), name="model", tupleize_cols=False),
+    )
     alive = np.array([name not in failed for name in outcomes])
     if not prior[alive].any():
         raise ComparisonError(reasons)

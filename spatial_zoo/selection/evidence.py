@@ -91,7 +91,9 @@ def marginal_likelihood(
         value, error = posterior.log_evidence, 0.0
         if method == "importance":
             value, error = importance_sample(posterior, rng)
-        return MarginalLikelihood(value, float(np.hypot(error, posterior.determinant_error())), method)
+        return MarginalLikelihood(
+            value, float(np.hypot(error, posterior.determinant_error())), method
+        )
     if method == "quadrature":
         raise ModelError(
             "Quadrature needs a model that the exact engine can fit. Leave method out, and this "
@@ -102,5 +104,7 @@ def marginal_likelihood(
     value, error = bridge_sample(model, Draws.of(model, idata).posterior, rng)
     for name, process in spec.processes.items():
         if process.bounded:
-            error = np.hypot(error, process.W.log_det.for_sampler().error(float(idata.posterior[name].mean())))
+            error = np.hypot(
+                error, process.W.log_det.for_sampler().error(float(idata.posterior[name].mean()))
+            )
     return MarginalLikelihood(value, float(error), "bridge")
