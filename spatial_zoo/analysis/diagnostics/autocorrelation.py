@@ -1,0 +1,132 @@
+"""Moran's I of the residuals, as a posterior predictive check."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import sparse
+
+from spatial_zoo.analysis.diagnostics.lookup import positions_in
+from spatial_zoo.analysis.diagnostics.misfit import KINDS
+from spatial_zoo.analysis.diagnostics.thinning import affordable, check_count, thinned
+from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.errors import WeightsError
+from spatial_zoo.limits import check_draws
+from spatial_zoo.models.layout import Structure, read_graph
+from spatial_zoo.processes import Process
+from spatial_zoo.progress import track
+from spatial_zoo.weights.align import is_matrix
+from spatial_zoo.weights.graphs import links_of
+
+_REPLICATES = 1_000
+
+
+def moran(
+    model: pm.Model,
+    idata: Any,
+    weights: Any = None,
+    *,
+    draws: int | None = None,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Compare Moran's I of the residuals with that of data replicated from the model.
+
+    With z the residuals less their mean, over all n places, islands included::
+
+        I = (n / sum(W)) z'W z / z'z
+
+    Each draw gives I for the observed residuals, and for those of a response simulated at the same
+    parameters. In a spatial model the raw residuals should be as dependent as their replicates,
+    and the filtered ones should not be dependent at all; `residuals` defines the two.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    idata : DataTree or result of `fit_ml`
+        A single estimate is held fixed over up to 1,000 replicates.
+    weights : Graph, W or matrix, optional
+        The graph of the statistic, standardised if the model's is. By default the model's own; with
+        learned weights, that at the commonest number of neighbours and its mean decay.
+    draws : int, optional
+        The most draws to use over all chains, evenly spaced. By default ``2,000,000 / n``, and at
+        least 200.
+    random_seed : int or Generator, optional
+    progressbar : bool, default True
+
+    Returns
+    -------
+    xarray.Dataset
+        ``observed`` and ``replicated`` over ``residuals`` ("raw", "filtered"), ``chain`` and
+        ``draw``; and ``p_value``, the share of draws with ``replicated >= observed``. Near 0, the
+        data hold more dependence than the model does; near 1, less.
+    """
+    check_count("draws", draws, 1)
+    sample, rng = _sample(Draws.of(model, idata), draws), np.random.default_rng(random_seed)
+    W = _graph(sample, weights)
+    batches = [batch for group in sample.groups() for _, batch in group.batches(W.shape[0])]
+    values = np.empty((sample.size, 2, len(KINDS)))
+    for batch in track(batches, "Replicating residuals", progressbar=progressbar):
+        values[batch.positions] = np.transpose(_statistic(W, _both(batch, rng)), (2, 0, 1))
+    observed, replicated = (
+        sample.labelled(values[:, i], residuals=list(KINDS)).transpose("residuals", ...)
+        for i in range(2)
+    )
+    p_value = (replicated >= observed).mean(("chain", "draw"))
+    return xr.Dataset({"observed": observed, "replicated": replicated, "p_value": p_value})
+
+
+def _sample(draws: Draws, most: int | None) -> Draws:
+    if draws.size > 1:
+        return thinned(draws, most)
+    count = most or min(_REPLICATES, affordable(len(draws.spec.y)))
+    check_draws(count)
+    repeated = draws.posterior.isel(draw=np.zeros(count, dtype=int))
+    return Draws(draws.spec, repeated.assign_coords(draw=np.arange(count)))
+
+
+def _graph(draws: Draws, weights: Any) -> sparse.csr_array:
+    """Return the matrix of the statistic."""
+    spec = draws.spec
+    if weights is None:
+        layout = spec.layout
+        own = layout.W or next(draws.typical().groups()).structures[0].W
+        if own.csr.nnz == 0:
+            raise WeightsError(
+                "This model was built without weights, and Moran's I needs a graph. Pass one, as "
+                "in sz.moran(model, idata, sz.weights.contiguity(data))."
+            )
+        return own.csr
+    # The graph may still hold the rows that missing="drop" took out of the model.
+    index, kept = spec.index, np.arange(len(spec.index))
+    if not is_matrix(weights):
+        ids = links_of(weights).ids
+        if ((found := positions_in(ids, index)) >= 0).all():
+            index, kept = ids, found
+    return read_graph(weights, Process, spec.options.standardize, index, kept)[0].csr
+
+
+def _both(batch: Group, rng: np.random.Generator) -> np.ndarray:
+    """Return residuals over sigma, by (observed or replicated, raw or filtered, place, draw)."""
+    (rho, rho_error), y = batch.rhos, batch.field()
+    # Drawing by rows makes the result independent of the size of a batch.
+    if batch.spec.likelihood == "student_t":
+        e = rng.standard_t(batch.values["nu"][:, None], y.shape[::-1])
+    else:
+        e = rng.standard_normal(y.shape[::-1])
+    e = np.ascontiguousarray(e.T)
+
+    def at(s: Structure) -> np.ndarray:
+        u = batch.errors(s, y)
+        observed = s.lag.solve(rho, u), s.error.apply(rho_error, u)
+        return np.array([observed, (s.lag.solve(rho, s.error.solve(rho_error, e)), e)])
+
+    return batch.mix(at)
+
+
+def _statistic(W: sparse.csr_array, residuals: np.ndarray) -> np.ndarray:
+    """Return Moran's I for each column of each matrix in the last two axes."""
+    z = residuals - residuals.mean(axis=-2, keepdims=True)
+    ratios = [[np.vecdot(x, W @ x, axis=0) / np.vecdot(x, x, axis=0) for x in pair] for pair in z]
+    return np.array(ratios) * W.shape[0] / W.sum()

@@ -1,0 +1,70 @@
+"""Posterior mean residuals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.analysis.effects import scale_of
+
+KINDS = ("raw", "filtered")
+
+
+def residuals(model: pm.Model, idata: Any) -> pd.DataFrame:
+    """Return each place's posterior mean residual, raw and filtered.
+
+    For the model ``L y = Z beta + u``, in which u has precision ``M'M / sigma^2``::
+
+        raw      = y - L^-1 Z beta
+        filtered = M (L y - Z beta)
+
+    Raw residuals are what the covariates leave unexplained, and the model expects them to be
+    spatially dependent. Filtered residuals are the innovations, in the units of y: if the model
+    is right they are independent with scale sigma, also under case weights.
+
+    Parameters
+    ----------
+    model : pymc.Model
+    idata : DataTree or result of `fit_ml`
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``raw`` and ``filtered`` by place, averaged over all draws. An imputed response takes its
+        drawn values, and a latent field stands in for y; ``attrs["scale"]`` names the scale.
+    """
+    draws = Draws.of(model, idata)
+    means = sum(_sums(group) for group in draws.groups()) / draws.size
+    table = pd.DataFrame(np.transpose(means), draws.spec.index, list(KINDS))
+    table.attrs["scale"] = scale_of(draws.spec)
+    return table
+
+
+def _sums(group: Group) -> np.ndarray:
+    """Sum both residuals over draws.
+
+    Each is linear in y and beta, so the draws can be summed first and filtered at a few nodes.
+    """
+    raw, filtered = _summed_field(group, np.ones(len(group.positions))), 0.0
+    nodes, weights = group.nodes(inverse=True, error=False)
+    for node, beta in zip(nodes, weights.T @ group.values["beta"], strict=True):
+        raw = raw - node.structure.lag.solve(node.rho, node.structure.Z @ beta)
+    nodes, weights = group.nodes()
+    for node, w in zip(nodes, weights.T, strict=True):
+        s = node.structure
+        u = s.lag.apply(node.rho, _summed_field(group, w)) - s.Z @ (w @ group.values["beta"])
+        filtered = filtered + s.error.apply(node.rho_error, u)
+    return np.array([raw, filtered])
+
+
+def _summed_field(group: Group, weights: np.ndarray) -> np.ndarray:
+    """Return ``group.field() @ weights`` without the array of places by draws."""
+    spec = group.spec
+    if spec.latent:
+        return weights @ group.values["field"]
+    y = spec.y * weights.sum()
+    if spec.missing.any():
+        y[spec.missing] = weights @ group.values["y_missing"]
+    return y

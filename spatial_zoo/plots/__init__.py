@@ -1,0 +1,28 @@
+"""Plots of what is particular to spatial models. ArviZ draws the posteriors themselves.
+
+Every function draws on `ax`, or on a new pyplot figure without one, and returns the axes.
+"""
+
+from spatial_zoo.plots.maps import choropleth
+from spatial_zoo.plots.places import (
+    leverage,
+    outlier_variances,
+    residuals,
+    spillover,
+    spline_surface,
+)
+from spatial_zoo.plots.reach import correlations, learned_weights
+from spatial_zoo.plots.summaries import impacts, probabilities
+
+__all__ = [
+    "choropleth",
+    "correlations",
+    "impacts",
+    "learned_weights",
+    "leverage",
+    "outlier_variances",
+    "probabilities",
+    "residuals",
+    "spillover",
+    "spline_surface",
+]

@@ -1,0 +1,52 @@
+"""Axes, colours and text that the plots share."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import LogNorm, SymLogNorm
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from spatial_zoo.errors import ModelError
+
+# Okabe and Ito's colours, and two scales, that stay distinct under colour blindness. The diverging
+# scale is yellow in the middle, so that zero is told from the page and from the grey of no value.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#BDBDBD"
+SEQUENTIAL, DIVERGING = "viridis_r", "RdYlBu_r"
+
+#: Text properties under which a user's `$` and `_` stay as they were typed.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def axes(ax: Axes | None, width: float = 6.4, height: float = 4.4) -> Axes:
+    """Return `ax`, or the axes of a new figure of this size in inches."""
+    if ax is None:
+        # Importing pyplot picks a backend and keeps figures alive, which a server does not want.
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(figsize=(width, height), layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise ModelError(
+            f"ax must be one matplotlib Axes, such as fig.add_subplot(), not {type(ax).__name__}."
+        )
+    return ax
+
+
+def open_frame(ax: Axes) -> None:
+    """Remove the top and right of the frame."""
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def colour_bar(ax: Axes, drawn: ScalarMappable, label: str, extend: str = "neither") -> Colorbar:
+    """Add a colour bar as tall as the axes, with plain numbers on a logarithmic scale too."""
+    # An inset follows the box of a map, which its aspect ratio shrinks.
+    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.035, 1)), extend=extend)
+    bar.set_label(label, **LITERAL)
+    norm = drawn.norm
+    if isinstance(norm, LogNorm) and norm.vmax < 300 * norm.vmin:  # type: ignore[operator]
+        bar.locator = LogLocator(subs=(1, 2, 5))
+    if isinstance(norm, LogNorm | SymLogNorm):
+        bar.ax.yaxis.set_major_formatter("{x:g}")
+        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    return bar
