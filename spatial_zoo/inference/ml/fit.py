@@ -1,0 +1,158 @@
+"""Fit a Gaussian model by maximum likelihood."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from spatial_zoo.errors import BoundaryWarning, ModelError, SpatialZooWarning, warn
+from spatial_zoo.inference.ml.information import Point, covariance, inverse, observed
+from spatial_zoo.inference.ml.learned import best_weights
+from spatial_zoo.inference.ml.likelihood import (
+    Determinants,
+    estimates,
+    gaussian_spec,
+    log_likelihood,
+)
+from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, chi_squared
+from spatial_zoo.inference.ml.search import at_end, local_maxima
+from spatial_zoo.models.spec import Spec
+
+_SCALARS = ("sigma", "rho", "rho_error", "decay", "neighbors")
+
+
+def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
+    """Fit a Gaussian model by maximum likelihood. Its priors play no part.
+
+    For ``L(rho) y = Z beta + u`` with ``u ~ Normal(0, sigma^2 Q(rho)^-1)``, and sse the generalised
+    least-squares sum of squares at rho, this maximises::
+
+        log|L| + log|Q| / 2 - n / 2 (log(2 pi sse / n) + 1)
+
+    over rho, and over the number of neighbours and the decay of learned weights.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        As its factory returned it, with ``likelihood="normal"`` and no missing responses.
+    progressbar : bool, default True
+        For the search over learned weights.
+
+    Returns
+    -------
+    MLResult
+        With ``params``, ``standard_errors``, ``covariance``, ``log_likelihood``, ``aic``,
+        ``dependence_test``, ``optima`` and ``summary()``.
+
+    Warns
+    -----
+    BoundaryWarning
+        If an estimate is at the end of its range.
+    SpatialZooWarning
+        If the likelihood has several local maxima. The result is the highest.
+    """
+    spec = gaussian_spec(model, "fit_ml")
+    scalars = [name for name in _SCALARS if name in spec.priors.scalars]
+    if clash := [name for name in scalars if name in spec.names]:
+        raise ModelError(
+            f"The column {clash[0]!r} has the name of a parameter. Rename it in the data, or write "
+            f"I({clash[0]}) in the formula."
+        )
+    point, optima = _maximum(spec, best_weights(spec, progressbar))
+    if len(optima) > 1:
+        warn(
+            f"The likelihood has {len(optima)} local maxima, and this is the highest; the next is "
+            f"{-optima['log_likelihood'].diff()[1]:.3g} lower. Standard errors describe this peak "
+            "alone. See the result's optima, or use sz.fit, which weighs them all.",
+            SpatialZooWarning,
+        )
+    names, free = [*spec.names, "sigma"], _interior(point)
+    values = dict(zip(names, estimates(point.regression(), len(spec.y)), strict=True))
+    labels = pd.Index([*spec.names, *scalars], name="parameter")
+    matrix, information = covariance(point, free)
+    height = float(optima["log_likelihood"][0])
+    return MLResult(
+        pd.Series(values | dict(point.values), labels, dtype=float, name="estimate"),
+        pd.DataFrame(matrix, names + free, names + free).reindex(index=labels, columns=labels),
+        information,
+        height,
+        _dependence_test(point, height),
+        optima,
+        json.dumps({key: value for key, value in spec.describe().items() if key != "priors"}),
+        _spec=spec,
+    )
+
+
+def _maximum(spec: Spec, weights: dict[str, float]) -> tuple[Point, pd.DataFrame]:
+    """Search, again if a stochastic log-determinant proves too rough at the maximum."""
+    point, family = Point(spec, weights), spec.family
+    names = {"rho": family.lag_parameter, "rho_error": family.error_parameter}
+    columns = {field: name for field, name in names.items() if name is not None}
+    while True:
+        found = pd.DataFrame(local_maxima(point.collapse, point.on), dtype=float)
+        optima = found[[*columns, "log_likelihood"]].rename(columns=columns)
+        point = replace(point, values=weights | {name: optima[name][0] for name in spec.processes})
+        closer, spreads = dict(point.on.closer), _spreads(point)
+        for name, sd in spreads.items():
+            W = spec.processes[name].W
+            current = Determinants(closer).version(W)
+            if (version := current.sharpened(point.values[name], sd)) is not current:
+                closer[W] = version
+        if closer == point.on.closer:
+            break
+        point = replace(point, on=Determinants(closer))
+    for name, sd in spreads.items():
+        point.on.version(spec.processes[name].W).check(point.values[name], sd)
+    return point, optima
+
+
+def _spreads(point: Point) -> dict[str, float]:
+    """Return a standard error for each rho whose log-determinant is stochastic."""
+    processes, values = point.spec.processes, point.values
+    rough = [k for k, p in processes.items() if p.bounded and p.W.log_det.error(values[k]) > 0]
+    if not rough:
+        return {}
+    sds = dict(zip(processes, np.diag(inverse(observed(point, list(processes))[0])), strict=True))
+    # At an end of the range there may be no curvature; errors are then of the usual order.
+    usual = {name: np.ptp(processes[name].bounds) ** 2 / len(point.spec.y) for name in rough}
+    return {name: float(np.sqrt(np.nan_to_num(sds[name], nan=usual[name]))) for name in rough}
+
+
+def _interior(point: Point) -> list[str]:
+    """Return the parameters that can have a standard error, and warn of those at an end."""
+    spec, values, learned = point.spec, point.values, point.spec.layout.learned
+    remedies = {
+        name: "Try another graph or another model."
+        for name, process in spec.processes.items()
+        if at_end(process, values[name])
+    }
+    free = list(spec.processes)
+    if learned is not None and (count := values["neighbors"]) > 1:
+        counts = learned.neighbors
+        if len(counts) > 2 and count in (counts[0], counts[-1]):
+            remedies["neighbors"] = "Widen LearnedKNN's neighbors."
+        if "decay" in spec.priors.scalars:
+            free.append("decay")
+            if values["decay"] == 1:
+                remedies["decay"] = "Equal weights suit these data; fix decay=1."
+            elif values["decay"] in learned.decay:
+                remedies["decay"] = "Widen LearnedKNN's decay."
+    for name, remedy in remedies.items():
+        warn(
+            f"The likelihood is highest at {name} = {values[name]:.6g}, the end of its range. It "
+            f"has no standard error, and the other errors treat it as known. {remedy}",
+            BoundaryWarning,
+        )
+    return [name for name in free if name not in remedies]
+
+
+def _dependence_test(point: Point, height: float) -> ChiSquaredTest | None:
+    spec = point.spec
+    if not spec.processes:
+        return None
+    independent = log_likelihood(point.collapse, 0.0, 0.0, point.on)
+    test = chi_squared(2 * (height - float(independent)), len(spec.processes))
+    estimated = not spec.priors.scalars.keys().isdisjoint(["decay", "neighbors"])
+    return replace(test, p_value=np.nan) if estimated else test

@@ -1,0 +1,187 @@
+"""The likelihood-ratio test between two fits, and the spatial Hausman test."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spatial_zoo.errors import ComparisonError, ModelError
+from spatial_zoo.inference.ml.information import structure_at
+from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, chi_squared
+from spatial_zoo.models.layout import Structure
+from spatial_zoo.models.spec import Spec
+from spatial_zoo.processes import NUMERIC, Process, Simultaneous
+
+_SAME = 1e-8
+# Variances of the two estimators that differ by less than this share are equal.
+_EQUAL_VARIANCE = 1e-11
+
+
+def _unpack(result: Any, caller: str) -> tuple[Spec, dict[str, float]]:
+    """Return a result's specification, and its parameters with the fixed ones."""
+    if not isinstance(result, MLResult):
+        raise ModelError(
+            f"{caller} takes what sz.fit_ml returns, not {type(result).__name__}. Call "
+            "sz.fit_ml(model) first."
+        )
+    return result._spec, result.params.to_dict() | result._spec.fixed
+
+
+def _proportional(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.linalg.norm(a / np.linalg.norm(a) - b / np.linalg.norm(b)) < _SAME)
+
+
+def _spanned(columns: np.ndarray, large: Structure) -> bool:
+    residuals = columns - large.orthogonal[0] @ large.least_squares(columns)
+    return bool(
+        (np.linalg.norm(residuals, axis=0) <= _SAME * np.linalg.norm(columns, axis=0)).all()
+    )
+
+
+def _obstacle(small: Structure, large: Structure, order: np.ndarray) -> str | None:
+    """Say why `small`, whose rows `order` are those of `large`, is not a special case of it."""
+    n = len(order)
+    probe = np.random.default_rng(0).standard_normal(n)
+
+    def agree(own: Process, other: Process, feature: Callable[[Process, Any], Any]) -> bool:
+        return _proportional(feature(own, probe)[order], feature(other, probe[order]))
+
+    def within(own: Process, other: Process) -> bool:
+        same_kind = type(own) is type(other)
+        return not own.dependent or (same_kind and agree(own, other, lambda p, v: p.W.csr @ v))
+
+    if not agree(small.error, large.error, lambda p, v: NUMERIC.scale(p.scale, v)):
+        return (
+            "they give the places different variances, through case weights or, in wcar and "
+            "acar, the numbers of neighbours"
+        )
+    if not _spanned(small.Z[order], large):
+        return "it has columns that the second lacks"
+    if within(small.lag, large.lag) and within(small.error, large.error):
+        return None
+    # The common factor: the error model is (I - rho W) y = Z beta - W Z rho beta + e.
+    error_model = isinstance(small.error, Simultaneous) and not small.lag.dependent
+    if not (error_model and within(small.error, large.lag)):
+        return "it has a spatial process or a graph that the second lacks"
+    if not _spanned((small.error.W.csr @ small.Z)[order], large):
+        return (
+            "a lag model contains an error model only if it has the lag of every column, and with "
+            "islands that includes the intercept"
+        )
+    return None
+
+
+def _check_learned(restricted: MLResult, full: MLResult) -> None:
+    """Refuse estimated weights unless both models search the same numbers of neighbours."""
+    small, large = restricted._spec.layout.learned, full._spec.layout.learned
+    estimated = {*restricted._spec.priors.scalars, *full._spec.priors.scalars}
+    if estimated.isdisjoint(["decay", "neighbors"]):
+        return
+    if not (
+        small is not None
+        and large is not None
+        and small.neighbors == large.neighbors
+        and (small.decay == large.decay or small.decay[0] == small.decay[1])
+        and large.decay[0] <= small.decay[0] <= large.decay[1]
+    ):
+        raise ComparisonError(
+            "With estimated weights the likelihood ratio is chi-squared only if both models have "
+            "the same LearnedKNN, or the first fixes the decay within the second's range. Use "
+            "sz.compare, or look at sz.profile_weights."
+        )
+
+
+def likelihood_ratio_test(restricted: MLResult, full: MLResult) -> ChiSquaredTest:
+    """Test a model against a larger one that contains it.
+
+    The statistic ``2 (l_full - l_restricted)`` is referred to chi-squared, with a degree of freedom
+    for each further parameter. Nesting is checked on the columns, processes and graphs themselves,
+    and includes the common-factor test of `sem` within `sdm`.
+
+    Parameters
+    ----------
+    restricted, full : results of `fit_ml`
+        For the same response at the same places, in any order.
+
+    Returns
+    -------
+    ChiSquaredTest
+        With ``statistic``, ``df`` and ``p_value``.
+
+    Raises
+    ------
+    ComparisonError
+        If the data differ, or the first model is not a special case of the second.
+    """
+    (small, values), (large, _) = (_unpack(r, "likelihood_ratio_test") for r in (restricted, full))
+    order = small.index.get_indexer(large.index)
+    if len(small.y) != len(order) or (order < 0).any():
+        raise ComparisonError(
+            f"The models were fitted to different places ({len(small.y):,} and {len(order):,} of "
+            "them). Build both from the same rows, with the same ids."
+        )
+    if np.linalg.norm(small.y[order] - large.y) > _SAME * np.sqrt(len(order)) * large.y.std():
+        raise ComparisonError(
+            f"The responses differ ({small.design.response!r} and {large.design.response!r}), so "
+            "their likelihoods cannot be compared. Use the same values on the same scale."
+        )
+    df = len(full.params) - len(restricted.params)
+    if df <= 0:
+        remedy = "Put the smaller model first." if df else "Compare their aic, or use sz.compare."
+        raise ComparisonError(
+            f"The first model has {len(restricted.params)} parameters and the second "
+            f"{len(full.params)}, so the first is not a restriction of the second. {remedy}"
+        )
+    _check_learned(restricted, full)
+    weights = values | large.fixed
+    if reason := _obstacle(structure_at(small, values), structure_at(large, weights), order):
+        raise ComparisonError(
+            f"The first model is not a special case of the second: {reason}. Compare their aic, "
+            "or use sz.compare."
+        )
+    return chi_squared(2 * (full.log_likelihood - restricted.log_likelihood), df)
+
+
+def hausman_test(result: MLResult) -> ChiSquaredTest:
+    """Test whether an error model's coefficients differ from least squares by more than chance.
+
+    If the model is right, both estimate the same beta, and the model's estimate is efficient. With
+    d their difference, ``H = (Z'Z)^-1 Z'`` and Q the precision of the errors, the statistic is::
+
+        d' [sigma^2 H Q^-1 H' - sigma^2 (Z'QZ)^-1]^-1 d
+
+    A small p-value points to omitted variables or a missing lag. With case weights, and in `wcar`
+    and `acar`, H is that of the weighted least squares at rho = 0.
+
+    Parameters
+    ----------
+    result : result of `fit_ml`
+        For `sem`, `sdem`, `mess_error` or a CAR model.
+
+    Returns
+    -------
+    ChiSquaredTest
+        With ``statistic``, ``df`` and ``p_value``. df is the rank of the bracket, as a rule the
+        number of coefficients.
+    """
+    spec, values = _unpack(result, "hausman_test")
+    if spec.family.lag.dependent or not spec.family.error.dependent:
+        raise ModelError(
+            f"The Hausman test compares an error model with least squares, and {spec.family.name} "
+            "is not one. Use sem, sdem, mess_error, hcar, wcar or acar."
+        )
+    structure, rho = structure_at(spec, values), values["rho"]
+    # In the orthonormal basis the units of the columns cannot hide a direction.
+    (U, R), error = structure.orthogonal, structure.error
+    H = NUMERIC.scale(error.scale, NUMERIC.scale(error.scale, U))
+    plain = H.T @ error.covariance(rho, H)
+    excess, directions = np.linalg.eigh(plain - np.linalg.inv(U.T @ error.precision(rho, U)))
+    differ = excess > _EQUAL_VARIANCE * np.trace(plain)
+    if not differ.any():
+        raise ModelError(
+            "Least squares and the error model have the same estimator here, because rho is zero "
+            "or the graph leaves the columns unchanged. There is nothing to test."
+        )
+    d = directions.T @ (H.T @ spec.y - R @ result.params[list(spec.names)].to_numpy())
+    statistic = (d[differ] ** 2 / excess[differ]).sum() / values["sigma"] ** 2
+    return chi_squared(statistic, int(differ.sum()))

@@ -1,0 +1,78 @@
+"""The Gaussian log-likelihood with beta and sigma maximised out.
+
+l(rho) = log|L| + log|M| - n/2 (log(2 pi sse(rho) / n) + 1)
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from spatial_zoo.errors import ModelError
+from spatial_zoo.inference.collapse import Collapse, Regression
+from spatial_zoo.linalg.logdet import LogDet
+from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.models.record import spec_of
+from spatial_zoo.models.spec import Spec
+from spatial_zoo.processes import NUMERIC, Algebra
+
+# Residuals below this share of the response are rounding error.
+_EXACT_FIT = 1e-13
+
+
+def gaussian_spec(model: Any, caller: str) -> Spec:
+    """Return the specification of a model whose likelihood `caller` can maximise."""
+    spec = spec_of(model, unchanged_for=caller)
+    if spec.likelihood != "normal":
+        raise ModelError(
+            f"{caller} needs likelihood='normal', and this model's is {spec.likelihood!r}. "
+            "sz.fit handles every likelihood."
+        )
+    if spec.missing.any():
+        raise ModelError(
+            f"{caller} needs every response, and this model lacks {spec.missing.sum():,}. Build "
+            "it with missing='drop' and without censored=, or use sz.fit, which imputes them."
+        )
+    structure = spec.layout.typical
+    residuals = spec.y - structure.orthogonal[0] @ structure.least_squares(spec.y)
+    if np.linalg.norm(residuals) <= _EXACT_FIT * np.linalg.norm(spec.y):
+        raise ModelError(
+            "The columns fit the response exactly, so the likelihood has no maximum. Remove the "
+            "term that the response was computed from."
+        )
+    return spec
+
+
+def concentrated(sse: Any, log_jacobian: Any, n: int) -> np.ndarray:
+    """Return the log-likelihood at sigma^2 = sse / n."""
+    return log_jacobian - n / 2 * (np.log(2 * np.pi * sse / n) + 1)
+
+
+@dataclass(frozen=True)
+class Determinants(Algebra):
+    """Takes log|I - rho W| from the `closer` version of it, where there is one."""
+
+    closer: Mapping[Matrix, LogDet] = field(default_factory=dict)
+
+    def version(self, W: Matrix) -> LogDet:
+        """Return the log-determinant in use."""
+        return self.closer[W] if W in self.closer else W.log_det
+
+    def log_det(self, W: Matrix, rho: Any) -> Any:
+        """Return log|I - rho W|; at zero, without a factorisation."""
+        return self.version(W)(rho) if np.any(rho) else 0.0 * rho
+
+
+def log_likelihood(
+    collapse: Collapse, rho: Any, rho_error: Any, on: Algebra = NUMERIC
+) -> np.ndarray:
+    """Return l at the lag's and the error's parameter, arrays that broadcast."""
+    fit = collapse.at(rho, rho_error, on)
+    return concentrated(fit.sse, fit.log_jacobian, len(collapse.y))
+
+
+def estimates(fit: Regression, n: int) -> np.ndarray:
+    """Return beta and then sigma, for one regression."""
+    return np.append(solve_triangular(fit.root @ fit.R, fit.projection), np.sqrt(fit.sse / n))

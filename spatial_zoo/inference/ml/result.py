@@ -1,0 +1,87 @@
+"""What maximum likelihood returns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spatial_zoo.models.spec import Spec
+
+
+@dataclass(frozen=True)
+class ChiSquaredTest:
+    """A `statistic`, its degrees of freedom `df`, and the `p_value` of the null hypothesis."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def chi_squared(statistic: float, df: int) -> ChiSquaredTest:
+    """Return the test of a statistic that only rounding can have made negative."""
+    statistic = max(float(statistic), 0.0)
+    return ChiSquaredTest(statistic, df, float(stats.chi2.sf(statistic, df)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MLResult:
+    """The result of `fit_ml`. `impacts` and `predict` take it in place of draws.
+
+    Attributes
+    ----------
+    params : pandas.Series
+        The coefficients, then those of "sigma", "rho", "rho_error", "decay" and "neighbors" that
+        the model leaves free. sigma^2 is the sum of squares over n.
+    covariance : pandas.DataFrame
+        The asymptotic covariance of `params`. It is NaN for "neighbors" and for an estimate at the
+        end of its range, and treats those as known.
+    information : {"expected", "observed"}
+        What `covariance` inverts: the first up to 1,000 places, and the second beyond.
+    log_likelihood : float
+    dependence_test : ChiSquaredTest or None
+        The likelihood-ratio test of rho = 0, and of rho_error = 0 with it, keeping the same
+        columns; None without a rho. Its p-value is NaN if the weights were estimated, as the
+        statistic is then not chi-squared.
+    optima : pandas.DataFrame
+        Each local maximum found, the highest first: its ``rho``, ``rho_error`` and
+        ``log_likelihood``, as far as the model has them.
+    specification : str
+        The model and a sketch of its data, as JSON.
+    """
+
+    params: pd.Series
+    covariance: pd.DataFrame
+    information: str
+    log_likelihood: float
+    dependence_test: ChiSquaredTest | None
+    optima: pd.DataFrame
+    specification: str
+    _spec: Spec = field(kw_only=True)
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        """The square roots of the diagonal of `covariance`."""
+        return pd.Series(np.sqrt(np.diag(self.covariance)), self.params.index, name="std_error")
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, 2 (number of `params`) - 2 `log_likelihood`."""
+        return 2 * len(self.params) - 2 * self.log_likelihood
+
+    def summary(self) -> pd.DataFrame:
+        """Return ``estimate``, ``std_error``, ``z`` and the two-sided ``p_value``, by parameter.
+
+        There is no z for sigma, decay or neighbors, which cannot be zero.
+        """
+        testable = self.params.index.isin([*self._spec.names, *self._spec.processes])
+        z = (self.params / self.standard_errors).where(testable)
+        table = {"estimate": self.params, "std_error": self.standard_errors, "z": z}
+        return pd.DataFrame(table).assign(p_value=2 * stats.norm.sf(z.abs()))
+
+    def __repr__(self) -> str:
+        return (
+            f"{self._spec.family.title} by maximum likelihood, {len(self._spec.y):,} places\n"
+            f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}\n"
+            + self.summary().to_string(float_format="{:.4g}".format, na_rep="")
+        )
