@@ -107,6 +107,10 @@ def _parse_crs(crs: Any) -> Any:
 def _points(frame: pd.DataFrame, coordinates: Sequence[str], crs: Any) -> Any:
     import geopandas
 
+    from spatial_zoo.weights.points import named_as_degrees
+
+    if named_as_degrees(*reversed(coordinates)):
+        coordinates = list(reversed(coordinates))
     axes = []
     for name in coordinates:
         column = _column(frame, name, "coordinates")
@@ -120,6 +124,9 @@ def _points(frame: pd.DataFrame, coordinates: Sequence[str], crs: Any) -> Any:
     x, y = axes
     known = np.isfinite(x) & np.isfinite(y)
     outside = known & ((np.abs(x) > 360) | (np.abs(y) > 90))
+    if crs is None and named_as_degrees(*coordinates):
+        # The names do not travel with the points, and without a CRS distances would be planar.
+        crs = _parse_crs("EPSG:4326")
     if crs is not None and crs.is_geographic and outside.any():
         raise DataError(
             f"The coordinates of rows {listing(frame.index[outside])} are not a longitude and a "

@@ -55,6 +55,7 @@ def read_data(
         ids are errors.
     coordinates : pair of str, optional
         The columns of x (or longitude) and y (or latitude), from which points are built.
+        Columns named like ``lon`` and ``lat`` may come in either order, and imply EPSG:4326.
     crs : str, int or pyproj.CRS, optional
         The coordinate system, such as ``"EPSG:4326"``, where the file does not state one. Nothing
         is reprojected.

@@ -116,13 +116,17 @@ def _columns(data: pd.DataFrame, coordinates: tuple[str, str]) -> Points:
             f"coordinates must name two columns, as in ('x', 'y'), not {coordinates!r}."
         )
     x, y = coordinates
-    if _LATITUDE.search(str(x)) and _LONGITUDE.search(str(y)):
+    if named_as_degrees(y, x):
         x, y = y, x
     xy = np.column_stack([_numbers(data, x), _numbers(data, y)])
     if x == y:
         raise DataError(f"coordinates names {x!r} twice. Name two different columns.")
-    named = bool(_LONGITUDE.search(str(x)) and _LATITUDE.search(str(y)))
-    return Points(xy, named or _within_geographic_bounds(data, xy))
+    return Points(xy, named_as_degrees(x, y) or _within_geographic_bounds(data, xy))
+
+
+def named_as_degrees(x: object, y: object) -> bool:
+    """Whether the first column is named like a longitude and the second like a latitude."""
+    return bool(_LONGITUDE.search(str(x)) and _LATITUDE.search(str(y)))
 
 
 def _numbers(data: pd.DataFrame, name: str) -> np.ndarray:

@@ -58,7 +58,7 @@ def test_points_from_coordinates(tmp_path, places, suffix):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"coordinates": ("lat", "lon"), "crs": 4326}, "longitude first"),
+        ({"coordinates": ("lat", "east"), "crs": 4326}, "longitude first"),
         ({"coordinates": ("long", "lat")}, "Did you mean 'lon'"),
         ({"coordinates": ("name", "lat")}, "not a number"),
         ({"coordinates": "xy"}, "two columns"),
@@ -67,9 +67,16 @@ def test_points_from_coordinates(tmp_path, places, suffix):
     ],
 )
 def test_unusable_coordinates(tmp_path, options, message):
-    (tmp_path / "a.csv").write_text("name,lon,lat\na,-120.5,40\n")
+    (tmp_path / "a.csv").write_text("name,lon,lat,east\na,-120.5,40,-120.5\n")
     with pytest.raises(DataError, match=message):
         read_data(tmp_path / "a.csv", **options)
+
+
+@pytest.mark.parametrize("coordinates", [("lon", "lat"), ("lat", "lon")])
+def test_columns_named_as_degrees_are_degrees(tmp_path, coordinates):
+    (tmp_path / "a.csv").write_text("name,lon,lat\na,10.5,60\n")
+    table = read_data(tmp_path / "a.csv", coordinates=coordinates)
+    assert (table.geometry.x[0], table.geometry.y[0], table.crs.to_epsg()) == (10.5, 60, 4326)
 
 
 def test_a_missing_coordinate_keeps_its_row(tmp_path):
