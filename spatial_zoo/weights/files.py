@@ -76,6 +76,12 @@ def read(
         raise WeightsError(f"Cannot read the weights in {path}. {error}") from None
 
 
+def id_column(path: str | os.PathLike[str], encoding: str | None = None) -> str | None:
+    """Return the id column that a header of the form ``0 n layer id_column`` names."""
+    _, words = next(_lines(_text(Path(path), encoding)), (0, []))
+    return words[-1] if len(words) >= 4 and words[0] == "0" else None
+
+
 def _text(path: Path, encoding: str | None) -> str:
     try:
         raw = path.read_bytes()

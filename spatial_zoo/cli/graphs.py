@@ -1,0 +1,141 @@
+"""Turn the text of ``--weights`` into weights."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from spatial_zoo.cli.calls import Call, Named
+from spatial_zoo.cli.places import Places
+from spatial_zoo.errors import SpatialZooError, WeightsError, suggestion
+from spatial_zoo.weights.align import align
+from spatial_zoo.weights.geometry import geometry_column
+from spatial_zoo.weights.points import locate
+
+_EXAMPLES = {
+    "queen": "queen",
+    "rook": "rook",
+    "bundled": "bundled",
+    "knn": "knn:7",
+    "band": "band:2.5",
+    "learned": "learned, learned:1-30 or learned:1-30:0.5-1",
+}
+_SYMMETRY = {"symmetric": None, "mutual": True}
+_VALUES = {"binary": True, "weighted": False}
+_LEARNED = re.compile(r"(\d+)(?:-(\d+))?(?::([\d.]+)(?:-([\d.]+))?)?")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """One ``--weights``, in parts: ``[symmetric:|mutual:][binary:|weighted:]kind[:detail]``."""
+
+    text: str
+    kind: str
+    detail: str
+    symmetry: str | None = None
+    values: str | None = None
+
+    @classmethod
+    def parse(cls, text: str) -> "Recipe":
+        """Split `text`. What is no known kind is a file, with its path as the detail."""
+        symmetry, rest = _prefix(text, _SYMMETRY)
+        values, rest = _prefix(rest, _VALUES)
+        kind, _, detail = rest.partition(":")
+        if kind.lower() in _EXAMPLES:
+            if values is not None:
+                raise WeightsError(f"--weights {text}: {values}: applies only to a GWT file.")
+            return cls(text, kind.lower(), detail, symmetry)
+        path = os.path.abspath(os.path.expanduser(rest))
+        if os.path.isfile(path):
+            return cls(text, "file", path, symmetry, values)
+        near = suggestion(kind, [*_EXAMPLES, *_SYMMETRY, *_VALUES])
+        raise WeightsError(
+            f"--weights {text}: there is no such file or kind of weights. "
+            + (f"{near} " if near.startswith("Did") and "." not in kind else "")
+            + "Give queen, rook, knn:K, band:DISTANCE, learned, or the path of a GAL or GWT file."
+        )
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Weights, the text that asked for them and the call that built them."""
+
+    name: str
+    call: Call
+    weights: Any
+
+
+def _prefix(text: str, choices: dict[str, Any]) -> tuple[str | None, str]:
+    head, colon, rest = text.partition(":")
+    return (head, rest) if colon and head in choices else (None, text)
+
+
+def default_recipe(places: Places) -> Recipe:
+    """Return an example's own graph, or queen contiguity for polygons."""
+    if places.example:
+        return Recipe.parse("bundled")
+    geometry = geometry_column(places.data)
+    if geometry is None:
+        raise WeightsError(
+            f"{places.name} does not say who neighbours whom. Add --coordinates X,Y and --weights "
+            "knn:7, or --id COLUMN and --weights with a GAL or GWT file."
+        )
+    if not (geometry.geom_type.isin(["Polygon", "MultiPolygon"])).any():
+        raise WeightsError(
+            f"{places.name} has no polygons, so choose the neighbours, as in --weights knn:7."
+        )
+    return Recipe.parse("queen")
+
+
+def build_graph(recipe: Recipe, places: Places, encoding: str | None) -> Graph:
+    """Build the weights, and check that they suit the data whatever the model."""
+    try:
+        call = _call(recipe, places, encoding)
+        if recipe.symmetry is not None:
+            if recipe.kind == "learned":
+                raise WeightsError("Learned weights cannot be made symmetric. Use symmetric:knn:K.")
+            call = Call("weights.symmetrize", call, mutual=_SYMMETRY[recipe.symmetry])
+        weights = call.run()
+        if recipe.kind == "learned":
+            locate(places.data)
+        else:
+            align(weights, places.data.index)
+    except SpatialZooError as error:
+        raise type(error)(f"--weights {recipe.text}: {error}") from None
+    return Graph(recipe.text, call, weights)
+
+
+def _call(recipe: Recipe, places: Places, encoding: str | None) -> Call:
+    data = Named("data", places.data)
+    try:
+        match recipe.kind, recipe.detail:
+            case "file", path:
+                ids = Named("data.index", places.data.index)
+                binary = _VALUES.get(recipe.values or "")
+                return Call("weights.read", path, ids=ids, binary=binary, encoding=encoding)
+            case "queen" | "rook", "":
+                return Call("weights.contiguity", data, rook=recipe.kind == "rook" or None)
+            case "bundled", "" if places.example:
+                return Call("datasets.weights", places.name)
+            case "knn", count:
+                return Call("weights.knn", data, int(count))
+            case "band", distance:
+                return Call("weights.distance_band", data, float(distance))
+            case "learned", "":
+                return _learned("1", "30", None, None, len(places.data))
+            case "learned", ranges if found := _LEARNED.fullmatch(ranges):
+                return _learned(found[1], found[2], found[3], found[4], None)
+    except ValueError:
+        pass  # A number that cannot be read gets the same advice as a missing one.
+    if recipe.kind == "bundled" and not places.example:
+        raise WeightsError("Only the example data sets come with a graph. Choose other weights.")
+    raise WeightsError(f"Write it like {_EXAMPLES[recipe.kind]}.")
+
+
+def _learned(
+    fewest: str, most: str | None, low: str | None, high: str | None, places: int | None
+) -> Call:
+    end = int(most or fewest) + 1
+    decay = None if low is None else (float(low), float(high or low))
+    neighbors = range(int(fewest), min(end, places or end))
+    return Call("weights.LearnedKNN", neighbors=neighbors, decay=decay)

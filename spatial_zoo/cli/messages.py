@@ -1,0 +1,145 @@
+"""Progress, warnings and errors on stderr, worded for someone who types flags."""
+
+import re
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+from spatial_zoo.errors import SpatialZooError, SpatialZooWarning
+
+_KEYWORDS = "missing|likelihood|priors|censored|trials|exposure|splines"
+_READER = "id|coordinates|crs|layer|sheet|encoding|separator|decimal"
+
+# The library's remedies are Python. Each pattern here gives the same remedy in flags.
+_REMEDIES = [
+    (r"Pass sz\.weights\.symmetrize\(weights\)", "Write symmetric: first, as in symmetric:knn:7"),
+    (r"sz\.weights\.symmetrize(\(weights\))?", "symmetric: before the weights"),
+    (r"Leave out mutual=True", "Write symmetric: in place of mutual:"),
+    (r"fixed sz\.weights\.knn graphs", "fixed graphs, such as knn:7"),
+    (r"its weights: LearnedKNN works", "its weights: --weights learned works"),
+    (r"LearnedKNN's neighbors", "the range of neighbours, as in --weights learned:1-60"),
+    (r"LearnedKNN's decay", "the range of decay, as in --weights learned:1-30:0.2-1"),
+    (r"such as 6 or range\(1, 31\), not range\(.*\)", "as in learned:6 or learned:1-30"),
+    (r"such as 0\.9 or \(0\.5, 1\.0\)", "as in learned:6:0.9 or learned:6:0.5-1"),
+    (r"with binary=True; binary=False", "as binary:FILE; weighted:FILE"),
+    (r"; ids has", "; the data have"),
+    (r"cut the graph down, as in graph\.subgraph\(ids\)", "export weights for just these places"),
+    (r"Index the data by the ids the weights use", "Set --id to the column that the weights use"),
+    (r"Pass a GeoDataFrame, or name two columns: \S+ 'y'\)", "Add --coordinates X,Y"),
+    (r"as in data\.set_crs\(4326\)", "as in --crs EPSG:4326"),
+    (r"It is the index: keep it .*?drop=False\)", "It holds the ids: copy it to another column"),
+    (r"Convert (it|them) with pandas\.to_numeric", "Write plain numbers in the file"),
+    (r"pass durbin=True or a list of terms", "add --durbin or --durbin-term TERM"),
+    (r"in durbin=\[\.\.\.\]", "with --durbin-term"),
+    (r"out of durbin\b", "out of --durbin-term"),
+    (r"\bstandardize=False", "--no-standardize"),
+    (r"\bstandardize=True", "leaving out --no-standardize"),
+    (r"\bRaise target_accept", "Raise --target-accept"),
+    (r"\bmore tune and draws", "more --tune and --draws"),
+    (r"Pass idata= with more draws", "Read close probabilities as ties"),
+    (r"Set the censored responses to NaN", "Leave the censored responses blank"),
+    (r"\bleave (censored|nu|exposure|trials) out", r"leave --\1 out"),
+    (r"^(nu|exposure|trials) (belongs|must)", r"--\1 \2"),
+    (r"(which|given for) (censored|exposure|trials)\b", r"\1 --\2"),
+    (r"(^|which |given for )case_weights\b", r"\1--case-weights"),
+    # These remedies exist only in Python.
+    (r" A function \(field, data\) -> distribution also works\.", ""),
+    (r" To change single priors pass a dict, .*\}\.| For a prior, use priors=.*\}\.", ""),
+    (r"; a likelihood function reads such columns from its data", ""),
+    (r", 'conjugate' or a dict of proper priors", " or 'conjugate'"),
+    (r"method='(nuts|quadrature)'", r"method='\1' in Python"),
+    (rf"\b({_KEYWORDS}|encoding)=(['\"])([\w-]+)\2", r"--\1 \3"),
+    (rf"\b({_KEYWORDS})=(?=[ ,])", r"--\1"),
+    (rf"\b[Tt]he ({_READER}) option\b", r"--\1"),
+]
+
+
+def in_flags(message: str) -> str:
+    """Reword a message of the library for the command line."""
+    for pattern, replacement in _REMEDIES:
+        message = re.sub(pattern, replacement, message)
+    return message
+
+
+def printable(text: object) -> str:
+    """Spell out control characters, with which a file could rewrite the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda m: repr(m[0])[1:-1], str(text))
+
+
+def _say(text: str) -> None:
+    typer.echo(printable(text), err=True)
+
+
+class Messages:
+    """What a run tells its user while it works. `warnings` keeps each distinct one."""
+
+    def __init__(self, quiet: bool) -> None:
+        self.quiet = quiet
+        self.warnings: list[str] = []
+
+    def progress(self, step: str) -> None:
+        """Name the step that is starting."""
+        if not self.quiet:
+            _say(f"{step} ...")
+
+    def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        """Stand in for `warnings.showwarning`."""
+        if (text := in_flags(str(message))) not in self.warnings:
+            self.warnings.append(text)
+            _say(f"Warning: {text}")
+
+
+@contextmanager
+def reporting(quiet: bool) -> Iterator[Messages]:
+    """Show warnings as they arise, and end a user's mistake with one message and status 1."""
+    messages = Messages(quiet)
+    with warnings.catch_warnings(action="always", category=SpatialZooWarning):
+        warnings.showwarning = messages.show_warning
+        try:
+            yield messages
+        except SpatialZooError as error:
+            _say(f"Error: {in_flags(str(error))}")
+            raise typer.Exit(1) from None
+        except MemoryError:
+            _say("Error: There is not enough memory. Use fewer --draws, models or neighbours.")
+            raise typer.Exit(1) from None
+
+
+@contextmanager
+def stopping_on_signals() -> Iterator[None]:
+    """Turn Ctrl-C and a request to terminate into an orderly exit.
+
+    Samplers catch KeyboardInterrupt and return the draws so far, which would then be saved as if
+    they were whole. They let SystemExit through.
+    """
+    received: list[int] = []
+
+    def stop(number: int, _: object) -> None:
+        received.append(number)
+        sys.exit(128 + number)
+
+    numbers = [signal.SIGINT, signal.SIGTERM] * (
+        threading.current_thread() is threading.main_thread()
+    )
+    before = {
+        number: signal.signal(number, stop)
+        for number in numbers
+        if signal.getsignal(number) != signal.SIG_IGN
+    }
+    try:
+        yield
+    except BaseException:
+        if not received:
+            raise
+        # Compiled code may have wrapped the exit in an error of its own.
+        _say("Interrupted.")
+        raise SystemExit(128 + received[0]) from None
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -1,0 +1,166 @@
+"""The options of `compare` and `fit`, declared once."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+from spatial_zoo.errors import SpatialZooError
+
+
+class Format(StrEnum):
+    """How results are printed."""
+
+    table = "table"
+    json = "json"
+
+
+def _panel(title: str) -> Any:
+    def option(flag: str, metavar: str | None, help: str, **settings: Any) -> Any:
+        return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=title, **settings)
+
+    return option
+
+
+_what, _file, _model = _panel("What to fit"), _panel("Reading the data"), _panel("The model")
+_sampling, _output = _panel("Sampling"), _panel("Output")
+
+FormatOption = Annotated[Format, _output("--format", None, "How to print the results.")]
+
+
+@dataclass(frozen=True)
+class Request:
+    """One run, as typed. Each field is an argument or option of both commands."""
+
+    data: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="DATA",
+            help="A GIS, CSV, Excel or Parquet file, or the name of an example data set.",
+        ),
+    ] = None
+    formula: Annotated[
+        str | None,
+        _what(
+            "--formula",
+            "FORMULA",
+            'As in R: "log(price) ~ rooms + crime". It runs as Python code, so never take one '
+            "from a stranger.",
+        ),
+    ] = None
+    models: Annotated[
+        list[str] | None,
+        _what("--model", "NAME", "A name from `spatial-zoo models`. For compare, repeat it."),
+    ] = None
+    weights: Annotated[
+        list[str] | None,
+        _what(
+            "--weights",
+            "WEIGHTS",
+            "queen, rook, knn:K, band:DISTANCE, learned, a GAL or GWT file, or bundled (an "
+            "example's own graph). symmetric:knn:K makes links run both ways. For compare, "
+            "repeat it.",
+        ),
+    ] = None
+
+    id: Annotated[
+        str | None, _file("--id", "COLUMN", "The ids, by which a weights file is matched.")
+    ] = None
+    coordinates: Annotated[
+        str | None, _file("--coordinates", "X,Y", "The two columns that locate each place.")
+    ] = None
+    crs: Annotated[
+        str | None, _file("--crs", "CODE", "The coordinate system, such as EPSG:4326.")
+    ] = None
+    layer: Annotated[str | None, _file("--layer", "NAME", "The layer of a GIS file.")] = None
+    sheet: Annotated[str | None, _file("--sheet", "NAME", "The sheet of a workbook.")] = None
+    encoding: Annotated[
+        str | None, _file("--encoding", "NAME", "A legacy code page, such as cp1250.")
+    ] = None
+    separator: Annotated[
+        str | None, _file("--separator", "CHAR", "What parts values: a character, tab or space.")
+    ] = None
+    decimal: Annotated[str | None, _file("--decimal", "CHAR", "The decimal mark: . or ,")] = None
+
+    priors: Annotated[
+        str, _model("--priors", "PRESET", "default, conjugate, flat or jeffreys.")
+    ] = "default"
+    likelihood: Annotated[
+        str,
+        _model(
+            "--likelihood",
+            "NAME",
+            "normal or student_t; for fit also poisson, negative_binomial, binomial or bernoulli.",
+        ),
+    ] = "normal"
+    nu: Annotated[
+        float | None, _model("--nu", "NUMBER", "Fix the degrees of freedom of student_t.")
+    ] = None
+    exposure: Annotated[
+        str | None, _model("--exposure", "COLUMN", "Multiplies the mean of a count.")
+    ] = None
+    trials: Annotated[
+        str | None, _model("--trials", "COLUMN", "The numbers of trials of binomial.")
+    ] = None
+    durbin: Annotated[bool, _model("--durbin", None, "Add the spatial lag of every term.")] = False
+    durbin_terms: Annotated[
+        list[str] | None, _model("--durbin-term", "TERM", "Lag only this term. Repeat it.")
+    ] = None
+    splines: Annotated[
+        int | None, _model("--splines", "DF", "Add a spline of each coordinate.")
+    ] = None
+    tensor: Annotated[bool, _model("--tensor", None, "Add the splines' products too.")] = False
+    case_weights: Annotated[
+        str | None, _model("--case-weights", "COLUMN", "The precision of each place.")
+    ] = None
+    missing: Annotated[
+        str, _model("--missing", "RULE", "raise (stop), drop (the rows) or impute (the response).")
+    ] = "raise"
+    censored: Annotated[
+        str | None,
+        _model(
+            "--censored", "LOWER,UPPER", "Columns that bound missing responses; one may be blank."
+        ),
+    ] = None
+    unstandardized: Annotated[
+        bool, _model("--no-standardize", None, "Do not divide the weights by their row sums.")
+    ] = False
+
+    draws: Annotated[int, _sampling("--draws", "N", "Draws in each chain.", min=10)] = 1000
+    chains: Annotated[int, _sampling("--chains", "N", "Chains.", min=1)] = 4
+    tune: Annotated[int, _sampling("--tune", "N", "Warm-up steps, under NUTS.", min=1)] = 1000
+    target_accept: Annotated[
+        float | None, _sampling("--target-accept", "P", "Raise it if NUTS diverges.")
+    ] = None
+    seed: Annotated[int, _sampling("--seed", "N", "The random seed.", min=0)] = 0
+
+    format: FormatOption = Format.table
+    out: Annotated[
+        str | None, _output("--out", "FOLDER", "Write tables, draws and an HTML report here.")
+    ] = None
+    overwrite: Annotated[
+        bool, _output("--overwrite", None, "Replace the results of an earlier run.")
+    ] = False
+    quiet: Annotated[bool, _output("--quiet", None, "Show warnings but no progress.")] = False
+
+    def __post_init__(self) -> None:
+        if self.tensor and self.splines is None:
+            raise SpatialZooError("--tensor multiplies splines. Add --splines, as in --splines 5.")
+        if self.overwrite and self.out is None:
+            raise SpatialZooError("--overwrite applies to a folder of results. Add --out FOLDER.")
+        if self.target_accept is not None and not 0 < self.target_accept < 1:
+            raise SpatialZooError("--target-accept must lie between 0 and 1, such as 0.99.")
+
+
+def pair(text: str | None, flag: str, example: str) -> tuple[str | None, ...] | None:
+    """Split the two column names of an option; a blank one is None."""
+    if text is None:
+        return None
+    names = tuple(name.strip() or None for name in text.split(","))
+    if len(names) != 2 or not any(names):
+        raise SpatialZooError(
+            f"{flag} takes two columns with a comma between them, as in {flag} {example}, "
+            f"not {text!r}."
+        )
+    return names

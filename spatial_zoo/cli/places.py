@@ -1,0 +1,84 @@
+"""Read the data that a request names."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from spatial_zoo.cli.calls import Call
+from spatial_zoo.cli.options import Request, pair
+from spatial_zoo.datasets.catalogue import CATALOGUE
+from spatial_zoo.errors import DataError, DataWarning, FormulaError, suggestion, warn
+from spatial_zoo.weights.files import id_column
+
+_READER_OPTIONS = ("id", "coordinates", "crs", "layer", "sheet", "encoding", "separator", "decimal")
+
+
+@dataclass(frozen=True)
+class Places:
+    """A table, the call that read it, and the formula to fit to it."""
+
+    name: str
+    call: Call
+    data: pd.DataFrame
+    formula: str
+    example: bool = False
+
+
+def read_places(source: str, request: Request, weights_files: Sequence[str]) -> Places:
+    """Load an example, or read a file with ids that the `weights_files` can be matched by."""
+    options = {name: getattr(request, name) for name in _READER_OPTIONS}
+    if source in CATALOGUE:
+        if given := [name for name, value in options.items() if value is not None]:
+            raise DataError(
+                f"--{given[0]} is for reading files, and {source!r} is an example data set. "
+                f"Leave it out, or write ./{source} for a file of that name."
+            )
+        call = Call("datasets.load", source)
+        formula = CATALOGUE[source].formula if request.formula is None else request.formula
+        return Places(source, call, call.run(), formula, example=True)
+
+    path = os.path.abspath(os.path.expanduser(source))
+    if not source or (source.isidentifier() and not os.path.exists(path)):
+        raise DataError(
+            f"There is no file or example data set {source!r}. {suggestion(source, CATALOGUE)}"
+        )
+    options["coordinates"] = pair(request.coordinates, "--coordinates", "x,y")
+    # The reader sees the name as typed, so that it can refuse a URL as one.
+    data = Call("read_data", source, **options).run()
+    if request.formula is None:
+        columns = ", ".join(map(str, data.columns[:30]))
+        raise FormulaError(
+            f'Say what to fit, as in --formula "y ~ x1 + x2". The columns include: {columns}.'
+        )
+    if weights_files and request.id is None:
+        options["id"] = _id_from_headers(data, weights_files, request.encoding)
+        if options["id"] is not None:
+            data = Call("read_data", source, **options).run()
+    return Places(Path(path).name, Call("read_data", path, **options), data, request.formula)
+
+
+def _id_from_headers(data: pd.DataFrame, files: Sequence[str], encoding: str | None) -> str | None:
+    """Return the id column that every file's header names, or None to keep a stored index."""
+    headers = {id_column(file, encoding) for file in files}
+    header = next(iter(headers)) if len(headers) == 1 else None
+    if header is not None:
+        # Shapefiles change the case of column names.
+        alike = [name for name in data.columns if str(name).lower() == header.lower()]
+        if header in alike or len(alike) == 1:
+            column = header if header in alike else alike[0]
+            warn(
+                f"Rows are matched to the weights by the column {column!r}, which the header of "
+                f"{Path(files[0]).name} names. Set --id to confirm or change that.",
+                DataWarning,
+            )
+            return column
+    if data.index.name is not None:
+        return None
+    hint = "" if header is None else f" Its header names {header!r}, which the data lack."
+    raise DataError(
+        f"{Path(files[0]).name} is matched to the data by id, never by the order of the rows."
+        f"{hint} Name the column that holds its ids, with --id COLUMN."
+    )

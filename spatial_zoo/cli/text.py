@@ -1,0 +1,39 @@
+"""Results as text for a terminal."""
+
+import textwrap
+
+from spatial_zoo.cli.layout import paragraph, table
+from spatial_zoo.cli.messages import printable
+from spatial_zoo.report import words
+from spatial_zoo.report.results import Results
+from spatial_zoo.report.tables import Shown, coefficients, comparison, impacts
+
+
+def _titled(title: str, shown: Shown) -> str:
+    return f"{paragraph(title)}\n{table(shown.header, shown.rows, shown.labels)}"
+
+
+def summary(results: Results, saved: bool) -> str:
+    """Return everything that a run prints."""
+    places = f"{results.source}, {len(results.spec.y):,} places: {results.spec.design.formula}"
+    parts = [paragraph(places, "  ")]
+    if results.comparison is not None:
+        parts.append(_titled("Posterior model probabilities", comparison(results)))
+    for title, entries in (("Left out", results.left_out), ("Failed", results.failed)):
+        for reason, labels in words.by_reason(entries).items():
+            parts.append(paragraph(f"{title}: {labels}. {reason}", "  "))
+    family = results.spec.family
+    heading = "Model" if results.comparison is None else "Best model"
+    parts.append(
+        _titled(
+            f"{heading}: {results.label}. {family.title}, {family.equation}", coefficients(results)
+        )
+    )
+    if results.spills_over and len(results.impacts):
+        title = f"Impacts on {results.effects.attrs['scale']}: mean [95% interval]"
+        parts.append(_titled(title, impacts(results)))
+    parts.append("\n".join(paragraph(finding.text) for finding in words.findings(results)))
+    if saved:
+        code = textwrap.indent(printable(results.python), "    ")
+        parts.append(f"To continue in Python, with the saved draws:\n\n{code}")
+    return "\n\n".join(parts)

@@ -1,0 +1,1 @@
+"""The results of a run: as tables, in plain words, and as one HTML page."""

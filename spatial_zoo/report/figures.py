@@ -1,0 +1,85 @@
+"""The page's pictures, as PNG inside the page: a picture cannot carry a script."""
+
+import base64
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from spatial_zoo import plots
+from spatial_zoo.errors import SpatialZooError
+from spatial_zoo.report.results import Results
+from spatial_zoo.weights.geometry import geometry_column
+
+# Small in inches and dense in dots, so that lettering is still legible on a phone.
+_MAP, _DPI = (4.6, 3.8), 190
+_MOST_COVARIATES = 30
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A captioned image; without a `source`, the text says why it could not be drawn."""
+
+    title: str
+    text: str
+    source: str | None
+
+
+def _picture(title: str, text: str, draw: Callable[..., Any], size: tuple[float, float]) -> Picture:
+    figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
+    try:
+        draw(ax=figure.add_subplot())
+    except SpatialZooError as error:
+        return Picture(title, f"This could not be drawn. {error}", None)
+    figure.savefig(buffer, format="png", dpi=_DPI, bbox_inches="tight", metadata={"Software": None})
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return Picture(title, text, f"data:image/png;base64,{encoded}")
+
+
+def maps(results: Results) -> list[Picture]:
+    """Map the response, the residuals and whatever else the model has by place."""
+    if geometry_column(results.data) is None:
+        return []
+    spec, fitted = results.spec, (results.model, results.idata, results.data)
+    response = pd.Series(spec.y, spec.index, name=spec.design.response)
+    drawings: list[tuple[str, str, Callable[..., Any]]] = [
+        ("The response", "As observed.", partial(plots.choropleth, response, results.data)),
+        (
+            "Raw residuals",
+            "What the covariates leave unexplained. A spatial model expects clusters here.",
+            partial(plots.residuals, *fitted, kind="raw"),
+        ),
+    ]
+    if spec.processes:
+        text = "What is left after the spatial dependence. This should look like noise."
+        drawings.append(
+            ("Filtered residuals", text, partial(plots.residuals, *fitted, kind="filtered"))
+        )
+    if spec.spline_basis is not None:
+        text = "The smooth trend over the map that the splines add."
+        drawings.append(("Spline trend", text, partial(plots.spline_surface, *fitted)))
+    if spec.likelihood == "student_t":
+        text = "Places with a large factor fit badly, and count for less."
+        drawings.append(("Outliers", text, partial(plots.outlier_variances, *fitted)))
+    return [_picture(*drawing, _MAP) for drawing in drawings]
+
+
+def impacts(results: Results) -> Picture | None:
+    """Draw the impacts, unless they only repeat the coefficients or are too many to read."""
+    count = results.effects.sizes["coef"]
+    if not (results.spills_over and 0 < count <= _MOST_COVARIATES):
+        return None
+    text = "An interval that crosses zero leaves the direction in doubt."
+    return _picture("Impacts", text, partial(plots.impacts, results.effects), (7, 1.3 + count / 2))
+
+
+def learned_weights(results: Results) -> Picture | None:
+    """Draw the posterior of the weights, if any of it was learned."""
+    if not {"neighbors", "decay"} & set(results.spec.priors.scalars):
+        return None
+    text = "How many neighbours count, and how fast their weight falls with each rank."
+    return _picture("Learned weights", text, partial(plots.learned_weights, results.idata), _MAP)

@@ -1,0 +1,64 @@
+"""The report: one HTML page that needs no other file and no network."""
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from spatial_zoo import __version__
+from spatial_zoo.errors import listing
+from spatial_zoo.report import figures, tables, words
+from spatial_zoo.report.results import Results
+
+
+def render(results: Results) -> str:
+    """Return the page. Everything that comes from the user's files is escaped."""
+    environment = Environment(
+        loader=PackageLoader("spatial_zoo.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html").render(
+        results=results,
+        version=__version__,
+        facts=_facts(results),
+        findings=words.findings(results),
+        left_out=words.by_reason(results.left_out),
+        failed=words.by_reason(results.failed),
+        comparison=None if results.comparison is None else tables.comparison(results),
+        coefficients=tables.coefficients(results),
+        impacts=tables.impacts(results),
+        graphs=tables.graphs(results),
+        islands={name: listing(g.islands, 10) for name, g in results.graphs.items() if g},
+        maps=figures.maps(results),
+        impacts_picture=figures.impacts(results),
+        learned_picture=figures.learned_weights(results),
+    )
+
+
+def _facts(results: Results) -> dict[str, str]:
+    """Say what was fitted, leaving out the options that were not used."""
+    spec, options = results.spec, results.spec.options
+    places = f"{results.source}, {len(spec.y):,} places"
+    if dropped := len(results.data) - len(spec.y):
+        places += f" after {dropped:,} incomplete were left out"
+    if absent := int(spec.missing.sum()):
+        places += f"; {absent:,} missing or censored responses are estimated"
+    scaling = "rows scaled to sum to one" if options.standardize else "not scaled"
+    if spec.family.name.endswith("car"):
+        scaling = "read only for who neighbours whom"
+    lagged = [spec.design.names[j] for j in spec.layout.lagged]
+    facts = {
+        "Data": places,
+        "Model": f"{spec.family.title} ({spec.family.name})",
+        "Equation": spec.family.equation,
+        "Weights": results.weights and f"{results.weights}, {scaling}",
+        "Lagged terms": ", ".join(lagged),
+        "Splines": spec.spline_basis and f"{len(spec.spline_basis.names)} columns",
+        "Likelihood": spec.likelihood + ("" if options.nu is None else f", nu = {options.nu:g}"),
+        "Exposure": options.exposure,
+        "Trials": options.trials,
+        "Case weights": options.case_weights,
+        "Priors": spec.priors.preset,
+        "Seed": results.idata["posterior"].attrs["random_seed"],
+    }
+    return {name: value for name, value in facts.items() if value}

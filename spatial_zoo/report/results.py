@@ -1,0 +1,181 @@
+"""What a run found, worked out once for the terminal, the files and the page."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import spatial_zoo as sz
+from spatial_zoo.errors import AccuracyWarning, SpatialZooError, warn
+from spatial_zoo.weights import LearnedKNN
+from spatial_zoo.weights.align import align
+from spatial_zoo.weights.summary import Summary, summarize
+
+if TYPE_CHECKING:
+    from spatial_zoo.models.spec import Spec
+
+_STATISTICS = ["mean", "sd", "lower", "upper", "p_positive"]
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """One fitted model, and the comparison that chose it if there was one.
+
+    `graphs` is None for learned weights. `left_out` and `failed` hold a model, weights and a
+    reason. `warnings` is the run's own list, which may still grow.
+    """
+
+    model: Any
+    spec: "Spec"
+    idata: xr.DataTree
+    data: pd.DataFrame
+    effects: xr.Dataset
+    coefficients: pd.DataFrame
+    impacts: pd.DataFrame
+    diagnostics: dict[str, Any]
+    graphs: Mapping[str, Summary | None]
+    source: str
+    weights: str | None
+    python: str
+    comparison: pd.DataFrame | None = None
+    left_out: Sequence[Mapping[str, Any]] = ()
+    failed: Sequence[Mapping[str, Any]] = ()
+    warnings: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        model: Any,
+        idata: xr.DataTree,
+        data: pd.DataFrame,
+        graphs: Mapping[str, Any],
+        **described: Any,
+    ) -> "Results":
+        """Summarise the draws and the graphs; `described` gives the remaining fields."""
+        from spatial_zoo.models.record import spec_of
+
+        spec, effects = spec_of(model), sz.impacts(model, idata)
+        impacts = pd.DataFrame(columns=["name", "effect", *_STATISTICS])
+        if effects.sizes["coef"]:
+            impacts = sz.impacts_summary(effects).rename_axis(["name", "effect"]).reset_index()
+        parameters = idata["posterior"].to_dataset()[["beta", *spec.priors.scalars]]
+        diagnostics = _sampling(idata, parameters) | _moran(model, spec, idata)
+        summaries = {name: _summary(graph, data, spec) for name, graph in graphs.items()}
+        tables = _coefficients(parameters), impacts
+        return cls(model, spec, idata, data, effects, *tables, diagnostics, summaries, **described)
+
+    @property
+    def label(self) -> str:
+        """The fitted model's name, with its weights."""
+        return self.spec.family.name + ("" if self.weights is None else f" ({self.weights})")
+
+    @property
+    def spills_over(self) -> bool:
+        """Whether impacts differ from the coefficients."""
+        return self.spec.family.lag.dependent or bool(self.spec.layout.lagged)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables by the name that they have in JSON and as files."""
+        ranked = {} if self.comparison is None else {"comparison": self.comparison}
+        return ranked | {"coefficients": self.coefficients, "impacts": self.impacts}
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the results under the keys that ``docs/command-line.md`` promises."""
+        attrs, sizes = self.idata["posterior"].attrs, self.idata["posterior"].sizes
+        return {
+            "spatial_zoo_version": sz.__version__,
+            "data": self.source,
+            "places": len(self.spec.y),
+            "formula": self.spec.design.formula,
+            "model": self.spec.family.name,
+            "weights": self.weights,
+            "likelihood": self.spec.likelihood,
+            "priors": self.spec.priors.preset,
+            "method": attrs["method"],
+            "chains": sizes["chain"],
+            "draws": sizes["draw"],
+            "seed": int(attrs["random_seed"]),
+            "graphs": [{"weights": name} | asdict(g) for name, g in self.graphs.items() if g],
+            "comparison": None,
+            "left_out": self.left_out,
+            "failed": self.failed,
+            **{name: table.to_dict("records") for name, table in self.tables.items()},
+            "impacts_scale": self.effects.attrs["scale"],
+            "diagnostics": self.diagnostics,
+            "warnings": self.warnings,
+            "python": self.python,
+        }
+
+
+def to_json(value: Any) -> str:
+    """Return strict JSON, in which what is not a finite number is null."""
+    return json.dumps(_finite(value), indent=2, allow_nan=False, default=str)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _summary(graph: Any, data: pd.DataFrame, spec: "Spec") -> Summary | None:
+    """Describe the graph among the rows that were fitted."""
+    if isinstance(graph, LearnedKNN):
+        return None
+    matrix, kept = align(graph, data.index), spec.design.kept
+    return summarize(matrix if len(kept) == len(data) else matrix[kept][:, kept], spec.index)
+
+
+def _coefficients(parameters: xr.Dataset) -> pd.DataFrame:
+    beta = parameters["beta"]
+    # The kind tells a covariate that is called rho or sigma from the parameter.
+    columns = [(name, "coefficient", beta.sel(coef=name)) for name in beta["coef"].values.tolist()]
+    columns += [(name, "parameter", x) for name, x in parameters.items() if name != "beta"]
+    rows = []
+    for name, kind, draws in columns:
+        x = draws.to_numpy().ravel()
+        rows.append(
+            [name, kind, x.mean(), x.std(), *np.quantile(x, [0.025, 0.975]), (x > 0).mean()]
+        )
+    return pd.DataFrame(rows, columns=["name", "kind", *_STATISTICS])
+
+
+def _sampling(idata: xr.DataTree, parameters: xr.Dataset) -> dict[str, Any]:
+    """Return the checks of a Markov chain, which exact draws do not need."""
+    if idata["posterior"].attrs["method"] == "exact":
+        return dict.fromkeys(["divergences", "max_r_hat", "min_ess"])
+    from arviz_stats import ess, rhat
+
+    def values(statistics: xr.Dataset) -> pd.Series:
+        return pd.Series(np.concatenate([np.ravel(x) for x in statistics.values()]))
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return {
+            "divergences": int(idata["sample_stats"].to_dataset()["diverging"].sum()),
+            "max_r_hat": float(values(rhat(parameters)).max())
+            if parameters.sizes["chain"] > 1
+            else None,
+            "min_ess": float(values(ess(parameters)).min()),
+        }
+
+
+def _moran(model: Any, spec: "Spec", idata: xr.DataTree) -> dict[str, Any]:
+    """Return Moran's I of the filtered residuals, where the model has a graph to take it on."""
+    figures = dict.fromkeys(["moran_i", "moran_p_value"])
+    if not spec.layout.typical.W.csr.nnz:
+        return figures
+    try:
+        moran = sz.moran(model, idata, random_seed=0).sel(residuals="filtered")
+    except SpatialZooError as error:
+        # The fit may have taken hours, and stands without this check.
+        warn(f"The residuals were not checked for spatial dependence. {error}", AccuracyWarning)
+        return figures
+    return {"moran_i": float(moran["observed"].mean()), "moran_p_value": float(moran["p_value"])}

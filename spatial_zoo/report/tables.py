@@ -1,0 +1,83 @@
+"""Round the results' tables for reading, alike in a terminal and on the page."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from spatial_zoo.report.results import Results
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A table of text, whose first `labels` columns are names and the rest numbers."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+
+def probability(p: float) -> str:
+    """Write a probability without rounding it to certainty."""
+    return "<0.001" if p < 0.001 else ">0.999" if p > 0.999 else f"{p:.3f}"
+
+
+def numbers(values: Sequence[float], sd: float) -> list[str]:
+    """Write values to the second digit of their standard deviation."""
+    if not any(values):
+        return ["0"] * len(values)
+    decimals = 1 - math.floor(math.log10(sd)) if 0 < sd < math.inf else 2
+    plain = decimals <= 7 and max(map(abs, values)) < 1e9
+    return [format(value, f"z.{max(decimals, 0)}f" if plain else ".2e") for value in values]
+
+
+def comparison(results: Results) -> Shown:
+    """Return the models, best first."""
+    assert results.comparison is not None
+    rows = [
+        [
+            row["model"],
+            row["weights"] if isinstance(row["weights"], str) else "-",
+            probability(row["probability"]),
+            f"{row['log_marginal_likelihood']:.2f}",
+            f"{row['mcse']:.3f}",
+        ]
+        for row in results.comparison.to_dict("records")
+    ]
+    return Shown(["model", "weights", "probability", "log marginal likelihood", "error"], rows, 2)
+
+
+def coefficients(results: Results) -> Shown:
+    """Return the coefficients, and then the other parameters."""
+    rows = [
+        [row["name"], *numbers([row[key] for key in ("mean", "sd", "lower", "upper")], row["sd"])]
+        for row in results.coefficients.to_dict("records")
+    ]
+    return Shown(["", "mean", "sd", "2.5%", "97.5%"], rows)
+
+
+def impacts(results: Results) -> Shown:
+    """Return one row for each covariate, with an interval for each kind of impact."""
+    rows: dict[str, list[str]] = {}
+    for row in results.impacts.to_dict("records"):
+        mean, lower, upper = numbers([row["mean"], row["lower"], row["upper"]], row["sd"])
+        cell = f"{mean} [{lower}, {upper}]" if row["sd"] else mean
+        rows.setdefault(row["name"], [row["name"]]).append(cell)
+    return Shown(["", "direct", "indirect", "total"], list(rows.values()))
+
+
+def graphs(results: Results) -> Shown:
+    """Return the figures of each fixed graph, one to a column."""
+    fixed = {name: graph for name, graph in results.graphs.items() if graph is not None}
+    columns = [
+        [
+            f"{graph.links:,}",
+            f"{graph.mean_neighbors:.1f}",
+            f"{graph.min_neighbors:,} to {graph.max_neighbors:,}",
+            f"{len(graph.islands):,}",
+            f"{graph.components:,}",
+            "yes" if graph.symmetric else "no",
+        ]
+        for graph in fixed.values()
+    ]
+    names = ["Links", "Mean neighbours", "Neighbours", "Islands", "Components", "Symmetric"]
+    return Shown(["", *fixed], list(zip(names, *columns, strict=True)) if fixed else [])
