@@ -11,7 +11,6 @@ from scipy import sparse, stats
 
 from spatial_zoo.analysis.draws import Draws, Group, Node
 from spatial_zoo.analysis.outliers import draw_precisions
-from spatial_zoo.models.layout import Structure
 from spatial_zoo.models.responses import pointwise_log_density
 from spatial_zoo.progress import track
 
@@ -52,16 +51,23 @@ def _squared_filter(node: Node) -> tuple[np.ndarray, sparse.csr_array]:
     return np.concatenate(diagonal), sparse.vstack(blocks, format="csr")
 
 
+def _gaussian_score(batch: Group) -> np.ndarray:
+    (rho, rho_error), y = batch.rhos, batch.field()
+    return batch.mix(
+        lambda s: s.lag.apply_transposed(rho, s.error.precision(rho_error, batch.errors(s, y)))
+    )
+
+
+def _transposed_filter(batch: Group, v: np.ndarray) -> np.ndarray:
+    rho, rho_error = batch.rhos
+    return batch.mix(lambda s: s.lag.apply_transposed(rho, s.error.apply_transposed(rho_error, v)))
+
+
 def _gaussian(group: Group) -> Iterator[tuple[Group, np.ndarray]]:
     nodes, weights = group.nodes()
     diagonals = np.array([_precision_diagonal(node) for node in nodes])
     for cut, batch in group.batches(len(group.spec.y)):
-        (rho, rho_error), y = batch.rhos, batch.field()
-
-        def score(s: Structure) -> np.ndarray:
-            return s.lag.apply_transposed(rho, s.error.precision(rho_error, batch.errors(s, y)))  # noqa: B023
-
-        g, h = batch.mix(score), (weights[cut] @ diagonals).T
+        g, h = _gaussian_score(batch), (weights[cut] @ diagonals).T
         yield batch, (np.log(h) - g**2 / h - _LOG_2PI) / 2 - np.log(batch.values["sigma"])
 
 
@@ -74,17 +80,15 @@ def _student(group: Group, rng: np.random.Generator) -> Iterator[tuple[Group, np
     nodes, weights = group.nodes()
     diagonals, squares = zip(*map(_squared_filter, nodes), strict=True)
     for cut, batch in group.batches(len(group.spec.y)):
-        (rho, rho_error), nu, e = batch.rhos, batch.values["nu"], batch.innovations()
+        nu, e = batch.values["nu"], batch.innovations()
         w = draw_precisions(e, nu, rng)
-        g = batch.mix(
-            lambda s: s.lag.apply_transposed(rho, s.error.apply_transposed(rho_error, w * e))
-        )  # noqa: B023
+        g = _transposed_filter(batch, w * e)
         h = sum(square @ w * share for square, share in zip(squares, weights[cut].T, strict=True))
         a = (weights[cut] @ np.array(diagonals)).T
         b, c = g - a * w * e, np.maximum(h - a * a * w, 0)
 
         prior = stats.gamma(nu / 2, scale=2 / nu)
-        grid = np.exp(np.linspace(*np.log([prior.ppf(1e-8), prior.isf(1e-8)]), _PRECISION_NODES))
+        grid = np.geomspace(prior.ppf(1e-8), prior.isf(1e-8), _PRECISION_NODES)
         mass = prior.pdf(grid) * grid
         total = np.full(e.shape, -np.inf)
         for own, log_mass in zip(grid, np.log(mass / mass.sum(axis=0)), strict=True):

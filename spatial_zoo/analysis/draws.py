@@ -81,7 +81,7 @@ class Group:
             )
 
     def field(self) -> np.ndarray:
-        """Return what the processes describe, places by draws: the response, or the latent field."""
+        """Return what the processes describe, places by draws: the response or latent field."""
         if self.spec.latent:
             return np.ascontiguousarray(self.values["field"].T)
         y = np.repeat(self.spec.y[:, None], len(self.positions), axis=1)

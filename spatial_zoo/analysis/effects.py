@@ -55,7 +55,7 @@ def _mean_sums(lag: Process, rho: np.ndarray) -> np.ndarray:
 def _dataset(
     draws: Draws, multipliers: Callable[[Structure, np.ndarray], np.ndarray], **coords: Any
 ) -> xr.Dataset:
-    """Combine the coefficients with multipliers of shape (direct or total, ..., beta or theta, draw)."""
+    """Apply multipliers of shape (direct or total, ..., beta or theta, draw)."""
     names, pairs = _coefficients(draws)
     effects = np.empty((2, draws.size, len(names), *map(len, coords.values())))
     for group in draws.groups():

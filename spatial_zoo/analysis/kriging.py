@@ -1,4 +1,4 @@
-"""Draw the field at new places, the last of the joint layout, given its value at the fitted ones."""
+"""Draw the field at new places, the last of the joint layout, given it at the fitted ones."""
 
 import numpy as np
 from scipy import sparse
@@ -70,7 +70,7 @@ def student(group: Group, rng: np.random.Generator, progressbar: bool) -> np.nda
     """
     n, (nodes, weights) = len(group.spec.y), group.nodes()
     columns = [node.structure.error.apply(node.rho_error, _new_columns(node, n)) for node in nodes]
-    size = sum(map(abs, columns)).tocoo()  # type: ignore[attr-defined]
+    size = sparse.coo_array(sum(map(abs, columns)))
     strong = size.data > _NEGLIGIBLE * size.max(axis=0).toarray()[size.col]
     row, col = size.row[strong], size.col[strong]
     touched, local = np.unique(row, return_inverse=True)

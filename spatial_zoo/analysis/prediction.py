@@ -143,7 +143,7 @@ def _kp(group: Group, kind: str) -> np.ndarray:
         return rho[:, None] * residuals
 
     # With G = (I - rho W)^-1 on the fitted places and place i, and g = W_i G, G_i is e_i + rho g,
-    # so the regression G_i . g / g . g is rho + g_i / g . g. Block inversion gives g from one solve.
+    # so the regression G_i . g / g . g is rho + g_i / g . g. One solve gives g, by blocks.
     fitted, back, own = Matrix(W[:n, :n]), W[:n, n:].tocsc(), W.diagonal()[n:]
     # A part of W has its eigenvalues inside those of the whole.
     fitted.symmetric, fitted.extremes, fitted.radius = (

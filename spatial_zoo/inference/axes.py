@@ -70,7 +70,7 @@ def rho_axis(name: str, prior: Prior, process: Process, wide: bool, count: int) 
     if ends[0] == ends[1]:
         ends = np.array([-1.0, 1.0])
     # Nodes are densest about the middle of the range, where most posteriors are.
-    start = np.sinh(np.linspace(*np.arcsinh(ends), count))
+    start = np.sinh(np.linspace(np.arcsinh(ends[0]), np.arcsinh(ends[1]), count))
     return Axis(name, bounds, prior.log_density, np.clip(start, *ends), cut)
 
 

@@ -131,8 +131,10 @@ def between(
     if len(regressions) == 1:
         return regressions[0]
     weights = chebyshev_weights(decay, low, high, len(regressions))
-    fields = []
-    for core, *values in zip(_CORE_AXES, *regressions, strict=True):
+    # Far from the posterior the sse spans orders of magnitude, and must not come out negative.
+    logged, fields = [fit._replace(sse=np.log(fit.sse)) for fit in regressions], []
+    for core, *values in zip(_CORE_AXES, *logged, strict=True):
         spread_out = weights.reshape(*decay.shape, *(1,) * int(core), -1)
         fields.append(np.vecdot(np.stack(values, axis=-1), spread_out))
-    return Regression(*fields)
+    mixed = Regression(*fields)
+    return mixed._replace(sse=np.exp(mixed.sse))

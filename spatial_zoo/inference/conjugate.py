@@ -16,14 +16,14 @@ def _diagonalised(fit: Regression) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def log_likelihood(fit: Regression, sigma: np.ndarray, n: int, kind: str) -> np.ndarray:
     """Return log p(y | rho, sigma), with every constant, for each sigma along a new last axis.
 
-    `kind` is that of the prior on beta. The k directions of Z contribute Normal(b; 0, s^2 + sigma^2),
+    `kind` is that of the prior on beta. The k directions of Z give Normal(b; 0, s^2 + sigma^2),
     or with "conjugate" Normal(b; 0, sigma^2 (s^2 + 1)), or with "flat" 1 / |root R|.
     """
     k, variance = fit.R.shape[-1], sigma**2
     constant, squares, freedom, rest = fit.log_jacobian, fit.sse, n - k, 0.0
     if kind == "flat":
         diagonals = np.linalg.diagonal(fit.root) * np.linalg.diagonal(fit.R)
-        constant = constant - np.log(diagonals).sum(axis=-1)
+        constant = constant - np.log(np.abs(diagonals)).sum(axis=-1)
     else:
         s, b, _ = _diagonalised(fit)
         if kind == "conjugate":

@@ -86,6 +86,9 @@ class Grid:
         tables = [np.maximum(self.values - self.values.max(), -700)]
         for nodes in self.nodes[:0:-1]:
             tables.insert(0, np.log(np.exp(tables[0]) @ trapezoid_weights(nodes)))
+        for table in tables:
+            # A chord lies off the curve by a twelfth of the second difference, on average.
+            table[..., 1:-1] -= np.clip(np.diff(table, 2), -2, 2) / 12
         sizes = np.diff([*range(0, size, _CHUNK), size])
         return list(np.hstack([self._draw(tables, count, rng) for count in sizes]))
 
@@ -126,7 +129,7 @@ def _slack(values: np.ndarray) -> float:
     """Bound how far a peak between the nodes could rise above its nearest node."""
     best, total = np.unravel_index(values.argmax(), values.shape), 0.0
     for axis, i in enumerate(best):
-        line = values[(*best[:axis], slice(None), *best[axis + 1 :])]
+        line = np.moveaxis(values, axis, -1)[best[:axis] + best[axis + 1 :]]
         drops = [line[i] - line[j] for j in (i - 1, i + 1) if 0 <= j < len(line)]
         total += min((drop for drop in drops if np.isfinite(drop)), default=0.0) / 4
     return total

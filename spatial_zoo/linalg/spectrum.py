@@ -96,7 +96,7 @@ class Spectrum:
             links = blocks[start : start + size * count].tocoo()
             stack = np.zeros((count, size, size))
             stack[links.row // size, links.row % size, (links.col - start) % size] = links.data
-            values.append((np.linalg.eigvalsh if real else np.linalg.eigvals)(stack).ravel())
+            values.append(np.ravel(np.linalg.eigvalsh(stack) if real else np.linalg.eigvals(stack)))
             start += size * count
 
         rest = None
@@ -124,7 +124,8 @@ def _lanczos_extremes(S: sparse.csr_array, need_largest: bool) -> tuple[float, f
     """
     v = np.random.default_rng(0).standard_normal(S.shape[0]) + 1
     v /= np.linalg.norm(v)
-    previous, diagonal, off = np.zeros_like(v), [], [0.0]
+    previous, off = np.zeros_like(v), [0.0]
+    diagonal: list[float] = []
 
     def ritz(steps: int) -> tuple[np.ndarray, np.ndarray]:
         pairs = [

@@ -61,7 +61,7 @@ def add_coefficients(field: Field, p: Parameters, Z: Any, y: Any, guess: np.ndar
 
 
 def _normal(k: int) -> tuple[Any, Any]:
-    """Draw and score beta when its level, beta[0] + means . beta, and its slopes are independent."""
+    """Draw and score beta with independent slopes and level, beta[0] + means . beta."""
 
     def draw(noise: Any, q: Parameters) -> Any:
         free = q["mean"] + q["sd"] * noise(pt.random.normal, size=(k,))

@@ -15,7 +15,7 @@ from spatial_zoo.processes import Process
 
 
 class Field:
-    """The field of one model. Every method takes the parameters `p` by name, "mean" being Z beta."""
+    """The field of one model. Methods take the parameters `p` by name, "mean" being Z beta."""
 
     def __init__(self, spec: Spec) -> None:
         self.spec, self.n = spec, len(spec.y)
@@ -83,7 +83,7 @@ class Field:
         )
 
     def log_density(self, value: Any, p: Parameters) -> Any:
-        """Return log|L| + log|M| - n log sigma + the log density of e = M (L y - Z beta) / sigma."""
+        """Return log|L| + log|M| - n log sigma + log p(e), for e = M (L y - Z beta) / sigma."""
         (lag, error), (valid, rho, rho_error) = self.processes(p), self.rhos(p)
         u = (lag.apply(rho, value, SYMBOLIC) - p["mean"]) / p["sigma"]
         if self.robust:

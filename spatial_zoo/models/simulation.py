@@ -34,8 +34,8 @@ def simulate(
         With a factory only, its arguments. The formula's left side may be left out.
     random_seed : int or Generator, optional
     **parameters
-        ``beta``, in the order of the model's ``coef`` or as a dict by name; ``sigma``; and whichever
-        of ``rho``, ``rho_error``, ``nu``, ``alpha``, ``neighbors`` and ``decay`` the model has.
+        ``beta``, in the order of the model's ``coef`` or as a dict by name; ``sigma``; and those
+        of ``rho``, ``rho_error``, ``nu``, ``alpha``, ``neighbors`` and ``decay`` that it has.
         With a factory, its options too.
 
     Returns
@@ -83,7 +83,8 @@ def _checked(spec: Spec, parameters: dict[str, Any]) -> dict[str, Any]:
         raise ModelError(
             f"This model has no parameter {unknown[0]!r}. {suggestion(unknown[0], needed)}"
         )
-    values, beta = spec.fixed | parameters, parameters["beta"]
+    values: dict[str, Any] = spec.fixed | parameters
+    beta = parameters["beta"]
     if isinstance(beta, dict | pd.Series):
         beta = [beta[name] for name in spec.names] if set(beta.keys()) == set(spec.names) else []
     values["beta"] = np.asarray(beta, dtype=float)

@@ -22,12 +22,12 @@ from spatial_zoo.errors import ModelError
 _RANDOM = RandomVariable | SymbolicRandomVariable
 _IMPROPER = pm.Flat.rv_type, pm.HalfFlat.rv_type
 _CHECKED_DRAWS = 2_000
+_PYTHON = Mode(linker="py", optimizer="None")
 
 
 def interpreted(inputs: Sequence[Any], outputs: Any, seed: Any = 0) -> Callable[..., Any]:
     """Return a function of a small graph that runs in Python, so that nothing is compiled."""
-    mode = Mode(linker="py", optimizer=None)
-    return pm.compile(inputs, outputs, random_seed=seed, mode=mode, on_unused_input="ignore")
+    return pm.compile(inputs, outputs, random_seed=seed, mode=_PYTHON, on_unused_input="ignore")
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +129,7 @@ def _has_random_parameters(dist: Any) -> bool:
 def log_density_of(name: str, dist: Any) -> Callable[[np.ndarray], np.ndarray]:
     """Return the log density of a scalar distribution as a NumPy function."""
     x = pt.vector(dtype=dist.dtype)
-    mode = Mode(linker="py", optimizer=None)
-    function = pytensor.function([x], pm.logp(dist, x), mode=mode)
+    function = pytensor.function([x], pm.logp(dist, x), mode=_PYTHON)
 
     def log_density(values: np.ndarray) -> np.ndarray:
         try:
@@ -149,8 +148,8 @@ def support_of(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[float
     log_density = log_density_of(name, dist)
     centre = float(np.nan_to_num(interpreted([], support_point(dist))(), posinf=1, neginf=-1))
     steps = 2.0 ** np.arange(-40, 60, 0.5)
-    points = [centre - steps, [centre], centre + steps, np.linspace(*np.clip(bounds, -50, 50), 999)]
-    x = np.unique(np.concatenate(points))
+    across = np.linspace(max(bounds[0], -50), min(bounds[1], 50), 999)
+    x = np.unique([*(centre - steps), centre, *(centre + steps), *across])
     inside = np.flatnonzero(log_density(x) > -np.inf)
     if len(inside) == 0:
         raise ModelError(f"The prior for {name} has no density anywhere. Check its parameters.")

@@ -1,7 +1,7 @@
 """PyTensor Ops for f(W) v. Their inputs are W's three CSR arrays, then v, then scalars."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, override
 
 import numpy as np
 import pytensor.tensor as pt
@@ -26,8 +26,10 @@ class Action(Op):
     def __init__(self, transpose: bool = False) -> None:
         self.transpose = transpose
 
+    @override
     def make_node(self, *inputs: Any) -> Apply:
-        data, indices, indptr, v, *scalars = map(pt.as_tensor_variable, inputs)
+        tensors: list[Any] = [pt.as_tensor_variable(value) for value in inputs]
+        data, indices, indptr, v, *scalars = tensors
         v = v.astype("float64")
         if v.type.shape[0] is None or indptr.type.shape[0] != v.type.shape[0] + 1:
             v = _same_size(v, pt.eq(v.shape[0] + 1, indptr.shape[0]))
@@ -35,12 +37,14 @@ class Action(Op):
         return Apply(self, [data, indices, indptr, v, *scalars], [v.type()])
 
     def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
+        """Return the shape of the output."""
         return [shapes[3]]
 
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
         """Do the work in SciPy."""
         raise NotImplementedError
 
+    @override
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
         W, v = _csr(*inputs[:3]), inputs[3]
         try:
@@ -51,6 +55,7 @@ class Action(Op):
         outputs[0][0] = result
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Say that the entries of W, v and rho have gradients."""
         return [[i in (0, 3, 4)] for i in range(len(node.inputs))]
 
     def by_links(self, inputs: Sequence[Any], cotangent: Any) -> Any:
@@ -61,6 +66,7 @@ class Action(Op):
         """Return the gradient in rho."""
         raise NotImplementedError
 
+    @override
     def pullback(
         self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
     ) -> list[Any]:
@@ -87,22 +93,29 @@ class Product(Action):
 
     kernel = "product"
 
+    @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
         return W @ v
 
 
 class Exponential(Action):
-    """u = exp(rho W) v, given (rho, norm). For cotangent g, d rho = g . W u, d v = exp(rho W') g."""
+    """u = exp(rho W) v, given (rho, norm).
+
+    For cotangent g, d rho = g . W u and d v = exp(rho W') g.
+    """
 
     kernel = "exponential"
 
+    @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
         rho, norm = scalars
         return actions.exponential(W, norm, rho, v)
 
+    @override
     def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
         return (cotangent * self.lag(inputs, output)).sum()
 
+    @override
     def by_links(self, inputs: Sequence[Any], cotangent: Any) -> Any:
         if cotangent.ndim > 1:
             return super().by_links(inputs, cotangent)
@@ -115,12 +128,15 @@ class ExponentialByLinks(Op):
 
     __props__ = ()
 
+    @override
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(inputs), [inputs[0].type()])
 
     def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
+        """Return the shape of the output."""
         return [shapes[0]]
 
+    @override
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
         from spatial_zoo.ops.kernels import exponential_by_links
 
@@ -133,10 +149,12 @@ class Power(Action):
 
     kernel = "power"
 
+    @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
         rho, exponent, low, high = scalars
         return actions.power(W, (low, high), rho, v, exponent)
 
+    @override
     def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
         rho, exponent, *extremes = inputs[4:]
         lower = self(*inputs[:4], rho, exponent - 1, *extremes)
@@ -146,6 +164,7 @@ class Power(Action):
 class Solve(Power):
     """`Power` with p = -1, whose gradient in rho needs no further series."""
 
+    @override
     def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
         return (by_v * self.lag(inputs, output)).sum()
 
@@ -155,6 +174,7 @@ class Neumann(Solve):
 
     kernel = "neumann"
 
+    @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
         rho, radius = scalars
         return actions.neumann(W, radius, rho, v)
@@ -174,5 +194,6 @@ class Deferred(Op):
     def __str__(self) -> str:
         return "Deferred"
 
+    @override
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
         outputs[0][0] = np.array(self.make(), dtype=node.outputs[0].type.dtype, order="C")

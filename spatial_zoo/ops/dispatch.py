@@ -47,7 +47,7 @@ def _action(op: Action, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any],
             out[:, j] = run((data, indices, indptr), transpose, v[:, j].copy(), scalars)
         return out
 
-    return numba_njit(on_vector if node.inputs[3].ndim == 1 else on_matrix), _VERSION
+    return numba_njit(on_vector if node.inputs[3].type.ndim == 1 else on_matrix), _VERSION
 
 
 @register_funcify_default_op_cache_key(ExponentialByLinks)

@@ -1,7 +1,7 @@
 """PyMC random variables made from plain functions, and transforms that ease their sampling."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, override
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,6 +20,7 @@ class Defined(SymbolicRandomVariable):
     density: Callable[[Any, Parameters], Any]
     start: Callable[[Parameters], Any]
 
+    @override
     def update(self, node: Any) -> dict[Any, Any]:
         return {node.inputs[0]: node.outputs[0]}
 
@@ -100,12 +101,15 @@ class Rescale(Transform):
     def __init__(self, unit: float) -> None:
         self.unit = np.float64(unit)
 
+    @override
     def forward(self, value: Any, *inputs: Any) -> Any:
         return value / self.unit
 
+    @override
     def backward(self, value: Any, *inputs: Any) -> Any:
         return value * self.unit
 
+    @override
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return pt.full_like(value, np.log(self.unit))
 
@@ -119,14 +123,17 @@ class Whiten(Transform):
     name = "whitened"
     ndim_supp = 1
 
+    @override
     def forward(self, value: Any, *inputs: Any) -> Any:
         root, _, shift, stretch = inputs[-4:]
         return (root * (value - shift)).sum(axis=-1) / stretch
 
+    @override
     def backward(self, value: Any, *inputs: Any) -> Any:
         _, inverse, shift, stretch = inputs[-4:]
         return shift + (inverse * (stretch * value)).sum(axis=-1)
 
+    @override
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         _, inverse, _, stretch = inputs[-4:]
         return pt.log(pt.abs(pt.diagonal(inverse)) * stretch).sum()
@@ -147,15 +154,18 @@ class Between(Transform):
         self.origin = np.where(low, lower, np.where(high, upper, centre))
         self.unit = np.where(self.both, upper - lower, np.where(high, -unit, unit))
 
+    @override
     def forward(self, value: Any, *inputs: Any) -> Any:
         z = (value - self.origin) / self.unit
         one_sided = z + pt.log(-pt.expm1(-z))
         return pt.switch(self.free, z, pt.switch(self.both, pt.log(z / (1 - z)), one_sided))
 
+    @override
     def backward(self, value: Any, *inputs: Any) -> Any:
         bounded = pt.switch(self.both, pt.sigmoid(value), pt.softplus(value))
         return self.origin + self.unit * pt.switch(self.free, value, bounded)
 
+    @override
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         slopes = pt.softplus(-value) * ~self.free + pt.softplus(value) * self.both
         return np.log(np.abs(self.unit)).sum() - slopes.sum()

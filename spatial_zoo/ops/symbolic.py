@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, override
 
 import numpy as np
 import pytensor.tensor as pt
@@ -80,7 +80,7 @@ def panel_function(
     rho = pt.switch(inside, rho, np.float64(0))
     t = pt.log(rho - bounds[0]) - pt.log(bounds[1] - rho)
     panel = pt.clip(pt.floor((t + REACH) / WIDTH), 0, PANELS - 1).astype("int64")
-    c = actions.Deferred(key, monomials, "float64", (PANELS, _COEFFICIENTS))()[panel]
+    c = pt.take(actions.Deferred(key, monomials, "float64", (PANELS, _COEFFICIENTS))(), panel, 0)
     x = 2 * (t + REACH - panel * WIDTH) / WIDTH - 1
     # Past the last panel the function goes on as a straight line.
     within, j = pt.clip(x, -1, 1), np.arange(1.0, _COEFFICIENTS)
@@ -94,18 +94,22 @@ class Symbolic(Algebra):
 
     exp = staticmethod(pt.exp)
 
+    @override
     def product(self, W: Matrix, v: Any) -> Any:
         return actions.Product()(*_arrays(W), v)
 
+    @override
     def exponential(self, W: Matrix, rho: Any, v: Any, transpose: bool = False) -> Any:
         return actions.Exponential(transpose)(*_arrays(W), v, rho, np.float64(W.norm))
 
+    @override
     def power(self, W: Matrix, rho: Any, v: Any, exponent: float, transpose: bool = False) -> Any:
         if W.symmetric is None:
             return actions.Neumann(transpose)(*_arrays(W), v, rho, np.float64(W.radius))
         op = actions.Solve if exponent == -1 else actions.Power
         return op(transpose)(*_arrays(W), v, rho, *map(np.float64, (exponent, *W.extremes)))
 
+    @override
     def log_det(self, W: Matrix, rho: Any) -> Any:
         return panel_function(
             f"{W.key} log_det", lambda: W.log_det.for_sampler().table(), W.bounds, rho

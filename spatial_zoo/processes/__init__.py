@@ -1,4 +1,4 @@
-"""Spatial processes: each is a matrix M(rho) that turns a dependent field into independent noise."""
+"""Spatial processes: each a matrix M(rho) that turns a dependent field into independent noise."""
 
 from spatial_zoo.processes.base import NUMERIC, Algebra, Independent, Process
 from spatial_zoo.processes.conditional import (

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, override
 
 import numpy as np
 from scipy import sparse
@@ -207,36 +207,46 @@ class Independent(Process):
     dependent = False
     bounded = False
 
+    @override
     def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
         return v
 
     unfilter = filter
 
+    @override
     def filter_log_det(self, rho: Any, on: Algebra) -> Any:
         return 0 * rho
 
+    @override
     def symbol(self, rho: Any, x: float, on: Algebra = NUMERIC) -> Any:
         return 1 + 0 * rho
 
+    @override
     def level(self, rho: Any, on: Algebra = NUMERIC) -> Any:
         return 1 + 0 * rho
 
+    @override
     def inverse_series(self, rho: np.ndarray, degree: int) -> np.ndarray:
         return np.broadcast_to(np.arange(degree + 1) == 0, (*rho.shape, degree + 1)).astype(float)
 
+    @override
     def inverse_traces(self, rho: np.ndarray) -> np.ndarray:
         return np.broadcast_to([1.0, self.W.trace / self.W.n], (*rho.shape, 2))
 
+    @override
     def basis(self, piece: int, v: np.ndarray) -> np.ndarray:
         return v[None].copy()
 
+    @override
     def coefficients(self, piece: int, rho: np.ndarray) -> np.ndarray:
         return np.ones((*np.shape(rho), 1))
 
+    @override
     def gram(self, V: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         V = NUMERIC.scale(self.scale, V)
         product = V.T @ V
         return lambda rho: product.reshape((1,) * rho.ndim + product.shape)
 
+    @override
     def interpolation(self, rho: np.ndarray, inverse: bool = False) -> Interpolation:
         return Interpolation(np.zeros(1), np.ones((len(rho), 1)))

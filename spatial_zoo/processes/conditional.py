@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, override
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +29,7 @@ class Conditional(Process):
     """
 
     @classmethod
+    @override
     def weights_from(cls, links: sparse.csr_array, standardize: bool) -> Matrix:
         if links.diagonal().any():
             warn(
@@ -48,36 +49,46 @@ class Conditional(Process):
             )
         return super().weights_from(A, standardize)
 
+    @override
     def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
         return on.power(self.W, rho, v, 0.5)
 
+    @override
     def unfilter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
         return on.power(self.W, rho, v, -0.5)
 
+    @override
     def filter_log_det(self, rho: Any, on: Algebra) -> Any:
         return on.log_det(self.W, rho) / 2
 
+    @override
     def apply(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
         return self.filter(rho, on.scale(self.scale, v), on)
 
+    @override
     def apply_transposed(self, rho: Any, v: Any) -> Any:
         return NUMERIC.scale(self.scale, self.filter(rho, v, NUMERIC))
 
+    @override
     def solve(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
         return on.scale(self.inverse_scale, self.unfilter(rho, v, on))
 
+    @override
     def precision(self, rho: Any, v: Any) -> Any:
         x = NUMERIC.scale(self.scale, v)
         return NUMERIC.scale(self.scale, x - (self.W.csr @ x) * rho)
 
+    @override
     def covariance(self, rho: Any, v: Any) -> Any:
         x = NUMERIC.scale(self.inverse_scale, v)
         return NUMERIC.scale(self.inverse_scale, NUMERIC.power(self.W, rho, x, -1))
 
+    @override
     def quadratic(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
         x = on.scale(self.scale, v)
         return (x * (x - on.product(self.W, x) * rho)).sum(axis=0)
 
+    @override
     def gram(self, V: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         low, high = self.bounds
         # Mixing the two ends of the range keeps the result positive definite up to both.
@@ -91,6 +102,7 @@ class HomogeneousCAR(Conditional):
     """Q = I - rho A."""
 
     @classmethod
+    @override
     def on(cls, W: Matrix) -> Self:
         return cls(prepare(_adjacency(W.csr)))
 
@@ -99,6 +111,7 @@ class WeightedCAR(Conditional):
     """Q = D - rho A."""
 
     @classmethod
+    @override
     def on(cls, W: Matrix) -> Self:
         root, A = _root_degrees(W), W.csr
         data = 1 / (np.repeat(root, np.diff(A.indptr)) * root[A.indices])
@@ -111,5 +124,6 @@ class AutocorrelationCAR(Conditional):
     """Q = D - rho D^(1/2) A D^(1/2)."""
 
     @classmethod
+    @override
     def on(cls, W: Matrix) -> Self:
         return cls(prepare(_adjacency(W.csr)), _root_degrees(W))

@@ -1,7 +1,7 @@
 """The matrix exponential spatial specification (MESS) of LeSage and Pace."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, override
 
 import numpy as np
 from scipy.special import factorial
@@ -28,21 +28,27 @@ class Exponential(Process):
 
     bounded = False
 
+    @override
     def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
         return on.exponential(self.W, rho, v, transpose)
 
+    @override
     def unfilter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
         return on.exponential(self.W, -rho, v, transpose)
 
+    @override
     def filter_log_det(self, rho: Any, on: Algebra) -> Any:
         return rho * self.W.trace
 
+    @override
     def symbol(self, rho: Any, x: float, on: Algebra = NUMERIC) -> Any:
         return on.exp(rho * x)
 
+    @override
     def inverse_series(self, rho: np.ndarray, degree: int) -> np.ndarray:
         return _taylor(-rho, degree)
 
+    @override
     def inverse_traces(self, rho: np.ndarray) -> np.ndarray:
         # Traces are those of W / radius, which keeps them and the coefficients within range.
         radius = self.W.radius
@@ -60,9 +66,11 @@ class Exponential(Process):
             )
         return np.stack([own, lagged], axis=-1) / self.W.n
 
+    @override
     def piece(self, rho: np.ndarray) -> np.ndarray:
         return np.rint(np.asarray(rho) * self.W.norm / (2 * STEP)).astype(int)
 
+    @override
     def basis(self, piece: int, v: np.ndarray) -> np.ndarray:
         basis = np.empty((_DEGREE + 1, *v.shape))
         centre = piece * 2 * STEP / self.W.norm
@@ -71,13 +79,16 @@ class Exponential(Process):
             np.divide(self.W.csr @ basis[j], self.W.norm, out=basis[j + 1])
         return basis
 
+    @override
     def coefficients(self, piece: int, rho: np.ndarray) -> np.ndarray:
         return _taylor(np.clip(rho * self.W.norm - piece * 2 * STEP, -STEP, STEP), _DEGREE)
 
+    @override
     def search_range(self, wide: bool) -> tuple[float, float]:
         reach = 0.999 * STEP / self.W.norm * (3 if self.W.csr.nnz < _SMALL else 1)
         return -reach, reach
 
+    @override
     def interpolation(self, rho: np.ndarray, inverse: bool = False) -> Interpolation:
         half = np.ptp(rho) / 2 * self.W.norm
         return Interpolation.over(rho, 1 + taylor_terms(half, TOLERANCE))

@@ -1,7 +1,7 @@
 """The simultaneous autoregression of the SAR, SEM and SAC models."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, override
 
 import numpy as np
 
@@ -17,21 +17,27 @@ class Simultaneous(Process):
     (1 - rho) 1 would be a difference of large terms just where its size matters.
     """
 
+    @override
     def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
         return v - on.product(self.W.transposed if transpose else self.W, v) * rho
 
+    @override
     def unfilter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
         return on.power(self.W, rho, v, -1, transpose)
 
+    @override
     def filter_log_det(self, rho: Any, on: Algebra) -> Any:
         return on.log_det(self.W, rho)
 
+    @override
     def symbol(self, rho: Any, x: float, on: Algebra = NUMERIC) -> Any:
         return 1 - rho * x
 
+    @override
     def inverse_series(self, rho: np.ndarray, degree: int) -> np.ndarray:
         return rho[..., None] ** np.arange(degree + 1)
 
+    @override
     def inverse_traces(self, rho: np.ndarray) -> np.ndarray:
         # d/drho log|I - rho W| = -tr(S W), and S = I + rho S W.
         log_det, mean, sd = self.W.log_det, rho.mean(), max(rho.std(), 1e-6)
@@ -41,13 +47,16 @@ class Simultaneous(Process):
         lagged = -log_det(rho, order=1) / self.W.n
         return np.stack([1 + rho * lagged, lagged], axis=-1)
 
+    @override
     def basis(self, piece: int, v: np.ndarray) -> np.ndarray:
         lag = self.W.csr @ v
         return np.stack([v - end * lag for end in self.bounds])
 
+    @override
     def coefficients(self, piece: int, rho: np.ndarray) -> np.ndarray:
         low, high = self.bounds
         return np.stack([high - rho, rho - low], axis=-1) / (high - low)
 
+    @override
     def interpolation(self, rho: np.ndarray, inverse: bool = False) -> Interpolation:
         return super().interpolation(rho) if inverse else Interpolation.over(rho, 3)

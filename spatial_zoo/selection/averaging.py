@@ -39,7 +39,8 @@ def average[T: (xr.Dataset, xr.DataArray)](
     Examples
     --------
     >>> table = sz.compare(models)  # doctest: +SKIP
-    >>> sz.average(table, {name: sz.impacts(m, sz.fit(m)) for name, m in models.items()})  # doctest: +SKIP
+    >>> effects = {name: sz.impacts(m, sz.fit(m)) for name, m in models.items()}  # doctest: +SKIP
+    >>> sz.average(table, effects)  # doctest: +SKIP
     """
     if not isinstance(comparison, pd.DataFrame) or "probability" not in comparison:
         raise ComparisonError("average takes the table from sz.compare first, then the results.")

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from arviz_stats.base import array_stats
+from pytensor.graph import clone_replace
 from scipy.special import expit
 
 from spatial_zoo.errors import AccuracyWarning, ModelError, listing, warn
@@ -31,7 +31,7 @@ def _unbounded_draws(model: pm.Model, posterior: xr.Dataset) -> list[np.ndarray]
         for rv in model.free_RVs
     ]
     inputs = [rv.type() for rv in model.free_RVs]
-    outputs = pytensor.clone_replace(outputs, dict(zip(model.free_RVs, inputs, strict=True)))
+    outputs = clone_replace(outputs, dict(zip(model.free_RVs, inputs, strict=True)))
     forward, values = pm.compile(inputs, outputs), flattened(posterior)
     rows = zip(*(values[rv.name].astype(rv.dtype) for rv in model.free_RVs), strict=True)
     return [np.array(column) for column in zip(*(forward(*row) for row in rows), strict=True)]
@@ -45,7 +45,7 @@ def _log_density(model: pm.Model, shapes: list[Any]) -> Callable[[np.ndarray], n
         part = x[start : start + size].reshape(shape)
         part = part if value.dtype.startswith("float") else pt.round(part)
         parts[value], start = value.type.filter_variable(part.astype(value.dtype)), start + size
-    function = pm.compile([x], pytensor.clone_replace(model.logp(), parts))
+    function = pm.compile([x], clone_replace(model.logp(), parts))
     return lambda rows: np.nan_to_num([function(row) for row in rows], nan=-np.inf, neginf=-np.inf)
 
 

@@ -107,7 +107,7 @@ def _prior(names: list[str], given: Any) -> np.ndarray:
     prior = np.asarray(given, dtype=float)
     if prior.shape != (len(names),) or not (prior.min() >= 0 and 0 < prior.sum() < np.inf):
         raise ComparisonError(
-            f"prior_probabilities must be {len(names)} finite numbers, none negative and not all zero."
+            f"prior_probabilities must be {len(names)} finite numbers, none negative, not all zero."
         )
     return prior
 
@@ -123,7 +123,7 @@ def _assess(model: pm.Model, seed: int, criteria: bool, progressbar: bool) -> _O
                 values = information_criteria(model, idata, progressbar=progressbar)
                 row |= values[["dic", "p_d", "log_cpo"]].to_dict()
         return _Outcome(row)
-    except Exception as error:  # Whatever went wrong, the other models' results must survive.
+    except Exception as error:  # noqa: BLE001  (the other models' results must survive)
         return _Outcome(failure=f"{type(error).__name__}: {error}")
 
 
@@ -152,7 +152,7 @@ def _in_parallel(
                 outcome = future and future.result()
             except BrokenExecutor:
                 pass  # Dask reschedules a killed worker's tasks; a process pool gives up.
-            except Exception as error:
+            except Exception as error:  # noqa: BLE001
                 outcome = _Outcome(failure=f"{type(error).__name__}: {error}")
             yield outcome or _assess(model, seed, criteria, progressbar=False)
     finally:
