@@ -8,13 +8,15 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, SymLogNorm
+from matplotlib.colors import CenteredNorm, LogNorm, Normalize, SymLogNorm
+from matplotlib.patheffects import withStroke
 
 from spatial_zoo.analysis import diagnostics, effects, outliers
 from spatial_zoo.analysis.diagnostics.misfit import KINDS
 from spatial_zoo.analysis.diagnostics.thinning import thinned
 from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.errors import ModelError, suggestion
+from spatial_zoo.inference.ml import drop_places
 from spatial_zoo.models.record import spec_of
 from spatial_zoo.plots.maps import choropleth, rows_of
 from spatial_zoo.plots.style import LITERAL
@@ -23,7 +25,7 @@ from spatial_zoo.weights.points import cartesian, locate
 
 type Coordinates = tuple[str, str] | None
 
-# A spillover's colours span this many powers of ten.
+# Logarithmic colours span this many powers of ten.
 _DECADES = 3
 # Past this many places, a spillover's map shows only the surroundings of its source.
 _WHOLE_MAP, _SURROUNDINGS = 2_000, 300
@@ -90,7 +92,7 @@ def spline_surface(
     values = pd.Series(surface - surface.mean(), spec.index)
     values.name = f"Spline trend, {effects.scale_of(spec)}"
     where = _coordinates(model, data, coordinates)
-    return choropleth(values, data, coordinates=where, diverging=True, ax=ax)
+    return choropleth(values, data, coordinates=where, diverging=True, norm=CenteredNorm(), ax=ax)
 
 
 def outlier_variances(
@@ -146,18 +148,21 @@ def leverage(
     -------
     matplotlib.axes.Axes
     """
-    from spatial_zoo.inference.ml import drop_places
-
     labels = {"leverage": "Leverage", "rho_change": "Change in rho without the place"}
     _check_kind(kind, tuple(labels))
     values = drop_places(model)[kind].rename(labels[kind])
     # The extremes are the point of this map, so the scale reaches them.
     if kind == "leverage":
-        norm = LogNorm(max(values.min(), values.max() / 10**_DECADES), values.max())
+        norm: Normalize = LogNorm(max(values.min(), values.max() / 10**_DECADES), values.max())
     else:
-        norm = _symmetric_log(values.abs().max(), decades=1)
+        norm = _symmetric_log(values.abs().max())
     where, signed = _coordinates(model, data, coordinates), kind != "leverage"
-    return choropleth(values, data, coordinates=where, diverging=signed, norm=norm, ax=ax)
+    ax = choropleth(values, data, coordinates=where, diverging=signed, norm=norm, ax=ax)
+    # The place that matters most may be too small to see.
+    top = int(values.abs().argmax())
+    title = f"Largest at place {values.index[top]}: {values.iloc[top]:.3g}"
+    ax.set_title(title, fontsize="medium", **LITERAL)
+    return ax
 
 
 def spillover(
@@ -190,7 +195,7 @@ def spillover(
     spec, where = spec_of(model), _coordinates(model, data, coordinates)
     values = pd.Series(change.mean(("chain", "draw")).to_numpy(), spec.index)
     values.name = f"Change in {change.attrs['scale']}"
-    norm = _symmetric_log(values.abs().max(), _DECADES)
+    norm = _symmetric_log(values.abs().max())
 
     rows, source = rows_of(values.index, data), effects.position_of(spec, place)
     x, y = locate(data.iloc[rows[[source]]], where).xy[0]
@@ -201,7 +206,9 @@ def spillover(
         near = distance <= np.sort(distance)[_SURROUNDINGS - 1]
         values, data = values[near], data.iloc[rows[near]]
     ax = choropleth(values, data, coordinates=where, diverging=True, norm=norm, ax=ax)
-    ax.plot(x, y, marker="o", markersize=10, markerfacecolor="none", markeredgecolor="black")
+    # The halo shows the ring against the darkest colour, which is the source's.
+    halo = [withStroke(linewidth=3, foreground="white")]
+    ax.plot(x, y, "ko", markersize=11, markerfacecolor="none", path_effects=halo)
     ax.set_title(f"One more unit of {coef} at place {place} (ringed)", fontsize="medium", **LITERAL)
     return ax
 
@@ -223,7 +230,7 @@ def _fewer(model: pm.Model, idata: Any) -> xr.DataTree:
     return xr.DataTree.from_dict({"posterior": thinned(Draws.of(model, idata)).posterior})
 
 
-def _symmetric_log(largest: float, decades: int) -> SymLogNorm:
+def _symmetric_log(largest: float) -> SymLogNorm:
     largest = largest or 1.0
-    linear = 10 ** (np.round(np.log10(largest)) - decades)
+    linear = 10.0 ** (round(np.log10(largest)) - _DECADES)
     return SymLogNorm(linear, linscale=0.5, vmin=-largest, vmax=largest)

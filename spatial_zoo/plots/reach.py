@@ -15,7 +15,9 @@ from spatial_zoo.errors import ModelError
 from spatial_zoo.plots.style import BLUE, LITERAL, ORANGE, SEQUENTIAL, axes, colour_bar, open_frame
 
 _LABELS = {"neighbors": "Number of neighbours", "decay": "Decay"}
-_DECAY_BINS = 25
+_DECAY_BINS = 15
+# The maximum is darkest, as it is for the posterior.
+_BY_DROP = SEQUENTIAL.removesuffix("_r")
 
 
 def correlations(
@@ -55,7 +57,8 @@ def correlations(
         ("marginal", BLUE, "o", "-", -0.07),
         ("partial", ORANGE, "s", "--", 0.07),
     ):
-        ax.scatter(table["order"] + shift, table[kind], 14, colour, marker, alpha=0.4, linewidth=0)
+        x = table["order"] + shift
+        ax.scatter(x, table[kind], s=14, color=colour, marker=marker, alpha=0.4, linewidth=0)
         ax.plot(means.index + shift, means[kind], line, color=colour, label=kind.capitalize())
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="Order of neighbour", xlim=(0.5, means.index[-1] + 0.5))
@@ -90,7 +93,7 @@ def learned_weights(idata: xr.DataTree | xr.Dataset, *, ax: Axes | None = None) 
             "sz.weights.LearnedKNN leaves one of them free, or the result of sz.profile_weights."
         )
     bins = [
-        np.arange(x.min() - 1.5, x.max() + 2) if name == "neighbors" else _DECAY_BINS
+        np.arange(x.min() - 0.5, x.max() + 1) if name == "neighbors" else _DECAY_BINS
         for name, x in free.items()
     ]
     counts, edges = np.histogramdd(list(free.values()), bins)  # type: ignore[arg-type]
@@ -103,6 +106,7 @@ def learned_weights(idata: xr.DataTree | xr.Dataset, *, ax: Axes | None = None) 
         widths = np.diff(edges[0])
         ax.bar(edges[0][:-1] + widths / 2, mass, 0.9 * widths, color=BLUE)
         ax.set_ylabel("Posterior probability")
+        ax.margins(x=0.01)
         open_frame(ax)
     return _labelled(ax, list(free))
 
@@ -120,8 +124,8 @@ def _profile(surface: xr.DataArray, ax: Axes | None) -> Axes:
     ax = axes(ax)
     if len(free) == 2:
         # Differences of a few units matter near the top, and of thousands far from it.
-        norm = SymLogNorm(1, linscale=0.5, vmin=0, vmax=max(np.nanmax(drop), 1))
-        mesh = ax.pcolormesh(*grids, drop.T, shading="nearest", cmap="viridis", norm=norm)
+        norm = SymLogNorm(1, linscale=0.5, vmin=0) if np.nanmax(drop) > 20 else Normalize(0)
+        mesh = ax.pcolormesh(*grids, drop.T, shading="nearest", cmap=_BY_DROP, norm=norm)
         colour_bar(ax, mesh, "Log-likelihood below the maximum")
     else:
         ax.plot(grids[0], -drop, ".-", color=BLUE)
@@ -137,5 +141,5 @@ def _labelled(ax: Axes, names: list[str]) -> Axes:
     for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=False):
         axis.set_label_text(_LABELS[name])
     if names[0] == "neighbors":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return ax

@@ -13,7 +13,7 @@ from spatial_zoo.errors import ModelError
 # Okabe and Ito's colours, and two scales, that stay distinct under colour blindness. The diverging
 # scale is yellow in the middle, so that zero is told from the page and from the grey of no value.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#BDBDBD"
-SEQUENTIAL, DIVERGING = "viridis_r", "RdYlBu_r"
+SEQUENTIAL, DIVERGING = "magma_r", "RdYlBu_r"
 
 #: Text properties under which a user's `$` and `_` stay as they were typed.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -25,7 +25,7 @@ def axes(ax: Axes | None, width: float = 6.4, height: float = 4.4) -> Axes:
         # Importing pyplot picks a backend and keeps figures alive, which a server does not want.
         import matplotlib.pyplot as plt
 
-        return plt.subplots(figsize=(width, height), layout="constrained")[1]
+        return plt.subplots(figsize=(width, height), layout="compressed")[1]
     if not isinstance(ax, Axes):
         raise ModelError(
             f"ax must be one matplotlib Axes, such as fig.add_subplot(), not {type(ax).__name__}."
@@ -39,9 +39,8 @@ def open_frame(ax: Axes) -> None:
 
 
 def colour_bar(ax: Axes, drawn: ScalarMappable, label: str, extend: str = "neither") -> Colorbar:
-    """Add a colour bar as tall as the axes, with plain numbers on a logarithmic scale too."""
-    # An inset follows the box of a map, which its aspect ratio shrinks.
-    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.035, 1)), extend=extend)
+    """Add a colour bar, with plain numbers on a logarithmic scale too."""
+    bar = ax.figure.colorbar(drawn, ax=ax, extend=extend, shrink=0.85, aspect=25, pad=0.03)
     bar.set_label(label, **LITERAL)
     norm = drawn.norm
     if isinstance(norm, LogNorm) and norm.vmax < 300 * norm.vmin:  # type: ignore[operator]

@@ -1,5 +1,6 @@
 """Moran's I of the residuals, as a posterior predictive check."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,13 @@ from spatial_zoo.limits import check_draws
 from spatial_zoo.models.layout import Structure, read_graph
 from spatial_zoo.processes import Process
 from spatial_zoo.progress import track
+from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.align import is_matrix
 from spatial_zoo.weights.graphs import links_of
 
 _REPLICATES = 1_000
+# From this many places on, building a draw's own learned W costs less than mixing several.
+_OWN_GRAPH = 2_000
 
 
 def moran(
@@ -65,9 +69,8 @@ def moran(
     check_count("draws", draws, 1)
     sample, rng = _sample(Draws.of(model, idata), draws), np.random.default_rng(random_seed)
     W = _graph(sample, weights)
-    batches = [batch for group in sample.groups() for _, batch in group.batches(W.shape[0])]
     values = np.empty((sample.size, 2, len(KINDS)))
-    for batch in track(batches, "Replicating residuals", progressbar=progressbar):
+    for batch in track(_batches(sample), "Replicating residuals", progressbar=progressbar):
         values[batch.positions] = np.transpose(_statistic(W, _both(batch, rng)), (2, 0, 1))
     observed, replicated = (
         sample.labelled(values[:, i], residuals=list(KINDS)).transpose("residuals", ...)
@@ -90,14 +93,15 @@ def _graph(draws: Draws, weights: Any) -> sparse.csr_array:
     """Return the matrix of the statistic."""
     spec = draws.spec
     if weights is None:
-        layout = spec.layout
-        own = layout.W or next(draws.typical().groups()).structures[0].W
+        own = spec.layout.W or next(draws.typical().groups()).structures[0].W
         if own.csr.nnz == 0:
             raise WeightsError(
                 "This model was built without weights, and Moran's I needs a graph. Pass one, as "
                 "in sz.moran(model, idata, sz.weights.contiguity(data))."
             )
         return own.csr
+    if isinstance(weights, LearnedKNN):
+        raise WeightsError("Moran's I needs one fixed graph, such as sz.weights.knn(data, 6).")
     # The graph may still hold the rows that missing="drop" took out of the model.
     index, kept = spec.index, np.arange(len(spec.index))
     if not is_matrix(weights):
@@ -107,15 +111,24 @@ def _graph(draws: Draws, weights: Any) -> sparse.csr_array:
     return read_graph(weights, Process, spec.options.standardize, index, kept)[0].csr
 
 
+def _batches(draws: Draws) -> Iterator[Group]:
+    layout, n = draws.spec.layout, len(draws.spec.y)
+    if layout.learned is None or n < _OWN_GRAPH:
+        yield from (batch for group in draws.groups() for _, batch in group.batches(n))
+        return
+    for i in range(draws.size):
+        values = {name: x[i : i + 1] for name, x in draws.values.items()}
+        own = layout.at(values["neighbors"][0], values["decay"][0])
+        yield Group(draws.spec, np.array([i]), values, [own], np.ones((1, 1)))
+
+
 def _both(batch: Group, rng: np.random.Generator) -> np.ndarray:
     """Return residuals over sigma, by (observed or replicated, raw or filtered, place, draw)."""
     (rho, rho_error), y = batch.rhos, batch.field()
-    # Drawing by rows makes the result independent of the size of a batch.
     if batch.spec.likelihood == "student_t":
-        e = rng.standard_t(batch.values["nu"][:, None], y.shape[::-1])
+        e = rng.standard_t(batch.values["nu"], y.shape)
     else:
-        e = rng.standard_normal(y.shape[::-1])
-    e = np.ascontiguousarray(e.T)
+        e = rng.standard_normal(y.shape)
 
     def at(s: Structure) -> np.ndarray:
         u = batch.errors(s, y)
@@ -128,5 +141,5 @@ def _both(batch: Group, rng: np.random.Generator) -> np.ndarray:
 def _statistic(W: sparse.csr_array, residuals: np.ndarray) -> np.ndarray:
     """Return Moran's I for each column of each matrix in the last two axes."""
     z = residuals - residuals.mean(axis=-2, keepdims=True)
-    ratios = [[np.vecdot(x, W @ x, axis=0) / np.vecdot(x, x, axis=0) for x in pair] for pair in z]
+    ratios = [[(x * (W @ x)).sum(axis=0) / (x * x).sum(axis=0) for x in pair] for pair in z]
     return np.array(ratios) * W.shape[0] / W.sum()

@@ -185,7 +185,7 @@ def _checked(spec: Spec, given: dict[str, Any]) -> dict[str, Any]:
     for name, (low, high) in ranges.items():
         value, whole = values[name], name == "neighbors"
         kind = Integral if whole else Real
-        if not (isinstance(value, kind) and low < value < high):
+        if not (isinstance(value, kind) and low < float(value) < high):
             raise ModelError(
                 f"{name} must be one {'whole ' * whole}number strictly between {low:.6g} and "
                 f"{high:.6g}, not {value!r}."
