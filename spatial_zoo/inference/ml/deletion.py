@@ -28,7 +28,7 @@ def _closed_form(model: pm.Model, caller: str) -> tuple[Spec, ClosedForm]:
             f"{caller} rests on the closed form of mess and mess_durbin, which {spec.family.name} "
             "does not have. Build the smaller model and call sz.fit_ml on it."
         )
-    return spec, ClosedForm(structure_at(spec, best_weights(spec)), spec.y)
+    return spec, ClosedForm(structure_at(spec.layout, best_weights(spec)), spec.y)
 
 
 def _terms(spec: Spec) -> dict[str, list[int]]:

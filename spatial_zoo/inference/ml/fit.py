@@ -16,7 +16,7 @@ from spatial_zoo.inference.ml.likelihood import (
     gaussian_spec,
     log_likelihood,
 )
-from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, chi_squared
+from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared
 from spatial_zoo.inference.ml.search import at_end, local_maxima
 from spatial_zoo.models.spec import Spec
 
@@ -60,7 +60,8 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
             f"The column {clash[0]!r} has the name of a parameter. Rename it in the data, or write "
             f"I({clash[0]}) in the formula."
         )
-    point, optima = _maximum(spec, best_weights(spec, progressbar))
+    weights = best_weights(spec, progressbar)
+    point, optima = _maximum(spec, weights)
     if len(optima) > 1:
         warn(
             f"The likelihood has {len(optima)} local maxima, and this is the highest; the next is "
@@ -81,7 +82,9 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
         _dependence_test(point, height),
         optima,
         json.dumps({key: value for key, value in spec.describe().items() if key != "priors"}),
-        _spec=spec,
+        _sample=Sample(
+            pd.Series(spec.y, spec.index, name=spec.design.response), spec.layout, weights
+        ),
     )
 
 

@@ -7,24 +7,23 @@ import numpy as np
 
 from spatial_zoo.errors import ComparisonError, ModelError
 from spatial_zoo.inference.ml.information import structure_at
-from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, chi_squared
+from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared
 from spatial_zoo.models.layout import Structure
-from spatial_zoo.models.spec import Spec
 from spatial_zoo.processes import NUMERIC, Process, Simultaneous
+from spatial_zoo.weights import LearnedKNN
 
 _SAME = 1e-8
 # Variances of the two estimators that differ by less than this share are equal.
 _EQUAL_VARIANCE = 1e-11
 
 
-def _unpack(result: Any, caller: str) -> tuple[Spec, dict[str, float]]:
-    """Return a result's specification, and its parameters with the fixed ones."""
+def _sample_of(result: Any, caller: str) -> Sample:
     if not isinstance(result, MLResult):
         raise ModelError(
             f"{caller} takes what sz.fit_ml returns, not {type(result).__name__}. Call "
             "sz.fit_ml(model) first."
         )
-    return result._spec, result.params.to_dict() | result._spec.fixed
+    return result._sample
 
 
 def _proportional(a: np.ndarray, b: np.ndarray) -> bool:
@@ -71,13 +70,13 @@ def _obstacle(small: Structure, large: Structure, order: np.ndarray) -> str | No
     return None
 
 
-def _check_learned(restricted: MLResult, full: MLResult) -> None:
+def _estimated(weights: LearnedKNN | None) -> bool:
+    return weights is not None and (len(weights.neighbors) > 1 or len(set(weights.decay)) > 1)
+
+
+def _check_learned(small: LearnedKNN | None, large: LearnedKNN | None) -> None:
     """Refuse estimated weights unless both models search the same numbers of neighbours."""
-    small, large = restricted._spec.layout.learned, full._spec.layout.learned
-    estimated = {*restricted._spec.priors.scalars, *full._spec.priors.scalars}
-    if estimated.isdisjoint(["decay", "neighbors"]):
-        return
-    if not (
+    if (_estimated(small) or _estimated(large)) and not (
         small is not None
         and large is not None
         and small.neighbors == large.neighbors
@@ -113,16 +112,16 @@ def likelihood_ratio_test(restricted: MLResult, full: MLResult) -> ChiSquaredTes
     ComparisonError
         If the data differ, or the first model is not a special case of the second.
     """
-    (small, values), (large, _) = (_unpack(r, "likelihood_ratio_test") for r in (restricted, full))
-    order = small.index.get_indexer(large.index)
+    small, large = (_sample_of(r, "likelihood_ratio_test") for r in (restricted, full))
+    order = small.y.index.get_indexer(large.y.index)
     if len(small.y) != len(order) or (order < 0).any():
         raise ComparisonError(
             f"The models were fitted to different places ({len(small.y):,} and {len(order):,} of "
             "them). Build both from the same rows, with the same ids."
         )
-    if np.linalg.norm(small.y[order] - large.y) > _SAME * np.sqrt(len(order)) * large.y.std():
+    if np.abs(small.y.to_numpy()[order] - large.y.to_numpy()).max() > _SAME * large.y.std():
         raise ComparisonError(
-            f"The responses differ ({small.design.response!r} and {large.design.response!r}), so "
+            f"The responses differ ({small.y.name!r} and {large.y.name!r}), so "
             "their likelihoods cannot be compared. Use the same values on the same scale."
         )
     df = len(full.params) - len(restricted.params)
@@ -132,9 +131,10 @@ def likelihood_ratio_test(restricted: MLResult, full: MLResult) -> ChiSquaredTes
             f"The first model has {len(restricted.params)} parameters and the second "
             f"{len(full.params)}, so the first is not a restriction of the second. {remedy}"
         )
-    _check_learned(restricted, full)
-    weights = values | large.fixed
-    if reason := _obstacle(structure_at(small, values), structure_at(large, weights), order):
+    _check_learned(small.layout.learned, large.layout.learned)
+    weights = small.weights if _estimated(large.layout.learned) else large.weights
+    pair = structure_at(small.layout, small.weights), structure_at(large.layout, weights)
+    if reason := _obstacle(*pair, order):
         raise ComparisonError(
             f"The first model is not a special case of the second: {reason}. Compare their aic, "
             "or use sz.compare."
@@ -164,13 +164,14 @@ def hausman_test(result: MLResult) -> ChiSquaredTest:
         With ``statistic``, ``df`` and ``p_value``. df is the rank of the bracket, as a rule the
         number of coefficients.
     """
-    spec, values = _unpack(result, "hausman_test")
-    if spec.family.lag.dependent or not spec.family.error.dependent:
+    sample = _sample_of(result, "hausman_test")
+    family = sample.layout.family
+    if family.lag.dependent or not family.error.dependent:
         raise ModelError(
-            f"The Hausman test compares an error model with least squares, and {spec.family.name} "
+            f"The Hausman test compares an error model with least squares, and {family.name} "
             "is not one. Use sem, sdem, mess_error, hcar, wcar or acar."
         )
-    structure, rho = structure_at(spec, values), values["rho"]
+    structure, rho = structure_at(sample.layout, sample.weights), result.params["rho"]
     # In the orthonormal basis the units of the columns cannot hide a direction.
     (U, R), error = structure.orthogonal, structure.error
     H = NUMERIC.scale(error.scale, NUMERIC.scale(error.scale, U))
@@ -182,6 +183,6 @@ def hausman_test(result: MLResult) -> ChiSquaredTest:
             "Least squares and the error model have the same estimator here, because rho is zero "
             "or the graph leaves the columns unchanged. There is nothing to test."
         )
-    d = directions.T @ (H.T @ spec.y - R @ result.params[list(spec.names)].to_numpy())
-    statistic = (d[differ] ** 2 / excess[differ]).sum() / values["sigma"] ** 2
+    d = directions.T @ (H.T @ sample.y.to_numpy() - R @ result.params.to_numpy()[: len(R)])
+    statistic = (d[differ] ** 2 / excess[differ]).sum() / result.params["sigma"] ** 2
     return chi_squared(statistic, int(differ.sum()))

@@ -16,7 +16,7 @@ from scipy import linalg
 from spatial_zoo.errors import AccuracyWarning, listing, warn
 from spatial_zoo.inference.collapse import Collapse, Regression
 from spatial_zoo.inference.ml.likelihood import Determinants, concentrated, estimates
-from spatial_zoo.models.layout import Structure
+from spatial_zoo.models.layout import Layout, Structure
 from spatial_zoo.models.spec import Spec
 
 # Expected information needs traces over all places, from dense matrices.
@@ -39,7 +39,8 @@ class Point:
         """The regressions on this point's weights."""
         decay = self.values.get("decay")
         if decay not in self.collapses:
-            self.collapses[decay] = Collapse(structure_at(self.spec, self.values), self.spec.y)
+            structure = structure_at(self.spec.layout, self.values)
+            self.collapses[decay] = Collapse(structure, self.spec.y)
         return self.collapses[decay]
 
     def regression(self) -> Regression:
@@ -58,11 +59,11 @@ class Point:
         return min(rho - process.bounds[0], process.bounds[1] - rho, 1 / process.W.radius)
 
 
-def structure_at(spec: Spec, values: Mapping[str, float]) -> Structure:
+def structure_at(layout: Layout, values: Mapping[str, float]) -> Structure:
     """Return the structure at the learned weights in `values`, or on the fixed graph."""
-    if spec.layout.learned is None:
-        return spec.layout.typical
-    return spec.layout.at(int(values["neighbors"]), values["decay"])
+    if layout.learned is None:
+        return layout.typical
+    return layout.at(int(values["neighbors"]), values["decay"])
 
 
 def observed(point: Point, free: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +107,7 @@ def expected(point: Point, free: Sequence[str]) -> tuple[np.ndarray, np.ndarray]
 
     def moments(steps: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
         values = point.moved(steps).values
-        there, (a, b) = structure_at(spec, values), spec.rhos(values)
+        there, (a, b) = structure_at(spec.layout, values), spec.rhos(values)
         L = there.lag.apply(a, np.eye(n))
         QL = there.error.precision(b, L)
         return L.T @ QL if there.lag.dependent else QL, there.Z @ beta - L @ mean

@@ -14,12 +14,13 @@ from spatial_zoo.inference.collapse import Collapse
 from spatial_zoo.inference.ml.likelihood import concentrated, gaussian_spec
 from spatial_zoo.inference.ml.polynomial import Expansion, lowest
 from spatial_zoo.inference.ml.search import has_closed_form, local_maxima
-from spatial_zoo.linalg.actions import STEP
 from spatial_zoo.models.spec import Spec
 from spatial_zoo.progress import track
 
 _DECAYS = 7
 _DECAY_PRECISION = 1e-6
+# One series about zero serves up to this |rho|, where cancellation costs sse three digits.
+_LONGEST_SERIES = 3.5
 
 
 class _Profile:
@@ -46,7 +47,7 @@ class _Profile:
         structure = self.layout.at(neighbors, decay)
         # Similar weights have a similar rho, and a series that need only reach that far is shorter.
         reach = 1.1 * abs(self._last_rho) + 0.1
-        if has_closed_form(structure) and reach <= STEP:
+        if has_closed_form(structure) and reach <= _LONGEST_SERIES:
             design = structure if self.layout.lagged else self.layout.typical
             (x,), (sse,) = lowest(Expansion.of(structure.lag, design, self.y, 0.0, reach).sse[None])
             if abs(x) < 1:

@@ -58,7 +58,7 @@ class Determinants(Algebra):
 
     def version(self, W: Matrix) -> LogDet:
         """Return the log-determinant in use."""
-        return self.closer[W] if W in self.closer else W.log_det
+        return self.closer.get(W, W.log_det)
 
     def log_det(self, W: Matrix, rho: Any) -> Any:
         """Return log|I - rho W|; at zero, without a factorisation."""

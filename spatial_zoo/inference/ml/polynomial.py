@@ -21,7 +21,7 @@ from spatial_zoo.processes import NUMERIC, Process
 # An unbounded rho is searched up to this over the spectral radius; there exp(rho W) y has already
 # lost half its digits.
 RHO_LIMIT = 20.0
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-10
 _GRID = np.linspace(-1, 1, 33)
 _NEWTON_STEPS = 50
 _TINY = np.finfo(float).tiny
@@ -69,7 +69,7 @@ def lowest(sse: np.ndarray, tilt: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """Return the x that minimises log sse(x) - tilt x, and sse there, for each row of `sse`.
 
     A grid brackets the right root of sse' - tilt sse, and Newton's method finds it for all rows
-    at once; an eigenvalue problem for each place would take a hundred times as long.
+    at once, which spares an eigenvalue problem for each place.
     """
     degree = sse.shape[1] - 1
     on_grid = np.maximum(sse @ polyvander(_GRID, degree).T, _TINY)

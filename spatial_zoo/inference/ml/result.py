@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatial_zoo.models.spec import Spec
+from spatial_zoo.models.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,16 @@ def chi_squared(statistic: float, df: int) -> ChiSquaredTest:
     """Return the test of a statistic that only rounding can have made negative."""
     statistic = max(float(statistic), 0.0)
     return ChiSquaredTest(statistic, df, float(stats.chi2.sf(statistic, df)))
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """What tests need of a fitted model. It leaves out the priors, which may not pickle."""
+
+    y: pd.Series
+    layout: Layout
+    #: The learned weights' decay and neighbors, whether fixed or estimated.
+    weights: dict[str, float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +67,7 @@ class MLResult:
     dependence_test: ChiSquaredTest | None
     optima: pd.DataFrame
     specification: str
-    _spec: Spec = field(kw_only=True)
+    _sample: Sample = field(kw_only=True)
 
     @property
     def standard_errors(self) -> pd.Series:
@@ -74,14 +84,16 @@ class MLResult:
 
         There is no z for sigma, decay or neighbors, which cannot be zero.
         """
-        testable = self.params.index.isin([*self._spec.names, *self._spec.processes])
-        z = (self.params / self.standard_errors).where(testable)
+        z = self.params / self.standard_errors
+        scalars = z.index[len(self._sample.layout.typical.Z.T) :]
+        z[scalars.difference(["rho", "rho_error"])] = np.nan
         table = {"estimate": self.params, "std_error": self.standard_errors, "z": z}
         return pd.DataFrame(table).assign(p_value=2 * stats.norm.sf(z.abs()))
 
     def __repr__(self) -> str:
         return (
-            f"{self._spec.family.title} by maximum likelihood, {len(self._spec.y):,} places\n"
+            f"{self._sample.layout.family.title} by maximum likelihood\n"
+            f"{len(self._sample.y):,} places, "
             f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}\n"
             + self.summary().to_string(float_format="{:.4g}".format, na_rep="")
         )

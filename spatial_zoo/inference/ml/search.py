@@ -96,7 +96,7 @@ def _climb(
     """Return the position and height of the one peak in each interval, which may be at an end.
 
     A call costs nearly the same for one point as for hundreds, so a shrinking grid, laid along a
-    new last axis, is several times faster than Brent's method.
+    new last axis, serves many intervals in fewer calls than Brent's method needs for one.
     """
     while True:
         width = high - low
