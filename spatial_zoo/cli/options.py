@@ -103,14 +103,14 @@ class Request:
     trials: Annotated[
         str | None, _model("--trials", "COLUMN", "The numbers of trials of binomial.")
     ] = None
-    durbin: Annotated[bool, _model("--durbin", None, "Add the spatial lag of every term.")] = False
+    durbin: Annotated[bool, _model("--durbin", "", "Add the spatial lag of every term.")] = False
     durbin_terms: Annotated[
         list[str] | None, _model("--durbin-term", "TERM", "Lag only this term. Repeat it.")
     ] = None
     splines: Annotated[
         int | None, _model("--splines", "DF", "Add a spline of each coordinate.")
     ] = None
-    tensor: Annotated[bool, _model("--tensor", None, "Add the splines' products too.")] = False
+    tensor: Annotated[bool, _model("--tensor", "", "Add the splines' products too.")] = False
     case_weights: Annotated[
         str | None, _model("--case-weights", "COLUMN", "The precision of each place.")
     ] = None
@@ -124,7 +124,7 @@ class Request:
         ),
     ] = None
     unstandardized: Annotated[
-        bool, _model("--no-standardize", None, "Do not divide the weights by their row sums.")
+        bool, _model("--no-standardize", "", "Do not divide the weights by their row sums.")
     ] = False
 
     draws: Annotated[int, _sampling("--draws", "N", "Draws in each chain.", min=10)] = 1000
@@ -140,9 +140,9 @@ class Request:
         str | None, _output("--out", "FOLDER", "Write tables, draws and an HTML report here.")
     ] = None
     overwrite: Annotated[
-        bool, _output("--overwrite", None, "Replace the results of an earlier run.")
+        bool, _output("--overwrite", "", "Replace the results of an earlier run.")
     ] = False
-    quiet: Annotated[bool, _output("--quiet", None, "Show warnings but no progress.")] = False
+    quiet: Annotated[bool, _output("--quiet", "", "Show warnings but no progress.")] = False
 
     def __post_init__(self) -> None:
         if self.tensor and self.splines is None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 import spatial_zoo as sz
 from spatial_zoo.errors import AccuracyWarning, SpatialZooError, warn
@@ -26,7 +27,7 @@ _STATISTICS = ["mean", "sd", "lower", "upper", "p_positive"]
 class Results:
     """One fitted model, and the comparison that chose it if there was one.
 
-    `graphs` is None for learned weights. `left_out` and `failed` hold a model, weights and a
+    `graphs` leaves out learned weights. `left_out` and `failed` hold a model, weights and a
     reason. `warnings` is the run's own list, which may still grow.
     """
 
@@ -38,7 +39,7 @@ class Results:
     coefficients: pd.DataFrame
     impacts: pd.DataFrame
     diagnostics: dict[str, Any]
-    graphs: Mapping[str, Summary | None]
+    graphs: Mapping[str, Summary]
     source: str
     weights: str | None
     python: str
@@ -64,8 +65,14 @@ class Results:
         if effects.sizes["coef"]:
             impacts = sz.impacts_summary(effects).rename_axis(["name", "effect"]).reset_index()
         parameters = idata["posterior"].to_dataset()[["beta", *spec.priors.scalars]]
-        diagnostics = _sampling(idata, parameters) | _moran(model, spec, idata)
-        summaries = {name: _summary(graph, data, spec) for name, graph in graphs.items()}
+        fixed = {
+            name: _among_fitted(graph, data, spec)
+            for name, graph in graphs.items()
+            if not isinstance(graph, LearnedKNN)
+        }
+        first = next(iter(fixed.values()), None)
+        diagnostics = _sampling(idata, parameters) | _moran(model, spec, idata, first)
+        summaries = {name: summarize(matrix, spec.index) for name, matrix in fixed.items()}
         tables = _coefficients(parameters), impacts
         return cls(model, spec, idata, data, effects, *tables, diagnostics, summaries, **described)
 
@@ -101,7 +108,7 @@ class Results:
             "chains": sizes["chain"],
             "draws": sizes["draw"],
             "seed": int(attrs["random_seed"]),
-            "graphs": [{"weights": name} | asdict(g) for name, g in self.graphs.items() if g],
+            "graphs": [{"weights": name} | asdict(g) for name, g in self.graphs.items()],
             "comparison": None,
             "left_out": self.left_out,
             "failed": self.failed,
@@ -126,12 +133,9 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _summary(graph: Any, data: pd.DataFrame, spec: "Spec") -> Summary | None:
-    """Describe the graph among the rows that were fitted."""
-    if isinstance(graph, LearnedKNN):
-        return None
+def _among_fitted(graph: Any, data: pd.DataFrame, spec: "Spec") -> sparse.csr_array:
     matrix, kept = align(graph, data.index), spec.design.kept
-    return summarize(matrix if len(kept) == len(data) else matrix[kept][:, kept], spec.index)
+    return matrix if len(kept) == len(data) else matrix[kept][:, kept]
 
 
 def _coefficients(parameters: xr.Dataset) -> pd.DataFrame:
@@ -167,15 +171,17 @@ def _sampling(idata: xr.DataTree, parameters: xr.Dataset) -> dict[str, Any]:
         }
 
 
-def _moran(model: Any, spec: "Spec", idata: xr.DataTree) -> dict[str, Any]:
-    """Return Moran's I of the filtered residuals, where the model has a graph to take it on."""
+def _moran(model: Any, spec: "Spec", idata: xr.DataTree, spare: Any) -> dict[str, Any]:
+    """Return Moran's I of the filtered residuals, on the model's graph or else the `spare`."""
     figures = dict.fromkeys(["moran_i", "moran_p_value"])
-    if not spec.layout.typical.W.csr.nnz:
+    own = spec.layout.typical.W.csr.nnz > 0
+    if not own and spare is None:
         return figures
     try:
-        moran = sz.moran(model, idata, random_seed=0).sel(residuals="filtered")
+        moran = sz.moran(model, idata, None if own else spare, random_seed=0, progressbar=False)
     except SpatialZooError as error:
         # The fit may have taken hours, and stands without this check.
         warn(f"The residuals were not checked for spatial dependence. {error}", AccuracyWarning)
         return figures
+    moran = moran.sel(residuals="filtered")
     return {"moran_i": float(moran["observed"].mean()), "moran_p_value": float(moran["p_value"])}

@@ -43,7 +43,9 @@ def comparison(results: Results) -> Shown:
         ]
         for row in results.comparison.to_dict("records")
     ]
-    return Shown(["model", "weights", "probability", "log marginal likelihood", "error"], rows, 2)
+    return Shown(
+        ["model", "weights", "probability", "log marginal likelihood", "its error"], rows, 2
+    )
 
 
 def coefficients(results: Results) -> Shown:
@@ -67,17 +69,17 @@ def impacts(results: Results) -> Shown:
 
 def graphs(results: Results) -> Shown:
     """Return the figures of each fixed graph, one to a column."""
-    fixed = {name: graph for name, graph in results.graphs.items() if graph is not None}
+    fixed = results.graphs
     columns = [
         [
             f"{graph.links:,}",
             f"{graph.mean_neighbors:.1f}",
-            f"{graph.min_neighbors:,} to {graph.max_neighbors:,}",
+            f"{graph.min_neighbors:,}, {graph.max_neighbors:,}",
             f"{len(graph.islands):,}",
             f"{graph.components:,}",
             "yes" if graph.symmetric else "no",
         ]
         for graph in fixed.values()
     ]
-    names = ["Links", "Mean neighbours", "Neighbours", "Islands", "Components", "Symmetric"]
+    names = ["Links", "Mean neighbours", "Fewest, most", "Islands", "Components", "Symmetric"]
     return Shown(["", *fixed], list(zip(names, *columns, strict=True)) if fixed else [])

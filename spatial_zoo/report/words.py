@@ -47,7 +47,7 @@ def _choice(results: Results) -> Finding | None:
         return Finding(f"{start}: a clear choice.")
     return Finding(
         f"{start}, but {p.index[1]}, at {probability(p.iloc[1])}, cannot be ruled out. Check "
-        "that your conclusions hold under both.",
+        "that your conclusions hold under the runners-up too.",
         True,
     )
 

@@ -1,0 +1,130 @@
+import json
+from pathlib import Path
+
+import arviz as az
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import spatial_zoo as sz
+from spatial_zoo.errors import DataError, ModelError
+
+FORMULA = "CRIME ~ INC + HOVAL"
+
+
+@pytest.fixture(scope="module")
+def columbus():
+    return sz.datasets.load("columbus"), sz.datasets.weights("columbus")
+
+
+@pytest.fixture(scope="module")
+def idata(columbus):
+    return sz.fit(sz.sar(FORMULA, *columbus), draws=20, chains=2, random_seed=7)
+
+
+@pytest.fixture
+def path(idata, tmp_path):
+    sz.save_draws(idata, tmp_path / "draws.nc")
+    return tmp_path / "draws.nc"
+
+
+def test_draws_come_back_as_they_were(idata, path):
+    loaded = sz.load_draws(path)
+    path.unlink()
+    for group in idata.children:
+        xr.testing.assert_identical(loaded[group].to_dataset(), idata[group].to_dataset())
+    assert idata.attrs == {}
+
+
+def test_plain_arviz_opens_the_file_and_finds_its_record(path):
+    with az.from_netcdf(path) as opened:
+        assert "beta[INC]" in az.summary(opened, kind="stats").index
+        assert opened.attrs == {"spatial_zoo_format": 1, "spatial_zoo_version": sz.__version__}
+        attrs = opened.posterior.attrs
+    assert (attrs["random_seed"], json.loads(attrs["specification"])["formula"]) == ("7", FORMULA)
+
+
+def test_another_model_refuses_loaded_draws(columbus, path):
+    data, graph = columbus
+    for other in (sz.sem(FORMULA, data, graph), sz.sar(FORMULA, data, sz.weights.knn(data, 4))):
+        with pytest.raises(ModelError, match="belong to another model"):
+            sz.impacts(other, sz.load_draws(path))
+
+
+@pytest.mark.parametrize(
+    ("ids", "expected"),
+    [
+        (pd.Index(["01001", "Doña"]), ["01001", "Doña"]),
+        (pd.Index([2**60 + 1, 3], dtype="Int64"), [2**60 + 1, 3]),
+        (pd.Index([5, 3], dtype=object), [5, 3]),
+        (pd.CategoricalIndex(["b", "a"]), ["b", "a"]),
+        (pd.CategoricalIndex([20, 10]), [20, 10]),
+        (pd.Index([1, "a"]), ["1", "a"]),
+    ],
+)
+def test_ids_of_every_type(tmp_path, ids, expected):
+    posterior = xr.Dataset({"field": (("chain", "draw", "area"), [[[0.5, 1.5]]])}, {"area": ids})
+    sz.save_draws(xr.DataTree.from_dict({"posterior": posterior}), tmp_path / "a.nc")
+    assert sz.load_draws(tmp_path / "a.nc").posterior["area"].values.tolist() == expected
+
+
+def test_a_samplers_statistics_and_nested_attributes(idata, tmp_path):
+    attrs = {"settings": {"a": [1, None]}, "tuned": True, "none": None, "one": ["x"], "big": 2**70}
+    diverging = xr.Variable(("chain", "draw"), np.eye(2, 20, dtype=bool), attrs)
+    tree = idata.copy()
+    tree["sample_stats"] = xr.Dataset({"diverging": diverging}, attrs=attrs)
+    sz.save_draws(tree, tmp_path / "first.nc")
+    sz.save_draws(sz.load_draws(tmp_path / "first.nc"), tmp_path / "second.nc")
+    loaded = sz.load_draws(tmp_path / "second.nc").sample_stats
+    xr.testing.assert_identical(loaded.to_dataset(), tree.sample_stats.to_dataset())
+    assert loaded["diverging"].dtype == bool
+
+
+def test_nothing_is_overwritten_unasked(idata, path):
+    fewer = idata.isel(draw=slice(5))
+    with pytest.raises(DataError, match="overwrite=True"):
+        sz.save_draws(fewer, path)
+    assert sz.load_draws(path).posterior.sizes["draw"] == 20
+    sz.save_draws(fewer, path, overwrite=True)
+    assert sz.load_draws(path).posterior.sizes["draw"] == 5
+
+
+def test_an_interrupted_write_leaves_the_old_file(idata, path, monkeypatch):
+    def interrupted(self, target, **_):
+        Path(target).write_text("half")
+        raise KeyboardInterrupt
+
+    before = path.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        sz.save_draws(idata, path, overwrite=True)
+    assert [file.read_bytes() for file in path.parent.iterdir()] == [before]
+
+
+@pytest.mark.parametrize(
+    ("attrs", "message"),
+    [
+        ({"spatial_zoo_format": 2}, "has format 2.*Upgrade"),
+        ({"spatial_zoo_format": "one"}, "not written by save_draws"),
+        ({"spatial_zoo_attrs": "dict(a=1)"}, "not a whole netCDF"),
+    ],
+)
+def test_other_formats_are_refused(path, attrs, message):
+    with h5py.File(path, "r+") as file:
+        file.attrs.update(attrs)
+    with pytest.raises(DataError, match=message):
+        sz.load_draws(path)
+
+
+def test_unusable_files_and_arguments(idata, path):
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(DataError, match="not a whole netCDF"):
+        sz.load_draws(path)
+    with pytest.raises(DataError, match="no file"):
+        sz.load_draws(path.with_name("absent.nc"))
+    with pytest.raises(DataError, match="Cannot write"):
+        sz.save_draws(idata, path.parent / "absent" / "draws.nc")
+    with pytest.raises(ModelError, match="result of sz.fit"):
+        sz.save_draws(path, idata)
