@@ -128,3 +128,16 @@ def test_unusable_files_and_arguments(idata, path):
         sz.save_draws(idata, path.parent / "absent" / "draws.nc")
     with pytest.raises(ModelError, match="result of sz.fit"):
         sz.save_draws(path, idata)
+
+
+def test_a_file_in_format_1_stays_usable(columbus):
+    # Never write this file again: it stands for those that users have kept. It came from
+    # spatial-zoo fit columbus --model sar --draws 10 --chains 2 --seed 1 --out FOLDER
+    saved = sz.load_draws(Path(__file__).parent / "data" / "draws_format_1.nc")
+    beta, rho = saved.posterior["beta"].sel(coef="INC"), saved.posterior["rho"]
+    assert (float(beta.mean()), float(rho.mean())) == pytest.approx((-1.04610294, 0.39220317))
+    assert (saved.attrs["spatial_zoo_format"], saved.posterior.attrs["random_seed"]) == (1, "1")
+    total = sz.impacts(sz.sar(FORMULA, *columbus), saved)["total"].sel(coef="INC")
+    np.testing.assert_allclose(total, beta / (1 - rho))
+    with pytest.raises(ModelError, match="belong to another model"):
+        sz.impacts(sz.sar(FORMULA, *columbus, priors="flat"), saved)
