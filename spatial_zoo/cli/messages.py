@@ -35,6 +35,7 @@ _REMEDIES = [
     (r"as in data\.set_crs\(4326\)", "as in --crs EPSG:4326"),
     (r"It is the index: keep it .*?drop=False\)", "It holds the ids: copy it to another column"),
     (r"Convert (it|them) with pandas\.to_numeric", "Write plain numbers in the file"),
+    (r"convert (it|them) with pandas\.to_numeric", "write plain numbers in the file"),
     (r"pass durbin=True or a list of terms", "add --durbin or --durbin-term TERM"),
     (r"in durbin=\[\.\.\.\]", "with --durbin-term"),
     (r"out of durbin\b", "out of --durbin-term"),

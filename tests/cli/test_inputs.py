@@ -159,6 +159,14 @@ def test_unusable_weights(fit, text, message):
     assert message in fit().error
 
 
+@pytest.mark.parametrize("formula", ["y ~ b", "y ~ log(b)"])
+def test_text_among_numbers(fit, towns, formula):
+    towns.assign(b=["<5", *towns["b"].iloc[1:]]).to_csv("towns.csv")
+    error = fit(formula=formula).error
+    assert "'<5'" in error
+    assert "plain numbers in the file" in error
+
+
 def test_more_columns_than_rows(fit):
     assert "36 rows" in fit(formula="y ~ factor(east) * factor(north) + a").error
 
