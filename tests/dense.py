@@ -1,6 +1,7 @@
 """The models in dense algebra, written from their definitions and sharing no code with the package."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -84,6 +85,13 @@ class Dense:
         return ("rho", "rho_error")[:spatial]
 
     def bounds(self, name="rho"):
+        return self._bounds[name]
+
+    @cached_property
+    def _bounds(self):
+        return {name: self._range(name) for name in self.rho_names or ("rho",)}
+
+    def _range(self, name):
         A = self.error_weights if name == "rho_error" and self.error_weights is not None else self.A
         W = {"hcar": A, "acar": A, "wcar": A / np.maximum(A.sum(axis=1), 1)[:, None]}
         values = np.linalg.eigvals(W.get(self.name, self._scaled(A)))
@@ -97,7 +105,11 @@ class Dense:
         eye = np.eye(len(self.A))
         forms = {"exp": lambda r, W: linalg.expm(r * W), "ar": lambda r, W: eye - r * W}
         L = forms[LAGS[self.name]](p["rho"], self.W) if self.name in LAGS else eye
-        root = np.sqrt(self.data[self.case_weights].to_numpy()) if self.case_weights else eye[0] * 0 + 1
+        root = (
+            np.sqrt(self.data[self.case_weights].to_numpy())
+            if self.case_weights
+            else eye[0] * 0 + 1
+        )
         if self.name in CARS:
             d = np.maximum(self.A.sum(axis=1), 1)
             Q = {
@@ -115,7 +127,9 @@ class Dense:
 
     def moments(self, p):
         L, M = self.filters(p)
-        return np.linalg.solve(L, self.Z @ p["beta"]), p["sigma"] ** 2 * np.linalg.inv(L.T @ M.T @ M @ L)
+        return np.linalg.solve(L, self.Z @ p["beta"]), p["sigma"] ** 2 * np.linalg.inv(
+            L.T @ M.T @ M @ L
+        )
 
     def log_likelihood(self, p, y=None):
         y = self.y if y is None else y
@@ -123,7 +137,9 @@ class Dense:
             return stats.multivariate_normal(*self.moments(p)).logpdf(y)
         L, M = self.filters(p)
         e = (y @ L.T - self.Z @ p["beta"]) @ M.T
-        return stats.t.logpdf(e, p["nu"], scale=p["sigma"]).sum(axis=-1) + np.linalg.slogdet(M @ L)[1]
+        return (
+            stats.t.logpdf(e, p["nu"], scale=p["sigma"]).sum(axis=-1) + np.linalg.slogdet(M @ L)[1]
+        )
 
     def default_beta(self, p):
         """Return the mean and covariance of the default prior on beta."""
@@ -138,7 +154,9 @@ class Dense:
 
     def default_scalars(self):
         M = self.filters(dict.fromkeys(self.rho_names, 0.0))[1]
-        priors = {"sigma": stats.halfnorm(scale=2.5 * np.std(self.y) * np.sqrt((M**2).sum(0).mean()))}
+        priors = {
+            "sigma": stats.halfnorm(scale=2.5 * np.std(self.y) * np.sqrt((M**2).sum(0).mean()))
+        }
         for name in self.rho_names:
             low, high = self.bounds(name)
             mess = self.name.startswith("mess")
@@ -154,7 +172,9 @@ class Dense:
             low, high = (low * 0.4, high * 0.4) if self.name.startswith("mess") else (low, high)
             low, high = np.clip(priors[name].support(), low, high)
             x, w = gauss(low, high, nodes)
-            inside = 1 if self.name.startswith("mess") else np.diff(priors[name].cdf(self.bounds(name)))
+            inside = (
+                1 if self.name.startswith("mess") else np.diff(priors[name].cdf(self.bounds(name)))
+            )
             axes.append((x, np.log(w / inside) + priors[name].logpdf(x)))
         log_sigma, w = gauss(*np.log(np.clip(priors["sigma"].support(), *sigma_range)), 120)
         sigma = np.exp(log_sigma)
@@ -166,8 +186,12 @@ class Dense:
             values, vectors = np.linalg.eigh(M @ self.Z @ covariance @ self.Z.T @ M.T)
             z = vectors.T @ M @ (L @ self.y - self.Z @ mean)
             variance = np.maximum(values, 0) + sigma[:, None] ** 2
-            terms[at] = -(z**2 / variance + np.log(2 * np.pi * variance)).sum(axis=1) / 2 + log_weight
-            terms[at] += np.linalg.slogdet(M @ L)[1] + sum(w[i] for (_, w), i in zip(axes, at, strict=True))
+            terms[at] = (
+                -(z**2 / variance + np.log(2 * np.pi * variance)).sum(axis=1) / 2 + log_weight
+            )
+            terms[at] += np.linalg.slogdet(M @ L)[1] + sum(
+                w[i] for (_, w), i in zip(axes, at, strict=True)
+            )
         total = special.logsumexp(terms)
         grids = np.meshgrid(*(x for x, _ in axes), sigma, indexing="ij")
         means = [(np.exp(terms - total) * grid).sum() for grid in grids]

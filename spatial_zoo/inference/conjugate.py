@@ -48,7 +48,8 @@ def draw_beta(
         gamma = times(np.linalg.inv(fit.root), fit.projection + sigma * z)
     elif fit.root.size == fit.spread.size == k * k:
         s, b, V = _diagonalised(fit)
-        precision = s**2 + weight
+        # Rotating the noise too keeps the draws from depending on the signs that the SVD chose.
+        precision, z = s**2 + weight, times(V.mT, z)
         gamma = fit.mean + times(
             fit.spread @ V, (s * b + sigma * np.sqrt(precision) * z) / precision
         )

@@ -37,7 +37,7 @@ def _each_draw(
         result = output(own_likelihood(spec, latent, frame))
     if absent := [rv.name for rv in trial.free_RVs if rv.name not in values]:
         raise ModelError(f"The likelihood needs values of {listing(absent)}. Supply them.")
-    function = interpreted([latent, *trial.free_RVs], result, seed=rng)
+    function = interpreted([latent, *trial.free_RVs], result, seed=rng and int(rng.integers(2**31)))
     own = [values[rv.name].astype(rv.dtype) for rv in trial.free_RVs]
     return np.array([function(*row) for row in zip(field, *own, strict=True)])
 

@@ -34,7 +34,9 @@ def cases():
 def test_evidence_and_draws_match_brute_force(truth):
     model = truth.build()
     expected, means = truth.evidence(nodes=50 if len(truth.rho_names) == 2 else 200)
-    assert sz.marginal_likelihood(model, "quadrature").log_value == pytest.approx(expected, abs=1e-3)
+    assert sz.marginal_likelihood(model, "quadrature").log_value == pytest.approx(
+        expected, abs=1e-3
+    )
     sampled = sz.marginal_likelihood(model, random_seed=0)
     assert_within_error(sampled.log_value - expected, np.hypot(sampled.mcse, 1e-4))
     idata = sz.fit(model, draws=500, random_seed=0)
@@ -142,7 +144,9 @@ def test_learned_weights_match_brute_force_enumeration(name):
 
     truth = Dense(name, DATA, dense.decaying(DATA, 3, 0.6))
     p = truth.somewhere() | {"neighbors": 3, "decay": 0.6}
-    expected = truth.log_likelihood(p) + stats.multivariate_normal(*truth.default_beta(p)).logpdf(p["beta"])
+    expected = truth.log_likelihood(p) + stats.multivariate_normal(*truth.default_beta(p)).logpdf(
+        p["beta"]
+    )
     assert log_density(model, p, ["y", "beta"]) == pytest.approx(expected)
     assert log_density(model, p, ["neighbors", "decay"]) == pytest.approx(np.log(2 / 3))
 
@@ -161,7 +165,9 @@ def test_a_prior_on_the_neighbours_weights_their_evidence():
     logs = [Dense("mess", DATA, dense.decaying(DATA, k)).evidence()[0] for k in (2, 5)]
     prior = stats.poisson(2).pmf([2, 5])
     expected = special.logsumexp(logs, b=prior / prior.sum())
-    assert sz.marginal_likelihood(model, "quadrature").log_value == pytest.approx(expected, abs=1e-3)
+    assert sz.marginal_likelihood(model, "quadrature").log_value == pytest.approx(
+        expected, abs=1e-3
+    )
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,13 @@ import spatial_zoo as sz
 from spatial_zoo.errors import ComparisonError, ModelError
 from spatial_zoo.weights import LearnedKNN
 from tests import dense
-from tests.checks import assert_mean, assert_moments, assert_same_posterior, assert_within_error, flat
+from tests.checks import (
+    assert_mean,
+    assert_moments,
+    assert_same_posterior,
+    assert_within_error,
+    flat,
+)
 from tests.dense import Dense
 
 pytestmark = pytest.mark.filterwarnings("error::spatial_zoo.errors.SamplingWarning")
@@ -18,7 +24,11 @@ slow = pytest.mark.slow
 DATA = dense.places(80)
 A = dense.adjacency(DATA)
 XY = ("east", "north")
-SWAPPED = {"rho": pm.Normal.dist(0.5, 0.5), "sigma": pm.Gamma.dist(4, 4), "beta": pm.Normal.dist(0, 2)}
+SWAPPED = {
+    "rho": pm.Normal.dist(0.5, 0.5),
+    "sigma": pm.Gamma.dist(4, 4),
+    "beta": pm.Normal.dist(0, 2),
+}
 
 
 def assert_converged(idata, names, ess=400):
@@ -102,7 +112,9 @@ def test_every_kind_of_change_leaves_the_exact_engine(monkeypatch):
         original.rvs_to_values[original["y"]].data[0] = 1
 
 
-@pytest.mark.parametrize("name", ["sac", pytest.param("mess", marks=slow), pytest.param("wcar", marks=slow)])
+@pytest.mark.parametrize(
+    "name", ["sac", pytest.param("mess", marks=slow), pytest.param("wcar", marks=slow)]
+)
 def test_imputed_values_follow_the_dense_conditional_normal_within_their_bounds(name):
     absent = [3, int(np.flatnonzero(A[3])[0]), 40, 41, 42]
     data = DATA.assign(y=DATA.y.mask(np.isin(np.arange(80), absent)), low=np.nan, high=np.nan)
@@ -170,11 +182,17 @@ def test_poisson_on_the_sids_data_runs_at_default_settings(name):
 
 @slow
 @pytest.mark.parametrize(("name", "rho"), [("mess", -0.7), ("sar", 0.5), ("wcar", 0.85)])
-@pytest.mark.parametrize("likelihood", ["student_t", "poisson", "negative_binomial", "binomial", "bernoulli"])
+@pytest.mark.parametrize(
+    "likelihood", ["student_t", "poisson", "negative_binomial", "binomial", "bernoulli"]
+)
 def test_each_likelihood_recovers_simulated_parameters(likelihood, name, rho):
     data, factory = dense.places(400).assign(n=20), getattr(sz, name)
     data["a"], graph = data.a - 3, dense.adjacency(data)
-    sizes = {"poisson": {"exposure": "n"}, "negative_binomial": {"exposure": "n"}, "binomial": {"trials": "n"}}
+    sizes = {
+        "poisson": {"exposure": "n"},
+        "negative_binomial": {"exposure": "n"},
+        "binomial": {"trials": "n"},
+    }
     options = {"likelihood": likelihood, **sizes.get(likelihood, {})}
     truth = {"beta": [0.2, 0.8], "sigma": 0.5 * (2 if name == "wcar" else 1), "rho": rho}
     truth |= {"student_t": {"nu": 4}, "negative_binomial": {"alpha": 8}}.get(likelihood, {})
@@ -207,12 +225,16 @@ def test_comparing_nu_detects_a_region_of_inflated_noise(inflated):
     W = dense.decaying(data, 5)
     e = rng.normal(size=1000) * np.where(inflated & (data.east < 2), 3.5, 1)
     data["y"] = np.linalg.solve(np.eye(1000) - 0.5 * W, 1 + data.a + e)
-    models = {nu: sz.sar("y ~ a", data, W, likelihood="student_t", nu=nu) for nu in (4, 7, 10, 20, 50)}
+    models = {
+        nu: sz.sar("y ~ a", data, W, likelihood="student_t", nu=nu) for nu in (4, 7, 10, 20, 50)
+    }
     table = sz.compare(models, random_seed=0)
     assert table.mcse.max() < 0.02
     assert table.probability.loc[[4, 7] if inflated else [20, 50]].sum() > 0.8
     if inflated:
-        v = sz.outlier_variances(models[4], sz.fit(models[4], random_seed=0)).mean(("chain", "draw"))
+        v = sz.outlier_variances(models[4], sz.fit(models[4], random_seed=0)).mean(
+            ("chain", "draw")
+        )
         assert v[(data.east < 2).to_numpy()].mean() > 2 * v[(data.east >= 2).to_numpy()].mean()
 
 
@@ -223,14 +245,18 @@ def test_evidence_of_a_nuts_model_matches_brute_force(kind):
     slope = pm.Laplace.dist(1, 1) if kind == "laplace" else pm.Normal.dist(1, 1)
     options = {} if kind == "laplace" else {"likelihood": "student_t", "nu": 4}
     priors = {"beta": slope, "rho": pm.Uniform.dist(-0.5, 0.75), "sigma": pm.HalfNormal.dist(1)}
-    result = sz.marginal_likelihood(sz.sar("y ~ 0 + a", data, graph, priors=priors, **options), random_seed=0)
+    result = sz.marginal_likelihood(
+        sz.sar("y ~ 0 + a", data, graph, priors=priors, **options), random_seed=0
+    )
 
     W = Dense("sar", data, graph).W
     axes = dense.gauss(-0.5, 0.75, 50), dense.gauss(0.2, 4, 60)
     halves = np.hstack([dense.gauss(-1, 1, 60), dense.gauss(1, 4, 80)])
     rho, sigma, beta = np.ix_(axes[0][0], axes[1][0], halves[0])
     e = y - rho[..., None] * (W @ y) - beta[..., None] * data.a.to_numpy()
-    noise, on_beta = (stats.norm(), stats.laplace(1)) if kind == "laplace" else (stats.t(4), stats.norm(1))
+    noise, on_beta = (
+        (stats.norm(), stats.laplace(1)) if kind == "laplace" else (stats.t(4), stats.norm(1))
+    )
     terms = noise.logpdf(e / sigma[..., None]).sum(axis=-1) - 20 * np.log(sigma)
     terms += np.log(1 - rho[..., None] * np.linalg.eigvals(W).real).sum(axis=-1)
     terms += on_beta.logpdf(beta) + stats.halfnorm.logpdf(sigma) - np.log(1.25)
@@ -270,7 +296,9 @@ def test_pm_sample_runs_learned_weights_and_agrees_with_the_exact_engine():
 def test_learned_weights_with_student_t_errors_find_the_graph():
     data, truth = dense.places(1200), {"beta": [1, 1], "sigma": 0.3, "rho": -0.9, "nu": 4}
     options = {"likelihood": "student_t", "coordinates": XY}
-    data["y"] = sz.simulate(sz.mess, "~ a", data, LearnedKNN(5, 0.9), random_seed=0, **options, **truth)
+    data["y"] = sz.simulate(
+        sz.mess, "~ a", data, LearnedKNN(5, 0.9), random_seed=0, **options, **truth
+    )
     idata = sz.fit(sz.mess("y ~ a", data, LearnedKNN(range(1, 16)), **options), random_seed=0)
     assert (idata.posterior.neighbors == 5).mean() > 0.95
     assert_recovers(idata, truth | {"decay": 0.9})

@@ -29,7 +29,8 @@ def south(shared_data):
 
 
 @pytest.mark.parametrize(
-    ("source", "position"), [*(("glasgow", i) for i in range(49)), *(("south", i) for i in range(24))]
+    ("source", "position"),
+    [*(("glasgow", i) for i in range(49)), *(("south", i) for i in range(24))],
 )
 def test_reference_row(source, position, reference, request):
     file, (data, graphs) = reference(source), request.getfixturevalue(source)
@@ -55,7 +56,9 @@ def test_reference_row(source, position, reference, request):
         assert_mean(rho[:, None] < row["rho_95"], [0.025, 0.975])
     if "log_marginal_likelihood" in row:
         expected = row["log_marginal_likelihood"]
-        assert sz.marginal_likelihood(model, "quadrature").log_value == pytest.approx(expected, abs=1e-3)
+        assert sz.marginal_likelihood(model, "quadrature").log_value == pytest.approx(
+            expected, abs=1e-3
+        )
         sampled = sz.marginal_likelihood(model, random_seed=position)
         assert sampled.mcse <= 0.01
         # The file has eight significant digits.

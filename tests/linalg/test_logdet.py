@@ -49,7 +49,9 @@ def test_a_stochastic_value_is_within_its_stated_error(symmetric, stochastic):
     W = neighbours(4000, symmetric)[1]
     log_det = Matrix(W).log_det.for_sampler()
     rhos = (0.6, 0.8, 0.95)
-    exact = [np.log(np.abs(splu((sparse.eye(4000) - r * W).tocsc()).U.diagonal())).sum() for r in rhos]
+    exact = [
+        np.log(np.abs(splu((sparse.eye(4000) - r * W).tocsc()).U.diagonal())).sum() for r in rhos
+    ]
     errors = [log_det.error(rho) for rho in rhos]
     assert_within_error(log_det(np.array(rhos)) - exact, errors)
     assert 0 < errors[0] < 0.01
@@ -65,7 +67,9 @@ def test_a_stochastic_determinant_moves_rho_by_less_than_its_tolerance(name, sym
         model = factory("y ~ a", data, W)
         idata = sz.fit(model, draws=10_000, random_seed=0)
         direct = float(sz.impacts(model, idata).direct.mean())
-        results.append((flat(idata.posterior.rho), sz.marginal_likelihood(model, "quadrature"), direct))
+        results.append(
+            (flat(idata.posterior.rho), sz.marginal_likelihood(model, "quadrature"), direct)
+        )
     (rho, exact, direct), (rough_rho, rough, rough_direct) = results
     assert abs(rough_rho.mean() - rho.mean()) < logdet.SHIFT_TOLERANCE * rho.std()
     assert exact.mcse == 0

@@ -18,10 +18,16 @@ WEIGHTED = A * np.add.outer(DATA.units.to_numpy(), DATA.units.to_numpy())
 @pytest.mark.parametrize("kind", ["binary", "standardised", "scaled"])
 def test_range_of_a_row_scaled_symmetric_matrix_comes_from_both_ends_of_its_spectrum(kind, size):
     S = (A if kind == "binary" else WEIGHTED)[:size, :size] + np.eye(size, k=1) + np.eye(size, k=-1)
-    factors = {"binary": 1, "standardised": 1 / S.sum(axis=1), "scaled": DATA.units.to_numpy()[:size]}
+    factors = {
+        "binary": 1,
+        "standardised": 1 / S.sum(axis=1),
+        "scaled": DATA.units.to_numpy()[:size],
+    }
     W = S * np.reshape(factors[kind], (-1, 1))
     values = np.linalg.eigvals(W).real
-    assert Matrix(sparse.csr_array(W)).extremes == pytest.approx((values.min(), values.max()), 1e-10)
+    assert Matrix(sparse.csr_array(W)).extremes == pytest.approx(
+        (values.min(), values.max()), 1e-10
+    )
 
 
 @pytest.mark.parametrize("size", [40, 700])

@@ -132,7 +132,9 @@ def test_columns_are_the_formula_then_lags_then_splines():
     assert [name[:8] for name in model.coords["coef"][4:]] == ["spline_x"] * 2 + ["spline_y"] * 2
     assert "W_Intercept" in sz.slx(dense.FORMULA, DATA, A, standardize=False).coords["coef"]
     regular = dense.adjacency(DATA, symmetric=False)
-    assert "W_Intercept" not in sz.slx(dense.FORMULA, DATA, regular, standardize=False).coords["coef"]
+    assert (
+        "W_Intercept" not in sz.slx(dense.FORMULA, DATA, regular, standardize=False).coords["coef"]
+    )
 
 
 def test_a_factory_called_inside_another_model_leaves_it_alone():

@@ -59,7 +59,9 @@ def test_jeffreys_prior_is_the_normalised_eigenvalue_formula(name):
 def test_without_an_intercept_the_default_uses_root_mean_squares():
     model, p = sz.linear("y ~ 0 + a + b", DATA), {"beta": [1, 2], "sigma": 1}
     s, rms = np.sqrt((DATA.y**2).mean()), np.sqrt((DATA[["a", "b"]] ** 2).mean())
-    expected = stats.norm(0, 2.5 * s / rms).logpdf([1, 2]).sum() + stats.halfnorm(0, 2.5 * s).logpdf(1)
+    expected = stats.norm(0, 2.5 * s / rms).logpdf([1, 2]).sum() + stats.halfnorm(
+        0, 2.5 * s
+    ).logpdf(1)
     assert log_density(model, p, ["beta", "sigma"]) == pytest.approx(expected)
 
 
@@ -90,7 +92,9 @@ def test_swapped_priors_stay_exact_and_match_brute_force(swap, name):
     (priors, scalars, beta), truth = SWAPS[swap], Dense(name, DATA, A)
     model = truth.build(priors=priors)
     expected, means = truth.evidence(scalars, beta, nodes=200)
-    assert sz.marginal_likelihood(model, "quadrature").log_value == pytest.approx(expected, abs=1e-3)
+    assert sz.marginal_likelihood(model, "quadrature").log_value == pytest.approx(
+        expected, abs=1e-3
+    )
     idata = sz.fit(model, random_seed=0)
     assert idata.posterior.attrs["method"] == "exact"
     for key, mean in means.items():
@@ -140,14 +144,19 @@ def test_one_distribution_can_serve_two_parameters_and_two_models():
     shared = pm.Uniform.dist(0, 0.5)
     for _ in range(2):
         model = sz.sac(dense.FORMULA, DATA, A, priors={"rho": shared, "rho_error": shared})
-        assert len(set(map(float, pm.draw([model["rho"], model["rho_error"]], mode="FAST_COMPILE")))) == 2
+        assert (
+            len(set(map(float, pm.draw([model["rho"], model["rho_error"]], mode="FAST_COMPILE"))))
+            == 2
+        )
     assert shared.name is None
 
 
 def test_other_priors_on_beta_enter_the_model_as_given():
     p = SAR.somewhere()
     model = SAR.build(priors={"beta": pm.Laplace.dist(0, 2)})
-    assert log_density(model, p, ["beta"]) == pytest.approx(stats.laplace(0, 2).logpdf(p["beta"]).sum())
+    assert log_density(model, p, ["beta"]) == pytest.approx(
+        stats.laplace(0, 2).logpdf(p["beta"]).sum()
+    )
     p |= {"global": 2, "local": [1, 2, 4], "raw": p["beta"] / [2, 4, 8]}
     model = SAR.build(priors={"beta": horseshoe})
     assert log_density(model, p, ["y"]) == pytest.approx(SAR.log_likelihood(p))

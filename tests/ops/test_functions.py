@@ -98,7 +98,8 @@ def test_gradient_in_the_decay_matches_dense_differences(mode):
     value = SYMBOLIC.exponential(W, np.float64(-4.5), v) @ g
     got, slope = pytensor.function([k, decay], [value, pt.grad(value, decay)], mode=mode)(4, 0.7)
     low, middle, high = (
-        g @ linalg.expm(-4.5 * dense.decaying(DATA, 4, x)) @ v for x in (0.7 - 1e-6, 0.7, 0.7 + 1e-6)
+        g @ linalg.expm(-4.5 * dense.decaying(DATA, 4, x)) @ v
+        for x in (0.7 - 1e-6, 0.7, 0.7 + 1e-6)
     )
     assert got == pytest.approx(middle, rel=1e-10)
     assert slope == pytest.approx((high - low) / 2e-6, rel=1e-6)
