@@ -2,7 +2,7 @@ BIN := .venv/bin
 # Test workers already fill the cores; BLAS threads on top of them only contend.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow calibrate lint bench
 
 demo:
 	@sh .ci/install
@@ -15,6 +15,10 @@ test:
 test-slow:
 	@sh .ci/install dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 -m slow $(ARGS)
+
+calibrate:
+	@sh .ci/install dev
+	$(ONE_THREAD) $(BIN)/python -m tests.calibration $(ARGS)
 
 lint:
 	@sh .ci/install dev

@@ -1,4 +1,4 @@
-"""The models in dense algebra, written from their definitions and sharing no code with the package."""
+"""The models in dense algebra, from their definitions and sharing no code with the package."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -198,7 +198,7 @@ class Dense:
         return total, dict(zip((*self.rho_names, "sigma"), means, strict=True))
 
     def somewhere(self, share=0.7):
-        """Return parameters with positive dependence, `share` of the way to the end of the range."""
+        """Return parameters with dependence `share` of the way to the end of the range."""
         p = {"beta": np.linspace(1, -1, self.Z.shape[1]), "sigma": 0.8}
         for name, factor in zip(self.rho_names, (share, -share / 2), strict=False):
             high = self.bounds(name)[1]

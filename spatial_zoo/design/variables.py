@@ -73,7 +73,7 @@ def _evaluate(expression: Expression, columns: list[pd.Series], state: dict[int,
             if _is_text(column) and as_floats(column) is None:
                 found = numbers_as_text(column) or f"text ({listing(column.dropna().iloc[:3])})"
                 raise DataError(
-                    f"{expression.label!r} cannot be computed ({error}). The column {name!r} has "
+                    f"{expression.label!r} cannot be computed. The column {name!r} has "
                     f"{found}; if it should hold numbers, convert it with pandas.to_numeric."
                 ) from error
         raise FormulaError(

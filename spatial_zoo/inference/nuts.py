@@ -12,7 +12,7 @@ from spatial_zoo.limits import check_pointwise
 from spatial_zoo.models.responses import impute_latent
 from spatial_zoo.models.spec import Spec
 
-_MAX_RHAT = 1.05
+_MAX_RHAT = 1.02
 
 
 def sample(
@@ -20,7 +20,7 @@ def sample(
 ) -> xr.DataTree:
     """Run `pm.sample`; `spec` is None for a model that no factory built."""
     if spec is not None:
-        places = 2 * len(spec.y) if spec.latent else int(spec.missing.sum())
+        places = len(spec.y) if spec.latent else int(spec.missing.sum())
         check_pointwise(draws * chains, places, "Ask for fewer draws or chains.")
     options["progressbar"] = progress.enabled(options.get("progressbar", True))
     options.setdefault("quiet", not options["progressbar"])

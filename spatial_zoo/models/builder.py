@@ -1,21 +1,22 @@
 """The one builder: from a `Spec` to a PyMC model."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 
 from spatial_zoo.errors import ModelError
 from spatial_zoo.models.coefficients import add_coefficients
 from spatial_zoo.models.field import Field
+from spatial_zoo.models.geometry import Geometry, given_field
+from spatial_zoo.models.latent import Approximation, Standardise
 from spatial_zoo.models.record import attach
 from spatial_zoo.models.spec import Spec
-from spatial_zoo.ops.distributions import Between, Parameters, data, define
-
-# The latent field is sampled directly once a count is typically this many times more precise than
-# the field's own spread. With weaker counts its innovations are sampled, which avoids a funnel.
-_CENTRED_FROM = 3.0
+from spatial_zoo.models.user_priors import interpreted
+from spatial_zoo.ops.distributions import Between, Parameters, data
 
 
 def build(spec: Spec) -> pm.Model:
@@ -31,9 +32,9 @@ def build(spec: Spec) -> pm.Model:
     return model
 
 
-def _with_mean(field: Field, p: Parameters, y: Any, guess: np.ndarray) -> dict[str, Any]:
+def _with_mean(field: Field, p: Parameters, geometry: Geometry) -> dict[str, Any]:
     Z = field.design(p)
-    beta = add_coefficients(field, p, Z, y, guess)
+    beta = add_coefficients(field, p, Z, geometry)
     return {"mean": (data(Z) if isinstance(Z, np.ndarray) else Z) @ beta} | dict(p)
 
 
@@ -41,9 +42,8 @@ def _add_direct(model: pm.Model, field: Field, p: Parameters) -> None:
     """Add a response that follows the processes itself."""
     spec = field.spec
     if not spec.missing.any():
-        y = data(spec.y)
-        variable = field.variable(_with_mean(field, p, y, spec.y), spec.y)
-        model.register_rv(variable, "y", observed=y, dims=("area",))
+        variable = field.variable(_with_mean(field, p, given_field(field, p, spec.y)), spec.y)
+        model.register_rv(variable, "y", observed=data(spec.y), dims=("area",))
         return
 
     seen, absent = np.flatnonzero(~spec.missing), np.flatnonzero(spec.missing)
@@ -51,7 +51,7 @@ def _add_direct(model: pm.Model, field: Field, p: Parameters) -> None:
     margin = np.minimum(np.nanstd(spec.y) / 4, (upper - lower) / 2)
     guess = spec.y.copy()
     guess[absent] = np.clip(np.nanmean(spec.y), lower + margin, upper - margin)
-    p = _with_mean(field, p, data(guess), guess)
+    p = _with_mean(field, p, given_field(field, p, guess))
 
     # The joint density does not split over places, so y carries all of it. Each of the two
     # variables draws from its own marginal distribution.
@@ -74,56 +74,47 @@ def _add_direct(model: pm.Model, field: Field, p: Parameters) -> None:
 def _add_latent(model: pm.Model, field: Field, p: Parameters) -> None:
     """Add a latent field that follows the processes, and a response that depends on it."""
     spec, seen = field.spec, np.flatnonzero(~field.spec.missing)
-    guess, centred = np.zeros(field.n), False
-    if spec.counts is not None and spec.size is not None:
-        estimate, precision = spec.counts.empirical(spec.y[seen], spec.size[seen])
-        guess[:], guess[seen] = estimate.mean(), estimate
-        structure = spec.layout.typical
-        residual = guess - structure.orthogonal[0] @ structure.least_squares(guess)
-        spread = np.var(residual[seen]) - np.mean(1 / precision)
-        # The negative binomial may explain that spread itself, leaving the field little.
-        centred = not spec.counts.parameters and spread * np.median(precision) > _CENTRED_FROM
-    own = {name: p[name] for name in (spec.counts.parameters if spec.counts else ())}
-    p = _with_mean(field, {name: p[name] for name in p if name not in own}, None, guess)
-
-    if centred:
-        latent = model.register_rv(field.variable(p, guess), "field", dims=("area",))
-    else:
-        innovation = model.register_rv(_innovations(field, p), "innovation", dims=("area",))
-        latent = pm.Deterministic("field", field.from_innovations(innovation, p), dims="area")
-
-    dims = ("area_observed" if spec.missing.any() else "area",)
-    at_seen = latent[seen] if spec.missing.any() else latent
-    if spec.counts is None or spec.size is None:
-        assert spec.frame is not None
-        response = own_likelihood(spec, at_seen, spec.frame.iloc[seen])
-    else:
-        response = spec.counts.pymc(at_seen, data(spec.size[seen]), own)
-        _add_censored_counts(spec, latent, own)
+    rough = Approximation.of(spec, _rough_log_density(spec, seen))
+    p = _with_mean(field, p, rough.geometry(field, p))
+    latent = model.register_rv(
+        field.variable(p, rough.start),
+        "field",
+        dims=("area",),
+        default_transform=Standardise(field, rough, list(p)),
+    )
+    response = _response(spec, latent[seen] if spec.missing.any() else latent, seen, p)
     observed = spec.y[seen].astype(response.dtype)
     if not np.allclose(observed, spec.y[seen]):
         raise ModelError("The likelihood is discrete, but the response is not whole numbers.")
+    dims = ("area_observed" if spec.missing.any() else "area",)
     model.register_rv(response, "y", observed=data(observed), dims=dims)
+    if spec.counts is not None:
+        _add_censored_counts(spec, latent, p)
 
 
-def _innovations(field: Field, p: Parameters) -> Any:
-    """Standard Normal innovations, whose density also rules out the ends of rho's range."""
+def _response(spec: Spec, latent: Any, places: np.ndarray, p: Parameters) -> Any:
+    """Return the unnamed distribution of the response at `places`, given the field there."""
+    if spec.frame is not None:
+        return own_likelihood(spec, latent, spec.frame.iloc[places])
+    assert spec.counts is not None and spec.size is not None
+    return spec.counts.pymc(latent, data(spec.size[places]), p)
 
-    def density(e: Any, q: Parameters) -> Any:
-        return pt.switch(
-            field.rhos(q, solving=True)[0], pm.logp(pm.Normal.dist(), e).sum(), -np.inf
-        )
 
-    rhos = {name: p[name] for name in ("rho", "rho_error") if name in p}
-    shape = (field.n,)
-    return define(
-        "Normal",
-        rhos,
-        shape,
-        lambda noise, q: noise(pt.random.normal, size=shape),
-        density,
-        lambda q: 0,
-    )
+def _rough_log_density(spec: Spec, seen: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the pointwise log likelihood, with its own parameters at their starting values."""
+    if spec.counts is not None and spec.size is not None:
+        counts, size, y = spec.counts, spec.size[seen], spec.y[seen]
+        # `Approximation` adds the negative binomial's overdispersion itself.
+        nearly_poisson = {"alpha": np.array(1e4)}
+        return lambda field: counts.scipy(field, size, nearly_poisson).logpmf(y)
+    with pm.Model(model=None) as trial:
+        latent = pt.vector(shape=seen.shape)
+        response = _response(spec, latent, seen, {})
+    density = pm.logp(response, spec.y[seen].astype(response.dtype))
+    function, starts = interpreted([latent, *trial.free_RVs], density), []
+    for rv in trial.free_RVs:
+        starts.append(interpreted(trial.free_RVs[: len(starts)], support_point(rv))(*starts))
+    return lambda field: function(field, *starts)
 
 
 def own_likelihood(spec: Spec, latent: Any, frame: Any) -> Any:
@@ -149,7 +140,7 @@ def _add_censored_counts(spec: Spec, latent: Any, own: Parameters) -> None:
         np.flatnonzero(spec.missing)[bounded],
         np.array(spec.bounds)[:, bounded],
     )
-    count = spec.counts.pymc(latent[places], data(spec.size[places]), own)
+    count = _response(spec, latent[places], places, own)
     most = spec.size[places] if spec.counts.link == "logit" else np.inf
 
     def below(bound: np.ndarray) -> Any:

@@ -45,17 +45,15 @@ class Field:
         start, lags = layout.X.shape[1], W.lag(data(layout.X[:, layout.lagged]))
         return pt.specify_shape(data(Z)[:, start : start + len(layout.lagged)].set(lags), Z.shape)
 
-    def rhos(self, p: Parameters, solving: bool = False) -> tuple[Any, Any, Any]:
+    def rhos(self, p: Parameters) -> tuple[Any, Any, Any]:
         """Return whether both rhos are in range, and the two with zero in place of any that is not.
 
-        A density is then -inf, never NaN, at the ends. When `solving`, the range loses the sliver
-        in which the series of `ops.solve` would be too long.
+        A density is then -inf, never NaN, at the ends.
         """
         valid, safe, structure = pt.as_tensor(np.array(True)), [], self.spec.layout.typical
         for process, rho in zip((structure.lag, structure.error), self.spec.rhos(p), strict=True):
             if process.bounded:
-                sliver = solving * (5e-5 if process.W.symmetric is None else 1e-8)
-                low, high = np.multiply(process.bounds, 1 - sliver)
+                low, high = map(np.float64, process.bounds)
                 inside = (rho > low) & (rho < high)
                 valid, rho = valid & inside, pt.switch(inside, rho, np.float64(0))
             safe.append(rho)
@@ -63,13 +61,6 @@ class Field:
 
     def _nu(self, p: Parameters) -> Any:
         return p["nu"] if "nu" in p else np.float64(self.spec.fixed["nu"])
-
-    def from_innovations(self, e: Any, p: Parameters) -> Any:
-        """Return the field for standardised innovations e."""
-        (lag, error), (_, rho, rho_error) = self.processes(p), self.rhos(p, solving=True)
-        return lag.solve(
-            rho, p["mean"] + p["sigma"] * error.solve(rho_error, e, SYMBOLIC), SYMBOLIC
-        )
 
     def draw(self, noise: Noise, p: Parameters) -> Any:
         """Return a random field."""

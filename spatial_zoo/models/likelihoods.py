@@ -29,16 +29,11 @@ class Counts:
     scipy: Callable[[np.ndarray, np.ndarray, Mapping[str, np.ndarray]], Any]
     parameters: tuple[str, ...] = ()
 
-    def empirical(self, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each count's own estimate of the field, and that estimate's precision."""
-        if self.link == "log":
-            return np.log((y + 0.5) / size), y + 0.5
-        p = (y + 0.5) / (size + 1)
-        return special.logit(p), size * p * (1 - p)
-
     def pooled(self, y: np.ndarray, size: np.ndarray) -> float:
         """Return the field's value if it were the same everywhere."""
-        return float(self.empirical(y.sum(), size.sum())[0])
+        if self.link == "log":
+            return float(np.log((y.sum() + 0.5) / size.sum()))
+        return float(special.logit((y.sum() + 0.5) / (size.sum() + 1)))
 
 
 COUNTS = {

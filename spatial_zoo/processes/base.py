@@ -127,22 +127,25 @@ class Process:
         """Return M v."""
         return on.scale(self.scale, self.filter(rho, v, on))
 
-    def apply_transposed(self, rho: Any, v: Any) -> Any:
+    def apply_transposed(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
         """Return M' v."""
-        return self.filter(rho, NUMERIC.scale(self.scale, v), NUMERIC, transpose=True)
+        return self.filter(rho, on.scale(self.scale, v), on, transpose=True)
 
     def solve(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
         """Return M^-1 v."""
         return self.unfilter(rho, on.scale(self.inverse_scale, v), on)
 
-    def precision(self, rho: Any, v: Any) -> Any:
+    def solve_transposed(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+        """Return M'^-1 v."""
+        return on.scale(self.inverse_scale, self.unfilter(rho, v, on, transpose=True))
+
+    def precision(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
         """Return M'M v."""
-        return self.apply_transposed(rho, self.apply(rho, v))
+        return self.apply_transposed(rho, self.apply(rho, v, on), on)
 
     def covariance(self, rho: Any, v: Any) -> Any:
         """Return (M'M)^-1 v."""
-        inner = NUMERIC.scale(self.inverse_scale, self.unfilter(rho, v, NUMERIC, transpose=True))
-        return self.solve(rho, inner)
+        return self.solve(rho, self.solve_transposed(rho, v))
 
     def quadratic(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
         """Return v' M'M v, for each column of v."""

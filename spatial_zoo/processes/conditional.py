@@ -66,17 +66,21 @@ class Conditional(Process):
         return self.filter(rho, on.scale(self.scale, v), on)
 
     @override
-    def apply_transposed(self, rho: Any, v: Any) -> Any:
-        return NUMERIC.scale(self.scale, self.filter(rho, v, NUMERIC))
+    def apply_transposed(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+        return on.scale(self.scale, self.filter(rho, v, on))
 
     @override
     def solve(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
         return on.scale(self.inverse_scale, self.unfilter(rho, v, on))
 
     @override
-    def precision(self, rho: Any, v: Any) -> Any:
-        x = NUMERIC.scale(self.scale, v)
-        return NUMERIC.scale(self.scale, x - (self.W.csr @ x) * rho)
+    def solve_transposed(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+        return self.unfilter(rho, on.scale(self.inverse_scale, v), on)
+
+    @override
+    def precision(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+        x = on.scale(self.scale, v)
+        return on.scale(self.scale, x - on.product(self.W, x) * rho)
 
     @override
     def covariance(self, rho: Any, v: Any) -> Any:

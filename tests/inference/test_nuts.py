@@ -52,7 +52,9 @@ def assert_recovers(idata, truth):
         ("wcar", {"priors": "jeffreys"}),
         pytest.param("mess_error", {"priors": "conjugate"}, marks=slow),
         pytest.param("linear", {"priors": "flat"}, marks=slow),
-        *(pytest.param(name, {}, marks=slow) for name in ("sar", "sem", "gnm", "hcar", "acar")),
+        *(pytest.param(name, {}, marks=slow) for name in ("sar", "sem", "hcar", "acar")),
+        # With one graph for both, this posterior has two modes that NUTS seldom crosses.
+        pytest.param("gnm", {"error_weights": dense.decaying(dense.places(80, 1), 4)}, marks=slow),
     ],
 )
 def test_nuts_agrees_with_the_exact_engine(name, options):

@@ -89,7 +89,7 @@ def test_logp_is_minus_infinity_at_the_ends_of_the_range(name, likelihood):
     data = DATA.assign(y=(DATA.y > 5) * 1.0)
     truth = Dense(name, data, A)
     model = truth.build(likelihood=likelihood)
-    p = truth.somewhere() | {"nu": 4, "innovation": np.ones(len(data))}
+    p = truth.somewhere() | {"nu": 4, "field": np.ones(len(data))}
     low, high = spec_of(model).processes["rho"].bounds
     assert (low, high) == pytest.approx(truth.bounds())
     assert np.isfinite(log_density(model, p))

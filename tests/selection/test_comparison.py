@@ -31,7 +31,7 @@ def zoo():
 
 
 def failing():
-    """A model whose posterior runs off, since exp(rho I) shrinks y to zero at no cost in this prior."""
+    """A model whose rho runs off, to shrink y to the size that the prior on sigma demands."""
     priors = {"sigma": pm.Uniform.dist(1e-40, 1e-39)}
     return sz.mess(
         FORMULA, DATA, A + 50 * np.eye(24), priors=priors | {"rho": pm.Cauchy.dist(0, 1)}

@@ -1,0 +1,170 @@
+"""Simulation-based calibration (Talts and others, 2018). `make calibrate` runs it in full.
+
+Parameters come from a fixed prior and a response from the dense definition of the model. If the
+posterior is right, the true value's rank among its draws is uniform.
+"""
+
+import argparse
+import sys
+from dataclasses import replace
+
+import numpy as np
+import nutpie
+import pandas as pd
+import pymc as pm
+from scipy import special, stats
+
+import spatial_zoo as sz
+from spatial_zoo.inference.exact import Posterior
+from spatial_zoo.models.record import spec_of
+from tests import dense
+from tests.dense import Dense
+
+DATA = dense.places(30).assign(a=lambda d: d.a - 3, b=lambda d: d.b + 1, size=5.0)
+A = dense.adjacency(DATA)
+DRAWS, BINS = 99, 10
+COUNTS, DECAY = (1, 2, 3, 4, 5, 6), (0.5, 1.0)
+LEARNED = ("learned mess", "learned mess_durbin", "learned mess_error")
+NUTS = ("student_t sar", "poisson wcar")
+CANDIDATES = ("linear", "slx", "mess", "sar", "sem", "wcar")
+#: Over all the p-values of a run, a correct engine fails once in this many runs.
+ONCE_IN = 1000
+
+
+def priors():
+    return {"beta": pm.Normal.dist(0, 1), "sigma": pm.Gamma.dist(4, 8)}
+
+
+def from_prior(truth, rng):
+    p = {"beta": rng.normal(size=truth.Z.shape[1]), "sigma": rng.gamma(4, 1 / 8)}
+    return p | {
+        name: truth.default_scalars()[name].rvs(random_state=rng) for name in truth.rho_names
+    }
+
+
+def field(truth, p, rng):
+    L, M = truth.filters(p)
+    e = rng.standard_t(p["nu"], len(L)) if "nu" in p else rng.normal(size=len(L))
+    return np.linalg.solve(L, truth.Z @ p["beta"] + p["sigma"] * np.linalg.solve(M, e))
+
+
+def posterior_given(spec, y):
+    """With fixed priors the specification depends on y through the design alone."""
+    return Posterior.of(replace(spec, design=replace(spec.design, y=y), cache={}), False)
+
+
+def ranks(p, draws, rng):
+    """Rank each true value among its draws, breaking ties at random."""
+    found = {}
+    for name, value in p.items():
+        below, equal = (draws[name] < value).sum(axis=0), (draws[name] == value).sum(axis=0)
+        for j, rank in enumerate(np.ravel(below + rng.integers(equal + 1))):
+            found[f"{name}[{j}]" if np.ndim(value) else name] = rank
+    return found
+
+
+def with_joint(p):
+    """Add products of parameters, whose ranks go wrong if only the marginals are right."""
+    beta = np.asarray(p["beta"])
+    rho = p.get("rho", 1)
+    return p | {"rho*beta": rho * beta[..., 0], "sigma*beta": p["sigma"] * beta[..., 1]}
+
+
+def exact_ranks(case, replicates, rng):
+    name, learned = case.split()[-1], case in LEARNED
+    weights, truth = sz.weights.LearnedKNN(COUNTS, DECAY) if learned else A, Dense(name, DATA, A)
+    options = {"priors": priors(), "coordinates": ("east", "north")}
+    spec = spec_of(getattr(sz, name)(dense.FORMULA, DATA, weights, **options))
+    for _ in range(replicates):
+        graph = {"neighbors": rng.choice(COUNTS), "decay": rng.uniform(*DECAY)} if learned else {}
+        truth = Dense(name, DATA, dense.decaying(DATA, **graph)) if learned else truth
+        p = from_prior(truth, rng) | graph
+        draws = posterior_given(spec, field(truth, p, rng)).draw(DRAWS, rng)
+        yield ranks(with_joint(p), with_joint(draws), rng)
+
+
+def nuts_ranks(case, replicates, rng):
+    """Compile once, with the response as data that each replicate replaces."""
+    (likelihood, name), counts = case.split(), case.startswith("poisson")
+    truth, data = Dense(name, DATA, A), DATA.assign(y=DATA.y.round())
+    options = {"priors": priors() | {"beta": pm.Normal.dist(0, 0.5)}, "likelihood": likelihood}
+    model = getattr(sz, name)(
+        dense.FORMULA, data, A, **options, exposure="size" if counts else None
+    )
+    with model:
+        response = pm.Data("response", data.y.to_numpy().astype(model["y"].dtype))
+    model.rvs_to_values[model["y"]] = response
+    compiled = nutpie.compile_pymc_model(model)
+    for _ in range(replicates):
+        p = from_prior(truth, rng) | ({} if counts else {"nu": rng.gamma(2, 10)})
+        p["beta"] /= 2
+        y = field(truth, p, rng)
+        y = rng.poisson(DATA["size"] * np.exp(y)) if counts else y
+        settings = {"chains": 1, "draws": 20 * DRAWS, "tune": 500, "target_accept": 0.95}
+        trace = nutpie.sample(
+            compiled.with_data(response=y),
+            seed=int(rng.integers(2**31)),
+            progress_bar=False,
+            **settings,
+        )
+        draws = {key: trace.posterior[key].to_numpy()[0, ::20] for key in p}
+        yield ranks(with_joint(p), with_joint(draws), rng)
+
+
+def uniformity(found):
+    """Return the chi-square p-value of each quantity's ranks."""
+    bins = pd.DataFrame(found) * BINS // (DRAWS + 1)
+    return bins.apply(lambda column: stats.chisquare(np.bincount(column, minlength=BINS)).pvalue)
+
+
+def p_values(case, replicates, seed):
+    source = nuts_ranks if case in NUTS else exact_ranks
+    return uniformity(source(case, replicates, np.random.default_rng(seed)))
+
+
+def model_probabilities(replicates, seed):
+    """Draw a model and data from its prior; tabulate stated probabilities against the truth."""
+    rng, rows = np.random.default_rng(seed), []
+    truths = [Dense(name, DATA, A) for name in CANDIDATES]
+    specs = [spec_of(truth.build(priors=priors())) for truth in truths]
+    for chosen in rng.integers(len(truths), size=replicates):
+        y = field(truths[chosen], from_prior(truths[chosen], rng), rng)
+        stated = special.softmax([posterior_given(spec, y).log_evidence for spec in specs])
+        rows += [(probability, i == chosen) for i, probability in enumerate(stated)]
+    frame = pd.DataFrame(rows, columns=["stated", "true"]).eval("variance = stated * (1 - stated)")
+    groups = frame.groupby(pd.cut(frame.stated, np.linspace(0, 1, 6), include_lowest=True))
+    table = groups[["stated", "true"]].mean().assign(models=groups.size())
+    table["se"] = np.sqrt(groups.variance.sum()) / table.models
+    return table.assign(p_value=2 * stats.norm.sf(abs(table.true - table.stated) / table.se))
+
+
+def main():
+    cases = (*dense.NAMES, *LEARNED, *NUTS, "probabilities")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=cases, help=f"any of: {', '.join(cases)}")
+    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments, everything = parser.parse_args(), []
+    for case in arguments.cases:
+        seed = [arguments.seed, cases.index(case)]
+        if case == "probabilities":
+            table = model_probabilities(4 * arguments.replicates, seed)
+            print(table.round(3).to_string())
+            found = table.p_value
+        else:
+            found = p_values(case, arguments.replicates, seed)
+            print(
+                f"{case:20} {len(found):2} quantities, least p {found.min():.4f} ({found.idxmin()})",
+                flush=True,
+            )
+        everything += list(found)
+    threshold = 1 / ONCE_IN / len(everything)
+    below = np.mean(np.array(everything) < 0.05)
+    print(
+        f"{len(everything)} p-values, {below:.1%} below 0.05; a failure is one below {threshold:.1g}"
+    )
+    return int(min(everything) < threshold)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,27 @@
+"""A small version of `make calibrate`."""
+
+import numpy as np
+import pytest
+
+from tests import calibration
+
+THRESHOLD = 1 / calibration.ONCE_IN / 60
+
+
+@pytest.mark.parametrize(
+    ("case", "replicates"),
+    [("mess_error", 100), ("sdm", 100), ("sac", 60), ("wcar", 100), ("learned mess", 50)],
+)
+def test_ranks_are_uniform(case, replicates):
+    assert calibration.p_values(case, replicates, seed=0).min() > THRESHOLD
+
+
+def test_the_check_notices_a_wrong_posterior(monkeypatch):
+    field = calibration.field
+    monkeypatch.setattr(calibration, "field", lambda *args: 1.3 * field(*args))
+    assert calibration.p_values("linear", 100, seed=0).min() < THRESHOLD
+
+
+def test_model_probabilities_are_calibrated():
+    table = calibration.model_probabilities(120, seed=0)
+    assert np.all(table.p_value > THRESHOLD)
