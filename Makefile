@@ -2,7 +2,7 @@ BIN := .venv/bin
 # Test workers already fill the cores; BLAS threads on top of them only contend.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
 
-.PHONY: demo test test-slow calibrate lint bench
+.PHONY: demo test test-slow calibrate lint bench check-wheel check-install
 
 demo:
 	@sh .ci/install
@@ -30,3 +30,12 @@ lint:
 bench:
 	@sh .ci/install bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+check-wheel:
+	@sh .ci/install dev
+	$(BIN)/python .ci/check_package.py
+
+# For example: make check-install PYTHONS="python3.12 python3.13"
+check-install:
+	@sh .ci/install dev
+	$(BIN)/python .ci/check_package.py $(or $(PYTHONS),$(BIN)/python)
