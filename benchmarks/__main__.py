@@ -1,0 +1,37 @@
+"""Print the table of docs/performance.md. Name sections to run only those."""
+
+import argparse
+import os
+import platform
+import warnings
+
+from benchmarks import kernels, large, real
+
+SECTIONS = {
+    "small": real.small,
+    "lucas": real.lucas,
+    "op": kernels.op,
+    "nuts": kernels.nuts,
+    "profile": large.profile,
+    "mess": large.mess,
+    "determinant": large.determinant,
+    "accuracy": large.accuracy,
+    "scaling": large.scaling,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", choices=SECTIONS, metavar="|".join(SECTIONS))
+    sections = parser.parse_args().sections or SECTIONS
+    os.environ["SPATIAL_ZOO_PROGRESS"] = "0"
+    warnings.filterwarnings("ignore", "Places without neighbours")
+    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n")
+    print("| job | ours | against | result | target | met |\n|---|---|---|---|---|---|")
+    for section in sections:
+        for row in SECTIONS[section]():
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()
