@@ -11,6 +11,7 @@ dependencies:
   - h5netcdf>=1.6
   - h5py>=3.11
   - jinja2>=3.1
+  - lazy-loader>=0.4
   - libpysal>=4.13
   - matplotlib>=3.9
   - numba>=0.61

@@ -17,6 +17,7 @@ __all__ = [
     "IslandWarning",
     "LimitError",
     "ModelError",
+    "OptimaWarning",
     "SamplingWarning",
     "SpatialZooError",
     "SpatialZooWarning",
@@ -74,6 +75,10 @@ class AccuracyWarning(SpatialZooWarning):
 
 class ComparisonWarning(SpatialZooWarning):
     """A model failed, and the comparison went on without it."""
+
+
+class OptimaWarning(SpatialZooWarning):
+    """A likelihood has more than one local maximum."""
 
 
 class SamplingWarning(SpatialZooWarning):

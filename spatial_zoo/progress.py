@@ -4,24 +4,50 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from importlib.util import find_spec
 
 _PATIENCE = 1.0
 _showing = threading.Lock()
+_wanted = ContextVar("wanted", default=True)
 
 
-def enabled(progressbar: bool = True) -> bool:
+@contextmanager
+def hidden(hide: bool = True) -> Iterator[None]:
+    """Hide every bar inside the block."""
+    token = _wanted.set(_wanted.get() and not hide)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def obeys_progressbar[**P, T](function: Callable[P, T]) -> Callable[P, T]:
+    """Make ``progressbar=False`` hide every bar under a call, however deep."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with hidden(not kwargs.get("progressbar", True)):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def enabled() -> bool:
     """Whether a bar is wanted and somebody is there to watch it."""
-    if not progressbar or os.environ.get("SPATIAL_ZOO_PROGRESS") == "0":
+    if not _wanted.get() or _showing.locked() or os.environ.get("SPATIAL_ZOO_PROGRESS") == "0":
         return False
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if "ipykernel" in sys.modules:
+        return find_spec("ipywidgets") is not None
+    return sys.stderr is not None and sys.stderr.isatty()
 
 
-def track[T](
-    items: Iterable[T], description: str, total: int | None = None, progressbar: bool = True
-) -> Iterator[T]:
+def track[T](items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
     """Yield `items`, showing a bar once the loop has run for a second. Inner loops show none."""
-    if not enabled(progressbar):
+    if not enabled():
         yield from items
         return
     if total is None and isinstance(items, Sized):

@@ -50,7 +50,7 @@ def field(truth, p, rng):
 
 def posterior_given(spec, y):
     """With fixed priors the specification depends on y through the design alone."""
-    return Posterior.of(replace(spec, design=replace(spec.design, y=y), cache={}), False)
+    return Posterior.of(replace(spec, design=replace(spec.design, y=y), cache={}))
 
 
 def ranks(p, draws, rng):
@@ -153,16 +153,12 @@ def main():
             found = table.p_value
         else:
             found = p_values(case, arguments.replicates, seed)
-            print(
-                f"{case:20} {len(found):2} quantities, least p {found.min():.4f} ({found.idxmin()})",
-                flush=True,
-            )
+            least = f"least p {found.min():.4f} ({found.idxmin()})"
+            print(f"{case:20} {len(found):2} quantities, {least}", flush=True)
         everything += list(found)
     threshold = 1 / ONCE_IN / len(everything)
     below = np.mean(np.array(everything) < 0.05)
-    print(
-        f"{len(everything)} p-values, {below:.1%} below 0.05; a failure is one below {threshold:.1g}"
-    )
+    print(f"{len(everything)} p-values, {below:.1%} below 0.05; it fails below {threshold:.1g}")
     return int(min(everything) < threshold)
 
 

@@ -98,9 +98,7 @@ def _student(group: Group, rng: np.random.Generator) -> Iterator[tuple[Group, np
         yield batch, stats.t.logpdf(e, nu) - total - np.log(batch.values["sigma"])
 
 
-def conditional_log_densities(
-    draws: Draws, progressbar: bool = True
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def conditional_log_densities(draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield (positions of draws, log p(y_i | y_-i) by those draws and the observed places)."""
     spec = draws.spec
     # The extra variances are part of the estimator, not of the answer, so their seed is fixed.
@@ -112,7 +110,7 @@ def conditional_log_densities(
             continue
         batches = _student(group, rng) if spec.likelihood == "student_t" else _gaussian(group)
         total = sum(1 for _ in group.batches(len(spec.y)))
-        for batch, values in track(batches, "Leaving each place out", total, progressbar):
+        for batch, values in track(batches, "Leaving each place out", total):
             yield batch.positions, values[~spec.missing].T
 
 

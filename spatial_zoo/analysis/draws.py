@@ -121,7 +121,10 @@ class Draws:
                 f"Expected the result of sz.fit or pm.sample, but got {type(idata).__name__}."
             )
         if "specification" in posterior.attrs:
-            _check_specification(spec, json.loads(posterior.attrs["specification"]))
+            saved = json.loads(posterior.attrs["specification"])
+            _check_specification(spec, saved)
+            if unchanged_for is not None and saved.get("changed"):
+                raise _foreign("it had been changed after it was built")
         else:
             _check_response(spec, idata)
         return cls(spec, _aligned(spec, posterior))

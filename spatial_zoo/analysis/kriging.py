@@ -35,7 +35,7 @@ def _times_field(rows: sparse.csr_array, group: Group) -> np.ndarray:
     return product
 
 
-def gaussian(group: Group, rng: np.random.Generator, progressbar: bool) -> np.ndarray:
+def gaussian(group: Group, rng: np.random.Generator) -> np.ndarray:
     """Return draws by new places: Normal with precision P_nn / sigma^2, for P = L' Q L.
 
     The mean solves P_nn x = (L' Q Z beta)_n - P_no y. For given noise a draw is a smooth function
@@ -45,9 +45,7 @@ def gaussian(group: Group, rng: np.random.Generator, progressbar: bool) -> np.nd
     new = nodes[0].structure.W.n - n
     noise = rng.standard_normal((new, len(group.positions))) * group.values["sigma"]
     result, order = np.zeros(noise.shape), None
-    for node, weight in track(
-        zip(nodes, weights.T, strict=True), "Predicting", len(nodes), progressbar
-    ):
+    for node, weight in track(zip(nodes, weights.T, strict=True), "Predicting", len(nodes)):
         structure = node.structure
         QL = structure.error.precision(node.rho_error, _new_columns(node, n))
         P = structure.lag.apply_transposed(node.rho, QL).T.tocsr()
@@ -63,7 +61,7 @@ def gaussian(group: Group, rng: np.random.Generator, progressbar: bool) -> np.nd
     return result.T
 
 
-def student(group: Group, rng: np.random.Generator, progressbar: bool) -> np.ndarray:
+def student(group: Group, rng: np.random.Generator) -> np.ndarray:
     """Return draws by new places, by Gibbs sweeps between them and the innovations' variances.
 
     The innovations that new places touch are e = offset + C x, with C their columns of M L.
@@ -84,7 +82,7 @@ def student(group: Group, rng: np.random.Generator, progressbar: bool) -> np.nda
         on_field.append(structure.lag.apply_transposed(node.rho, M).T.tocsr()[:, :n])
 
     result = np.empty((len(group.positions), size.shape[1]))
-    for cut, batch in track(list(group.batches(len(row))), "Predicting", progressbar=progressbar):
+    for cut, batch in track(list(group.batches(len(row))), "Predicting"):
         sigma, count = batch.values["sigma"], len(batch.positions)
         offset = sum(
             (_times_field(A, batch) - B @ batch.values["beta"].T) * weight

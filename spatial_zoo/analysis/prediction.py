@@ -17,11 +17,13 @@ from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.models.layout import Layout
 from spatial_zoo.models.responses import draw_responses
 from spatial_zoo.processes import NUMERIC, Simultaneous
+from spatial_zoo.progress import obeys_progressbar
 
 _KINDS = ("conditional", "trend", "kp2", "kp5")
 _BLOCK = 2_000_000
 
 
+@obeys_progressbar
 def predict(
     model: pm.Model,
     idata: Any,
@@ -81,7 +83,7 @@ def predict(
     for group in draws.groups(layout):
         if kind == "conditional":
             sample = kriging.student if spec.likelihood == "student_t" else kriging.gaussian
-            result[group.positions] = sample(group, rng, progressbar)
+            result[group.positions] = sample(group, rng)
         else:
             result[group.positions] = _trend(group) + (0 if kind == "trend" else _kp(group, kind))
     if responses:

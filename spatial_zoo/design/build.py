@@ -62,6 +62,11 @@ class Design:
     _states: Mapping[Expression, dict[int, Any]] = field(repr=False)
     _encoding: Encoding = field(repr=False)
 
+    @property
+    def terms(self) -> dict[str, Sequence[int]]:
+        """The columns of `X` that each term but the intercept stands for."""
+        return {":".join(term): found for term, found in self._encoding.terms.items() if term}
+
     def columns_of(self, terms: Sequence[str]) -> list[int]:
         """Find the columns of `X` that some terms stand for.
 
@@ -75,8 +80,7 @@ class Design:
         list of int
             Positions in `X`, ascending and without repeats.
         """
-        exact = {":".join(term): found for term, found in self._encoding.terms.items() if term}
-        exact |= {name: (j,) for j, name in enumerate(self.names)}
+        exact = self.terms | {name: (j,) for j, name in enumerate(self.names)}
         loose = {_term_key(name): found for name, found in exact.items()}
         positions: set[int] = set()
         for term in [terms] if isinstance(terms, str) else terms:

@@ -14,12 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spatial_zoo.linalg.interpolation import chebyshev_weights
+from spatial_zoo.linalg.stacks import ROUNDING, cholesky, forward_solve, times
 from spatial_zoo.models.layout import Structure
 from spatial_zoo.processes import NUMERIC, Algebra
 from spatial_zoo.processes.base import piecewise
-
-# Sums of squares are trusted down to this share of the terms that cancel in them.
-_ROUNDING = 1e-13
 
 
 class Regression(NamedTuple):
@@ -38,25 +36,6 @@ class Regression(NamedTuple):
 
 
 _CORE_AXES = Regression(2, 1, 0, 0, 2, 1, 2)  # type: ignore[arg-type]
-
-
-def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """Multiply stacks of matrices and vectors."""
-    if matrix.size == np.prod(matrix.shape[-2:]) and vector.ndim >= matrix.ndim - 1:
-        return vector @ matrix.reshape(matrix.shape[-2:]).T
-    return np.matvec(matrix, vector)
-
-
-def cholesky(gram: np.ndarray) -> np.ndarray:
-    """Return the lower Cholesky factors of matrices that rounding may have made indefinite."""
-    ridge = np.eye(gram.shape[-1]) * (np.abs(gram) + np.finfo(float).tiny)
-    for jitter in (_ROUNDING / 10, 1e-10, 1e-6):
-        try:
-            return np.linalg.cholesky(gram + jitter * ridge)
-        except np.linalg.LinAlgError:
-            continue
-    # Only at the very ends of a range, where the density is negligible.
-    return np.linalg.cholesky(gram + 1e-3 * ridge + 1e-12 * np.abs(gram).max() * (ridge > 0))
 
 
 class Collapse:
@@ -104,10 +83,10 @@ class Collapse:
             gram, c = gram_at(rho_error), lag.coefficients(piece, rho)
             lower = cholesky(gram[..., :k, :k])
             roots.append(lower.mT)
-            explained = np.linalg.solve(lower, gram[..., :k, k:])
+            explained = forward_solve(lower[..., None, :, :], gram[..., k:, :k]).mT
             total = np.vecdot(c, times(gram[..., k:, k:], c))
             fitted = times(explained, c)
-            sse = np.maximum(total - np.vecdot(fitted, fitted), _ROUNDING * np.abs(total) + 1e-290)
+            sse = np.maximum(total - np.vecdot(fitted, fitted), ROUNDING * np.abs(total) + 1e-290)
             return np.concatenate([fitted + times(lower.mT, c @ fit.T), sse[..., None]], axis=-1)
 
         both = piecewise(np.broadcast_arrays(lag.piece(rho), rho_error)[0], evaluate)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from spatial_zoo.inference.collapse import Regression, cholesky, times
+from spatial_zoo.inference.collapse import Regression
+from spatial_zoo.linalg.stacks import back_solve, cholesky, forward_solve, times
 
 _LOG_2PI = np.log(2 * np.pi)
 
@@ -45,7 +46,7 @@ def draw_beta(
     # The prior's weight against the data's, whose precision is 1 / sigma^2.
     weight = np.ones((1, 1)) if kind == "conjugate" else sigma**2
     if kind == "flat":
-        gamma = times(np.linalg.inv(fit.root), fit.projection + sigma * z)
+        gamma = back_solve(fit.root, fit.projection + sigma * z)
     elif fit.root.size == fit.spread.size == k * k:
         s, b, V = _diagonalised(fit)
         # Rotating the noise too keeps the draws from depending on the signs that the SVD chose.
@@ -57,6 +58,6 @@ def draw_beta(
         prior_root = np.linalg.inv(fit.spread)
         precision = fit.root.mT @ fit.root + weight[..., None] * (prior_root.mT @ prior_root)
         pull = times(fit.root.mT, fit.projection - times(fit.root, fit.mean))
-        pull += sigma * times(cholesky(precision), z)
-        gamma = fit.mean + np.linalg.solve(precision, pull[..., None])[..., 0]
-    return times(np.linalg.inv(fit.R), gamma)
+        lower = cholesky(precision)
+        gamma = fit.mean + back_solve(lower.mT, forward_solve(lower, pull) + sigma * z)
+    return back_solve(fit.R, gamma)

@@ -11,12 +11,11 @@ from scipy.special import logsumexp, softmax
 from spatial_zoo.inference import conjugate
 from spatial_zoo.inference.axes import Axis, decay_axis, rho_axis, sigma_axis
 from spatial_zoo.inference.collapse import Collapse, Regression, between
+from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.inference.grid import Grid, adapt
 from spatial_zoo.linalg.interpolation import chebyshev_nodes, decay_nodes_needed
-from spatial_zoo.linalg.logdet import LogDet
-from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.models.spec import Spec
-from spatial_zoo.processes import Algebra, Process
+from spatial_zoo.processes import Process
 from spatial_zoo.progress import track
 
 _CHUNK = 2_000_000
@@ -27,27 +26,13 @@ _SCREENING_NODES = 4
 
 
 @dataclass(frozen=True)
-class _Versions(Algebra):
-    """Uses the `chosen` versions of the log-determinants, for their values or their `errors`."""
-
-    chosen: Mapping[Matrix, LogDet] = field(default_factory=dict)
-    errors: bool = False
-
-    def of(self, W: Matrix) -> LogDet:
-        return self.chosen.get(W) or W.log_det
-
-    def log_det(self, W: Matrix, rho: Any) -> Any:
-        return self.of(W).error(rho) if self.errors else self.of(W)(rho)
-
-
-@dataclass(frozen=True)
 class Integrand:
     """The joint density of y and the continuous parameters, at one number of neighbours."""
 
     spec: Spec
     neighbors: int | None = None
     decay_nodes: int = 1
-    versions: _Versions = field(default_factory=_Versions)
+    versions: Determinants = field(default_factory=Determinants)
 
     @property
     def _decay_range(self) -> tuple[float, float]:
@@ -108,15 +93,15 @@ class Part:
 
         while True:
             part = cls(integrand, axes, adapt(on_grid, [axis.start for axis in axes]), log_prior)
-            chosen = dict(integrand.versions.chosen)
+            chosen = dict(integrand.versions.closer)
             for process, mean, sd in part._determinants():
-                current = _Versions(chosen).of(process.W)
+                current = Determinants(chosen).version(process.W)
                 if (closer := current.sharpened(mean, sd)) is not current:
                     chosen[process.W] = closer
-            if chosen == integrand.versions.chosen:
+            if chosen == integrand.versions.closer:
                 break
             collapses = integrand.collapses
-            integrand = replace(integrand, versions=_Versions(chosen))
+            integrand = replace(integrand, versions=Determinants(chosen))
             vars(integrand)["collapses"] = collapses
         for i, axis in enumerate(axes):
             axis.check(part.grid.nodes[i], part.grid.marginal(i))
@@ -136,7 +121,7 @@ class Part:
         """Return the evidence's standard error from log-determinants; warn if they move rho."""
         versions, total = replace(self.integrand.versions, errors=True), 0.0
         for process, mean, sd in self._determinants():
-            versions.of(process.W).check(mean, sd)
+            versions.version(process.W).check(mean, sd)
             total += abs(process.filter_log_det(mean, versions))
         return total
 
@@ -165,7 +150,7 @@ class Part:
         return {"beta": np.concatenate(beta)} | values
 
 
-def _learned_parts(spec: Spec, progressbar: bool) -> list[Part]:
+def _learned_parts(spec: Spec) -> list[Part]:
     assert spec.layout.learned is not None
     counts, priors, n = np.array(spec.layout.learned.neighbors), spec.priors.scalars, len(spec.y)
     log_density = priors["neighbors"].log_density if "neighbors" in priors else None
@@ -181,7 +166,7 @@ def _learned_parts(spec: Spec, progressbar: bool) -> list[Part]:
     screen = n > _MANY_PLACES and "decay" in priors and len(possible) > 1
     parts = [
         solve(k, p, _SCREENING_NODES if screen else np.inf)
-        for k, p in track(possible, "Numbers of neighbours", progressbar=progressbar)
+        for k, p in track(possible, "Numbers of neighbours")
     ]
     if screen:
         # The margin is many times the screening's error, which grows with n.
@@ -189,7 +174,7 @@ def _learned_parts(spec: Spec, progressbar: bool) -> list[Part]:
         close = [
             pair for pair, part in zip(possible, parts, strict=True) if part.log_evidence > floor
         ]
-        parts = [solve(k, p, np.inf) for k, p in track(close, "Decay", progressbar=progressbar)]
+        parts = [solve(k, p, np.inf) for k, p in track(close, "Decay")]
     return parts
 
 
@@ -200,11 +185,11 @@ class Posterior:
     parts: Sequence[Part]
 
     @classmethod
-    def of(cls, spec: Spec, progressbar: bool = True) -> "Posterior":
+    def of(cls, spec: Spec) -> "Posterior":
         """Solve a specification, once."""
         if "exact" not in spec.cache:
             fixed = spec.layout.learned is None
-            parts = [Part.solve(Integrand(spec))] if fixed else _learned_parts(spec, progressbar)
+            parts = [Part.solve(Integrand(spec))] if fixed else _learned_parts(spec)
             spec.cache["exact"] = cls(parts)
         return spec.cache["exact"]
 

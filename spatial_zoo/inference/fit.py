@@ -14,6 +14,7 @@ from spatial_zoo.inference.exact import Posterior
 from spatial_zoo.limits import check_draws
 from spatial_zoo.models.record import record_of
 from spatial_zoo.models.spec import Spec
+from spatial_zoo.progress import obeys_progressbar
 
 _METHODS = ("auto", "exact", "nuts")
 # Options that say how a chain should run, and so have no bearing on exact draws.
@@ -23,6 +24,7 @@ _TUNING = {
 }
 
 
+@obeys_progressbar
 def fit(
     model: pm.Model,
     draws: int = 1000,
@@ -71,7 +73,7 @@ def fit(
                 f"The exact engine has no option {unknown[0]!r}. If it is one of pm.sample's, "
                 "pass method='nuts' too."
             )
-        posterior = Posterior.of(spec, sample_kwargs.get("progressbar", True))
+        posterior = Posterior.of(spec)
         values = posterior.draw(draws * chains, np.random.default_rng(seed))
         idata, method = _as_tree(spec, values, chains, draws), "exact"
     elif method == "exact":

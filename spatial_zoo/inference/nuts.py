@@ -22,7 +22,7 @@ def sample(
     if spec is not None:
         places = len(spec.y) if spec.latent else int(spec.missing.sum())
         check_pointwise(draws * chains, places, "Ask for fewer draws or chains.")
-    options["progressbar"] = progress.enabled(options.get("progressbar", True))
+    options["progressbar"] = progress.enabled() and options.get("progressbar", True)
     options.setdefault("quiet", not options["progressbar"])
     options.setdefault("tune", 1000)
     if "nuts" not in options and "step" not in options:

@@ -32,6 +32,13 @@ _FIRST_DEGREE = 32
 _SAMPLER_DEGREE = 256
 
 
+@cache
+def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a panel's nodes, and the matrix from values there to Chebyshev coefficients."""
+    vandermonde = chebyshev.chebvander(chebyshev.chebpts1(count), count - 1)
+    return chebyshev_nodes(0, WIDTH, count), np.linalg.inv(vandermonde)
+
+
 class LogDet:
     """An exact log-determinant: that of `eigenvalues` plus `rest(rho)`."""
 
@@ -51,14 +58,13 @@ class LogDet:
         return self.rest is not None
 
     def _panels(self, wanted: np.ndarray) -> np.ndarray:
-        count = self._table.shape[1]
+        nodes, to_coefficients = _rule(self._table.shape[1])
         for panel in track(wanted[np.isnan(self._table[wanted, 0])], "Log-determinant"):
-            start = panel * WIDTH - REACH
-            rho = from_line(chebyshev_nodes(start, start + WIDTH, count), self.bounds)
-            values = np.array([np.log(np.abs(1 - r * self.eigenvalues)).sum() for r in rho])
+            rho = from_line(panel * WIDTH - REACH + nodes, self.bounds)
+            values = np.log(np.abs(1 - np.outer(rho, self.eigenvalues))).sum(axis=1)
             if self.rest is not None:
                 values += [self.rest(r) for r in rho]
-            self._table[panel] = chebyshev.chebfit(chebyshev.chebpts1(count), values, count - 1)
+            self._table[panel] = to_coefficients @ values
         return self._table
 
     def table(self) -> np.ndarray:

@@ -10,10 +10,10 @@ from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
 from spatial_zoo.errors import AccuracyWarning, WeightsError, warn
 
-# Components get dense eigenvalues, smallest first, while the cubes of their sizes sum to less.
+# A graph gets dense eigenvalues if the cubes of its components' sizes sum to less than this.
 _DENSE_WORK = {True: 600**3, False: 300**3}
-# A component this small is cheaper than any alternative, however many there are.
-_TINY = 16
+# Otherwise only components this small do, for which that is cheaper than any alternative.
+_TINY = 32
 _LANCZOS_WORK = 1e9
 _REORDER_FROM = 50_000
 
@@ -85,8 +85,8 @@ class Spectrum:
         labels = csgraph.connected_components(W, directed=False)[1]
         sizes = np.bincount(labels)
         distinct, counts = np.unique(sizes, return_counts=True)
-        work = np.cumsum(counts * distinct.astype(float) ** 3 * (distinct > _TINY))
-        dense = distinct[work <= _DENSE_WORK[real]]
+        work = counts @ (distinct.astype(float) ** 3 * (distinct > _TINY))
+        dense = distinct if work <= _DENSE_WORK[real] else distinct[distinct <= _TINY]
         small = sizes[labels] <= dense.max(initial=0)
 
         places = np.flatnonzero(small)

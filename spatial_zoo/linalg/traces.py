@@ -1,5 +1,8 @@
 """Traces of polynomials in W: exact at low degree, from random probes beyond."""
 
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +14,20 @@ from spatial_zoo.progress import track
 
 PROBES = 32
 _BLOCK = 8
+_THREADS = 4
 _EXACT_UP_TO = 1_500
 _DEPTH = 4
 # Multiplications for each place that the exact powers may cost.
 _WORK_PER_PLACE = 1_000
+
+
+def _in_threads[T](function: Callable[[int], T], items: range, description: str) -> list[T]:
+    """Map over a few threads, which SciPy's sparse products let run side by side."""
+    pool = ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1))
+    try:
+        return list(track(pool.map(function, items), description, len(items)))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def low_traces(W: sparse.csr_array, symmetric: bool = False) -> np.ndarray:
@@ -28,19 +41,21 @@ def low_traces(W: sparse.csr_array, symmetric: bool = False) -> np.ndarray:
         rows, depth = rows @ W, depth + 1
 
     transposed = W if symmetric else W.T.tocsr()
-    traces = np.zeros(2 * depth + 1)
-    traces[:2] = n, W.diagonal().sum()
     size = max(1, int(2e6 * rows.shape[0] / max(rows.nnz, 1)))
-    for start in track(range(0, n, size), "Exact traces"):
+
+    def of_rows(start: int) -> list[float]:
         # tr(W^(a + b)) sums the elementwise product of the rows of W^a and of (W')^b.
-        left, right = W[start : start + size], transposed[start : start + size]
-        for j in range(1, depth + 1):
-            if j > 1:
+        left, right, sums = W[start : start + size], transposed[start : start + size], []
+        for j in range(depth):
+            if j:
                 left = left @ W
-                traces[2 * j - 1] += left.multiply(right).data.sum()
+                sums.append(left.multiply(right).data.sum())
                 right = left if symmetric else right @ transposed
-            traces[2 * j] += left.data @ left.data if symmetric else left.multiply(right).data.sum()
-    return traces
+            sums.append((left.data**2 if symmetric else left.multiply(right).data).sum())
+        return sums
+
+    higher = np.sum(_in_threads(of_rows, range(0, n, size), "Exact traces"), axis=0)
+    return np.array([n, W.diagonal().sum(), *higher])
 
 
 @dataclass(frozen=True)
@@ -74,11 +89,12 @@ def probe(
         exact = np.array([p.coef @ exact[: len(p.coef)] for p in known])
         low, high = extremes
         W = (W * 4 - sparse.eye_array(n, format="csr") * (2 * (high + low))) / (high - low)
-    blocks = []
-    for block in track(range(probes // _BLOCK), "Stochastic traces"):
+
+    def moments(block: int) -> np.ndarray:
         z = np.random.default_rng(block).integers(2, size=(n, _BLOCK), dtype=np.int8) * 2.0 - 1
-        blocks.append((_power_moments if extremes is None else _chebyshev_moments)(W, z, degree))
-    samples = np.concatenate(blocks, axis=1).T
+        return (_power_moments if extremes is None else _chebyshev_moments)(W, z, degree)
+
+    samples = np.hstack(_in_threads(moments, range(probes // _BLOCK), "Stochastic traces")).T
 
     controls = np.column_stack(
         [np.ones(probes), (samples[:, : len(exact)] - exact)[:, 1:] / n**0.5]

@@ -7,12 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
+from pymc.logprob.abstract import MeasurableOp
 
 from spatial_zoo.errors import ModelError
 from spatial_zoo.models.coefficients import add_coefficients
 from spatial_zoo.models.field import Field
 from spatial_zoo.models.geometry import Geometry, given_field
 from spatial_zoo.models.latent import Approximation, Standardise
+from spatial_zoo.models.likelihoods import log_probability_between
 from spatial_zoo.models.record import attach
 from spatial_zoo.models.spec import Spec
 from spatial_zoo.models.user_priors import interpreted
@@ -111,7 +113,8 @@ def _rough_log_density(spec: Spec, seen: np.ndarray) -> Callable[[np.ndarray], n
         latent = pt.vector(shape=seen.shape)
         response = _response(spec, latent, seen, {})
     density = pm.logp(response, spec.y[seen].astype(response.dtype))
-    function, starts = interpreted([latent, *trial.free_RVs], density), []
+    function = interpreted([latent, *trial.free_RVs], density)
+    starts: list[np.ndarray] = []
     for rv in trial.free_RVs:
         starts.append(interpreted(trial.free_RVs[: len(starts)], support_point(rv))(*starts))
     return lambda field: function(field, *starts)
@@ -122,6 +125,7 @@ def own_likelihood(spec: Spec, latent: Any, frame: Any) -> Any:
     assert callable(spec.options.likelihood)
     response = spec.options.likelihood(latent, frame)
     valid = isinstance(response, pt.TensorVariable) and response.owner is not None
+    valid = valid and isinstance(response.owner.op, MeasurableOp)
     if not valid or response.name is not None or response.ndim != 1:
         raise ModelError(
             "A likelihood function must return an unnamed distribution with one entry for each "
@@ -142,12 +146,10 @@ def _add_censored_counts(spec: Spec, latent: Any, own: Parameters) -> None:
     )
     count = _response(spec, latent[places], places, own)
     most = spec.size[places] if spec.counts.link == "logit" else np.inf
-
-    def below(bound: np.ndarray) -> Any:
-        # Outside the support the answer is known, and the gradient of the formula is NaN.
-        known = (bound < 0) | (bound >= most)
-        cdf = pt.exp(pm.logcdf(count, np.where(known, 0, bound).astype(int)))
-        return pt.switch(known, (bound >= 0).astype(float), cdf)
-
-    probability = pt.clip(below(upper) - below(lower - 1), 0, 1)
-    pm.Bernoulli("y_in_bounds", p=probability, observed=np.ones(len(places), dtype=int))
+    pm.CustomDist(
+        "y_in_bounds",
+        log_probability_between(count, np.maximum(lower, 0), np.minimum(upper, most), most),
+        dist=lambda log_p, size: pm.Bernoulli.dist(pt.exp(log_p), size=size),
+        logp=lambda value, log_p: pt.switch(value, log_p, pt.log1mexp(log_p)),
+        observed=np.ones(len(places), dtype=int),
+    )

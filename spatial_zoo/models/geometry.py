@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 from spatial_zoo.models.field import Field
 from spatial_zoo.ops.distributions import Parameters, data
 from spatial_zoo.ops.symbolic import SYMBOLIC
+from spatial_zoo.processes import NUMERIC
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def given_field(field: Field, p: Parameters, values: np.ndarray) -> Geometry:
     structure = field.spec.layout.typical
     (U, R), estimate = structure.orthogonal, structure.least_squares(values)
     (lag, error), (_, rho, rho_error) = field.processes(p), field.rhos(p)
-    noise = np.sqrt(np.mean(structure.error.apply(0.0, values - U @ estimate) ** 2))
+    noise = np.sqrt(np.mean(NUMERIC.scale(error.scale, values - U @ estimate) ** 2))
     noise = max(noise, 1e-9 * np.abs(values).max()) or 1.0
     target, level = data(estimate), None
     if lag.dependent:

@@ -65,6 +65,25 @@ COUNTS = {
 }
 
 
+def log_probability_between(count: Any, first: np.ndarray, last: np.ndarray, most: Any) -> Any:
+    """Return log P(first <= count <= last), for a count that cannot exceed `most`."""
+
+    def cdf(bound: np.ndarray) -> Any:
+        # Outside the support the answer is known, and the gradient of the formula is NaN.
+        known = (bound < 0) | (bound >= most)
+        formula = pt.exp(pm.logcdf(count, np.where(known, 0, bound).astype(int)))
+        return pt.switch(known, (bound >= 0).astype(float), formula)
+
+    # Far in a tail the difference rounds to zero, and the counts next to a bound hold the mass.
+    end = np.where(np.isfinite(last), last, first)
+    steps = np.arange(int(50 + 5 * np.sqrt(min(end.max(), 1e6))))[:, None]
+    inside = np.vstack([first + steps <= last, end - steps >= first + len(steps)])
+    near = np.where(inside, np.vstack([first + steps, end - steps]), first).astype(int)
+    tail = pt.logsumexp(pm.logp(count, near) + np.where(inside, 0, -np.inf), axis=0)
+    difference = cdf(last) - cdf(first - 1)
+    return pt.switch(difference > 1e-8, pt.log(pt.clip(difference, 1e-8, 1)), tail)
+
+
 def check_likelihood(likelihood: Any, nu: Any, sizes: Mapping[str, Any]) -> None:
     """Refuse an unknown likelihood, and options that belong to another."""
     names = [*DIRECT, *COUNTS]

@@ -25,7 +25,7 @@ from spatial_zoo.errors import (
 from spatial_zoo.inference.fit import fit, integer_seed
 from spatial_zoo.models.builder import build
 from spatial_zoo.models.record import spec_of
-from spatial_zoo.progress import track
+from spatial_zoo.progress import hidden, obeys_progressbar, track
 from spatial_zoo.selection.comparability import check_comparable
 from spatial_zoo.selection.criteria import information_criteria, loo
 from spatial_zoo.selection.evidence import evidence_spec, marginal_likelihood
@@ -40,6 +40,7 @@ class _Outcome:
     warned: list[tuple[str, type[SpatialZooWarning]]] = field(default_factory=list)
 
 
+@obeys_progressbar
 def compare(
     models: Mapping[str, pm.Model],
     prior_probabilities: Mapping[str, float] | Sequence[float] | None = None,
@@ -86,11 +87,11 @@ def compare(
 
     jobs = list(zip(models.values(), seeds, strict=True))
     outcomes = (
-        (_assess(model, seed, criteria, progressbar) for model, seed in jobs)
+        (_assess(model, seed, criteria) for model, seed in jobs)
         if executor is None
         else _in_parallel(executor, jobs, criteria)
     )
-    tracked = list(track(outcomes, "Comparing models", len(models), progressbar))
+    tracked = list(track(outcomes, "Comparing models", len(models)))
     return _table(dict(zip(models, tracked, strict=True)), prior)
 
 
@@ -112,15 +113,15 @@ def _prior(names: list[str], given: Any) -> np.ndarray:
     return prior
 
 
-def _assess(model: pm.Model, seed: int, criteria: bool, progressbar: bool) -> _Outcome:
+def _assess(model: pm.Model, seed: int, criteria: bool) -> _Outcome:
     try:
-        idata = fit(model, random_seed=seed, progressbar=progressbar) if criteria else None
-        result = marginal_likelihood(model, random_seed=seed, idata=idata, progressbar=progressbar)
+        idata = fit(model, random_seed=seed) if criteria else None
+        result = marginal_likelihood(model, random_seed=seed, idata=idata)
         row = {"log_marginal_likelihood": result.log_value, "mcse": result.mcse}
         if idata is not None:
-            row["elpd_loo"] = float(loo(model, idata, progressbar=progressbar).elpd)
+            row["elpd_loo"] = float(loo(model, idata).elpd)
             if not spec_of(model).missing.any():
-                values = information_criteria(model, idata, progressbar=progressbar)
+                values = information_criteria(model, idata)
                 row |= values[["dic", "p_d", "log_cpo"]].to_dict()
         return _Outcome(row)
     except Exception as error:  # noqa: BLE001  (the other models' results must survive)
@@ -130,8 +131,11 @@ def _assess(model: pm.Model, seed: int, criteria: bool, progressbar: bool) -> _O
 def _remote(payload: bytes, seed: int, criteria: bool, caller: int) -> _Outcome:
     """Assess a pickled specification. In another process, warnings travel with the result."""
     away = os.getpid() != caller
-    with warnings.catch_warnings(record=True, action="always") if away else nullcontext() as seen:
-        outcome = _assess(build(cloudpickle.loads(payload)), seed, criteria, progressbar=False)
+    with (
+        warnings.catch_warnings(record=True, action="always") if away else nullcontext() as seen,
+        hidden(),
+    ):
+        outcome = _assess(build(cloudpickle.loads(payload)), seed, criteria)
     ours = [w for w in seen or () if issubclass(w.category, SpatialZooWarning)]
     outcome.warned = [(str(w.message), w.category) for w in ours]  # type: ignore[misc]
     return outcome
@@ -154,7 +158,7 @@ def _in_parallel(
                 pass  # Dask reschedules a killed worker's tasks; a process pool gives up.
             except Exception as error:  # noqa: BLE001
                 outcome = _Outcome(failure=f"{type(error).__name__}: {error}")
-            yield outcome or _assess(model, seed, criteria, progressbar=False)
+            yield outcome or _assess(model, seed, criteria)
     finally:
         for future in filter(None, futures):
             future.cancel()

@@ -12,6 +12,7 @@ from spatial_zoo.analysis.conditionals import conditional_log_densities, log_lik
 from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.errors import ModelError
 from spatial_zoo.limits import check_pointwise
+from spatial_zoo.progress import obeys_progressbar
 
 
 def _many(model: pm.Model, idata: xr.DataTree) -> Draws:
@@ -21,6 +22,7 @@ def _many(model: pm.Model, idata: xr.DataTree) -> Draws:
     return draws
 
 
+@obeys_progressbar
 def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> Any:
     """Estimate how well each place is predicted from all the others, by PSIS-LOO.
 
@@ -46,7 +48,7 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> Any
     places = spec.labels[~spec.missing]
     check_pointwise(draws.size, len(places))
     values = np.empty((draws.size, len(places)))
-    for positions, some in conditional_log_densities(draws, progressbar):
+    for positions, some in conditional_log_densities(draws):
         values[positions] = some
     tree = {
         "posterior": draws.posterior[["beta", "sigma", *spec.processes]],
@@ -55,6 +57,7 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> Any
     return arviz_stats.loo(xr.DataTree.from_dict(tree), pointwise=True)
 
 
+@obeys_progressbar
 def information_criteria(
     model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True
 ) -> pd.Series:
@@ -85,7 +88,7 @@ def information_criteria(
     mean, p_v = deviance.mean(), deviance.var(ddof=1) / 2
     p_d = mean + 2 * log_likelihoods(draws.typical())[0]
     inverse = -np.inf
-    for _, some in conditional_log_densities(draws, progressbar):
+    for _, some in conditional_log_densities(draws):
         inverse = np.logaddexp(inverse, logsumexp(-some, axis=0))
     log_cpo = np.sum(np.log(draws.size) - inverse)
     values = {"dic": mean + p_d, "p_d": p_d, "dic_v": mean + p_v, "p_v": p_v}

@@ -12,6 +12,7 @@ from spatial_zoo.inference.exact import Posterior
 from spatial_zoo.inference.fit import fit, integer_seed
 from spatial_zoo.models.record import spec_of
 from spatial_zoo.models.spec import Spec
+from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.selection.bridge import bridge_sample
 from spatial_zoo.selection.importance import importance_sample
 
@@ -54,6 +55,7 @@ def evidence_spec(model: pm.Model) -> Spec:
     return spec
 
 
+@obeys_progressbar
 def marginal_likelihood(
     model: pm.Model,
     method: str = "importance",
@@ -87,7 +89,7 @@ def marginal_likelihood(
     if method not in _METHODS:
         raise ModelError(f"There is no method {method!r}. {suggestion(method, _METHODS)}")
     if spec.exact and method != "bridge":
-        posterior = Posterior.of(spec, progressbar)
+        posterior = Posterior.of(spec)
         value, error = posterior.log_evidence, 0.0
         if method == "importance":
             value, error = importance_sample(posterior, rng)
@@ -100,8 +102,8 @@ def marginal_likelihood(
             "one gets bridge sampling."
         )
     if idata is None:
-        idata = fit(model, random_seed=rng, progressbar=progressbar)
-    value, error = bridge_sample(model, Draws.of(model, idata).posterior, rng)
+        idata = fit(model, random_seed=rng)
+    value, error = bridge_sample(model, Draws.of(model, idata, "its evidence").posterior, rng)
     for name, process in spec.processes.items():
         if process.bounded:
             error = np.hypot(

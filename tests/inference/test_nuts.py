@@ -304,3 +304,19 @@ def test_learned_weights_with_student_t_errors_find_the_graph():
     idata = sz.fit(sz.mess("y ~ a", data, LearnedKNN(range(1, 16)), **options), random_seed=0)
     assert (idata.posterior.neighbors == 5).mean() > 0.95
     assert_recovers(idata, truth | {"decay": 0.9})
+
+
+@slow
+@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
+def test_suppressed_and_top_coded_counts_are_imputed_within_their_bounds(likelihood):
+    data, graph = sz.datasets.load("sids"), sz.datasets.weights("sids")
+    small, large = data.SID74.between(1, 3), data.SID74 >= 25
+    data["low"] = np.select([small, large], [1, 25], np.nan)
+    data["high"] = np.where(small, 3, np.nan)
+    data["deaths"] = data.SID74.mask(small | large)
+    options = {"likelihood": likelihood, "exposure": "BIR74", "censored": ("low", "high")}
+    idata = sz.fit(sz.mess("deaths ~ I(NWBIR74 / BIR74)", data, graph, **options), random_seed=0)
+    assert_converged(idata, ["beta", "rho", "sigma"])
+    draws, hidden = flat(idata.posterior.y_missing), data[small | large]
+    assert ((draws >= hidden.low.to_numpy()) & ~(draws > hidden.high.to_numpy())).all()
+    assert_within_error(flat(idata.posterior.beta)[:, 1].mean() - 1.87, 0.22)

@@ -206,3 +206,14 @@ def test_averages_mix_draws_by_probability_with_zero_for_absent_covariates():
         sz.average(table, {"one": effects["one"]})
     with pytest.raises(ComparisonError, match="differ in kind"):
         sz.average(table, {"one": effects["one"], "both": spills["both"]})
+
+
+def test_models_on_one_graph_share_its_spectrum(monkeypatch):
+    from spatial_zoo.linalg import matrix
+
+    matrix.clear_cache()
+    calls, split = [], matrix.Spectrum.of
+    monkeypatch.setattr(matrix.Spectrum, "of", lambda *args: calls.append(args) or split(*args))
+    sz.compare({name: Dense(name, DATA, A.copy()).build() for name in dense.NAMES})
+    # One for the standardised weights, which WCAR borrows, and one for the binary ones.
+    assert len(calls) == 2

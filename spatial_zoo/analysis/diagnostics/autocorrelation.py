@@ -16,7 +16,7 @@ from spatial_zoo.errors import WeightsError
 from spatial_zoo.limits import check_draws
 from spatial_zoo.models.layout import Structure, read_graph
 from spatial_zoo.processes import Process
-from spatial_zoo.progress import track
+from spatial_zoo.progress import obeys_progressbar, track
 from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.align import is_matrix
 from spatial_zoo.weights.graphs import links_of
@@ -26,6 +26,7 @@ _REPLICATES = 1_000
 _OWN_GRAPH = 2_000
 
 
+@obeys_progressbar
 def moran(
     model: pm.Model,
     idata: Any,
@@ -70,7 +71,7 @@ def moran(
     sample, rng = _sample(Draws.of(model, idata), draws), np.random.default_rng(random_seed)
     W = _graph(sample, weights)
     values = np.empty((sample.size, 2, len(KINDS)))
-    for batch in track(_batches(sample), "Replicating residuals", progressbar=progressbar):
+    for batch in track(_batches(sample), "Replicating residuals"):
         values[batch.positions] = np.transpose(_statistic(W, _both(batch, rng)), (2, 0, 1))
     observed, replicated = (
         sample.labelled(values[:, i], residuals=list(KINDS)).transpose("residuals", ...)

@@ -35,9 +35,8 @@ def _terms(spec: Spec) -> dict[str, list[int]]:
     """Return the columns of Z that go with each term."""
     width, lagged = len(spec.design.names), spec.layout.lagged
     terms = {
-        ":".join(term): [*own, *(width + i for i, j in enumerate(lagged) if j in own)]
-        for term, own in spec.design._encoding.terms.items()
-        if term
+        term: [*own, *(width + i for i, j in enumerate(lagged) if j in own)]
+        for term, own in spec.design.terms.items()
     }
     if smooth := list(range(width + len(lagged), len(spec.names))):
         terms["(splines)"] = smooth

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from spatial_zoo.errors import BoundaryWarning, ModelError, SpatialZooWarning, warn
+from spatial_zoo.errors import BoundaryWarning, ModelError, OptimaWarning, warn
+from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.inference.ml.information import Point, covariance, inverse, observed
 from spatial_zoo.inference.ml.learned import best_weights
 from spatial_zoo.inference.ml.likelihood import (
-    Determinants,
     estimates,
     gaussian_spec,
     log_likelihood,
@@ -19,10 +19,12 @@ from spatial_zoo.inference.ml.likelihood import (
 from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared
 from spatial_zoo.inference.ml.search import at_end, local_maxima
 from spatial_zoo.models.spec import Spec
+from spatial_zoo.progress import obeys_progressbar
 
 _SCALARS = ("sigma", "rho", "rho_error", "decay", "neighbors")
 
 
+@obeys_progressbar
 def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
     """Fit a Gaussian model by maximum likelihood. Its priors play no part.
 
@@ -50,7 +52,7 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
     -----
     BoundaryWarning
         If an estimate is at the end of its range.
-    SpatialZooWarning
+    OptimaWarning
         If the likelihood has several local maxima. The result is the highest.
     """
     spec = gaussian_spec(model, "fit_ml")
@@ -60,14 +62,14 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
             f"The column {clash[0]!r} has the name of a parameter. Rename it in the data, or write "
             f"I({clash[0]}) in the formula."
         )
-    weights = best_weights(spec, progressbar)
+    weights = best_weights(spec)
     point, optima = _maximum(spec, weights)
     if len(optima) > 1:
         warn(
             f"The likelihood has {len(optima)} local maxima, and this is the highest; the next is "
             f"{-optima['log_likelihood'].diff()[1]:.3g} lower. Standard errors describe this peak "
             "alone. See the result's optima, or use sz.fit, which weighs them all.",
-            SpatialZooWarning,
+            OptimaWarning,
         )
     names, free = [*spec.names, "sigma"], _interior(point)
     values = dict(zip(names, estimates(point.regression(), len(spec.y)), strict=True))

@@ -15,7 +15,8 @@ from scipy import linalg
 
 from spatial_zoo.errors import AccuracyWarning, listing, warn
 from spatial_zoo.inference.collapse import Collapse, Regression
-from spatial_zoo.inference.ml.likelihood import Determinants, concentrated, estimates
+from spatial_zoo.inference.determinants import Determinants
+from spatial_zoo.inference.ml.likelihood import concentrated, estimates
 from spatial_zoo.models.layout import Layout, Structure
 from spatial_zoo.models.spec import Spec
 

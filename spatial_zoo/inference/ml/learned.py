@@ -15,7 +15,7 @@ from spatial_zoo.inference.ml.likelihood import concentrated, gaussian_spec
 from spatial_zoo.inference.ml.polynomial import Expansion, lowest
 from spatial_zoo.inference.ml.search import has_closed_form, local_maxima
 from spatial_zoo.models.spec import Spec
-from spatial_zoo.progress import track
+from spatial_zoo.progress import obeys_progressbar, track
 
 _DECAYS = 7
 _DECAY_PRECISION = 1e-6
@@ -57,10 +57,10 @@ class _Profile:
         self._last_rho = best.rho if structure.lag.dependent else best.rho_error
         return self._last_rho, best.log_likelihood
 
-    def over(self, counts: Iterable[int], decays: np.ndarray, progressbar: bool) -> np.ndarray:
+    def over(self, counts: Iterable[int], decays: np.ndarray) -> np.ndarray:
         """Return rho and the log-likelihood, each by number of neighbours and decay."""
         rows = []
-        for i, count in enumerate(track(counts, "Numbers of neighbours", progressbar=progressbar)):
+        for i, count in enumerate(track(counts, "Numbers of neighbours")):
             # Going back and forth keeps each set of weights next to the one before.
             turn = -1 if i % 2 else 1
             rows.append([self.at(count, decay) for decay in decays[::turn]][::turn])
@@ -85,6 +85,7 @@ def _checked_decays(given: object) -> np.ndarray:
     return decays
 
 
+@obeys_progressbar
 def profile_weights(
     model: pm.Model, decay: float | Iterable[float] | None = None, *, progressbar: bool = True
 ) -> xr.Dataset:
@@ -114,7 +115,7 @@ def profile_weights(
         )
     counts = list(spec.layout.learned.neighbors)
     decays = _default_decays(spec) if decay is None else _checked_decays(decay)
-    rho, heights = _Profile(spec).over(counts, decays, progressbar)
+    rho, heights = _Profile(spec).over(counts, decays)
     dims = "neighbors", "decay"
     return xr.Dataset(
         {"log_likelihood": (dims, heights), "rho": (dims, rho)},
@@ -122,17 +123,17 @@ def profile_weights(
     )
 
 
-def _maximize(spec: Spec, progressbar: bool) -> tuple[int, float]:
+def _maximize(spec: Spec) -> tuple[int, float]:
     assert spec.layout.learned is not None
     counts, decays = spec.layout.learned.neighbors, _default_decays(spec)
     profile = _Profile(spec)
-    heights = profile.over(counts, decays, progressbar)[1]
+    heights = profile.over(counts, decays)[1]
     row, column = np.unravel_index(heights.argmax(), heights.shape)
     best = heights.max(), counts[row], decays[column]
     if len(decays) < 3:
         return best[1:]
 
-    for row in track(np.argsort(-heights.max(axis=1)), "Decay", progressbar=progressbar):
+    for row in track(np.argsort(-heights.max(axis=1)), "Decay"):
         count, column = counts[row], heights[row].argmax()
         # Between grid points, a concave curve gains less than its second difference there.
         gain = abs(np.diff(heights[row], 2).take(column - 1, mode="clip"))
@@ -147,11 +148,11 @@ def _maximize(spec: Spec, progressbar: bool) -> tuple[int, float]:
     return best[1], decays[-1] if best[1] == 1 else best[2]
 
 
-def best_weights(spec: Spec, progressbar: bool = True) -> dict[str, float]:
+def best_weights(spec: Spec) -> dict[str, float]:
     """Return the most likely ``decay`` and ``neighbors``, fixed or free; none for a fixed graph."""
     if spec.layout.learned is None:
         return {}
     if "ml_weights" not in spec.cache:
-        neighbors, decay = _maximize(spec, progressbar)
+        neighbors, decay = _maximize(spec)
         spec.cache["ml_weights"] = {"decay": float(decay), "neighbors": neighbors}
     return dict(spec.cache["ml_weights"])

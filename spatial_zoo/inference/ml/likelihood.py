@@ -3,8 +3,6 @@
 l(rho) = log|L| + log|M| - n/2 (log(2 pi sse(rho) / n) + 1)
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,8 +10,6 @@ from scipy.linalg import solve_triangular
 
 from spatial_zoo.errors import ModelError
 from spatial_zoo.inference.collapse import Collapse, Regression
-from spatial_zoo.linalg.logdet import LogDet
-from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.models.record import spec_of
 from spatial_zoo.models.spec import Spec
 from spatial_zoo.processes import NUMERIC, Algebra
@@ -48,21 +44,6 @@ def gaussian_spec(model: Any, caller: str) -> Spec:
 def concentrated(sse: Any, log_jacobian: Any, n: int) -> np.ndarray:
     """Return the log-likelihood at sigma^2 = sse / n."""
     return log_jacobian - n / 2 * (np.log(2 * np.pi * sse / n) + 1)
-
-
-@dataclass(frozen=True)
-class Determinants(Algebra):
-    """Takes log|I - rho W| from the `closer` version of it, where there is one."""
-
-    closer: Mapping[Matrix, LogDet] = field(default_factory=dict)
-
-    def version(self, W: Matrix) -> LogDet:
-        """Return the log-determinant in use."""
-        return self.closer.get(W, W.log_det)
-
-    def log_det(self, W: Matrix, rho: Any) -> Any:
-        """Return log|I - rho W|; at zero, without a factorisation."""
-        return self.version(W)(rho) if np.any(rho) else 0.0 * rho
 
 
 def log_likelihood(

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, sparse, stats
 
 import spatial_zoo as sz
-from spatial_zoo.errors import AccuracyWarning, BoundaryWarning, ModelError, SpatialZooWarning
+from spatial_zoo.errors import AccuracyWarning, BoundaryWarning, ModelError, OptimaWarning
 from spatial_zoo.inference.ml import information
 from spatial_zoo.linalg import logdet, matrix
 from spatial_zoo.models.record import spec_of
@@ -188,7 +188,7 @@ def test_two_peaks_are_reported():
     # Without covariates, rho and rho_error can change places.
     noise, W = np.random.default_rng(4).normal(size=60), Dense("sac", DATA, A).W
     y = np.linalg.solve((np.eye(60) - 0.9 * W) @ (np.eye(60) + 0.9 * W), noise)
-    with pytest.warns(SpatialZooWarning, match="2 local maxima"):
+    with pytest.warns(OptimaWarning, match="2 local maxima"):
         first, second = sz.fit_ml(sz.sac("y ~ 1", DATA.assign(y=y), A)).optima.to_numpy()
     assert abs(first[0] - first[1]) > 1
     assert_allclose(first, second[[1, 0, 2]], atol=1e-5)

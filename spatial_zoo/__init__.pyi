@@ -1,0 +1,99 @@
+"""The public names. `__init__.py` reads this file, and loads each name on first use."""
+
+from . import datasets, errors, ops, plots, weights
+from .analysis.diagnostics import (
+    correlations,
+    mess_to_sar,
+    moran,
+    residuals,
+    sar_to_mess,
+    sign_disagreement,
+)
+from .analysis.effects import impacts, impacts_by_order, impacts_summary, spillover
+from .analysis.outliers import outlier_variances
+from .analysis.prediction import predict
+from .design import Splines
+from .inference.fit import fit
+from .inference.ml import (
+    drop_places,
+    drop_terms,
+    fit_ml,
+    hausman_test,
+    likelihood_ratio_test,
+    profile_weights,
+)
+from .io import read_data
+from .models.factories import (
+    acar,
+    gnm,
+    hcar,
+    linear,
+    mess,
+    mess_durbin,
+    mess_error,
+    sac,
+    sar,
+    sdem,
+    sdm,
+    sem,
+    slx,
+    wcar,
+)
+from .models.simulation import simulate
+from .selection.averaging import average
+from .selection.comparison import compare
+from .selection.criteria import information_criteria, loo
+from .selection.evidence import marginal_likelihood
+from .storage import load_draws, save_draws
+
+__version__: str
+__all__ = [
+    "Splines",
+    "acar",
+    "average",
+    "compare",
+    "correlations",
+    "datasets",
+    "drop_places",
+    "drop_terms",
+    "errors",
+    "fit",
+    "fit_ml",
+    "gnm",
+    "hausman_test",
+    "hcar",
+    "impacts",
+    "impacts_by_order",
+    "impacts_summary",
+    "information_criteria",
+    "likelihood_ratio_test",
+    "linear",
+    "load_draws",
+    "loo",
+    "marginal_likelihood",
+    "mess",
+    "mess_durbin",
+    "mess_error",
+    "mess_to_sar",
+    "moran",
+    "ops",
+    "outlier_variances",
+    "plots",
+    "predict",
+    "profile_weights",
+    "read_data",
+    "residuals",
+    "sac",
+    "sar",
+    "sar_to_mess",
+    "save_draws",
+    "sdem",
+    "sdm",
+    "sem",
+    "sign_disagreement",
+    "simulate",
+    "slx",
+    "spillover",
+    "wcar",
+    "weights",
+]

@@ -1,0 +1,30 @@
+"""Which version of each log-determinant an engine is using."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, override
+
+import numpy as np
+
+from spatial_zoo.linalg.logdet import LogDet
+from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.processes import Algebra
+
+
+@dataclass(frozen=True)
+class Determinants(Algebra):
+    """Takes log|I - rho W|, or with `errors` its standard error, from a `closer` version if any."""
+
+    closer: Mapping[Matrix, LogDet] = field(default_factory=dict)
+    errors: bool = False
+
+    def version(self, W: Matrix) -> LogDet:
+        """Return the log-determinant in use."""
+        return self.closer.get(W, W.log_det)
+
+    @override
+    def log_det(self, W: Matrix, rho: Any) -> Any:
+        if self.errors:
+            return self.version(W).error(rho)
+        # At zero the answer needs no factorisation.
+        return self.version(W)(rho) if np.any(rho) else 0.0 * rho
