@@ -54,7 +54,8 @@ def simulate(
             name: parameters.pop(name) for name in Options.__annotations__ if name in parameters
         }
         # Zeros and ones are a valid response under every built-in likelihood.
-        data = data.assign(**{_PLACEHOLDER: np.arange(len(data)) % 2})
+        coins = np.random.default_rng(0).permutation(len(data)) % 2
+        data = data.assign(**{_PLACEHOLDER: coins})
         model = model(f"{_PLACEHOLDER} ~ {formula.split('~')[-1]}", data, weights, **options)
     elif formula is not None or data is not None or weights is not None:
         raise ModelError("A built model has its data already. Give parameters by name: beta=...")

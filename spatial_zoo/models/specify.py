@@ -79,7 +79,20 @@ def specify(family: Family, formula: str, data: Any, weights: Any, options: Opti
             f"Only {(~spec.missing).sum()} responses are observed, for {len(names)} coefficients. "
             "Use fewer terms or more data."
         )
+    if not spec.latent and not spec.missing.any():
+        _check_residuals(layout, design)
     return spec
+
+
+def _check_residuals(layout: Layout, design: Design) -> None:
+    """Refuse a perfect fit, for which rho would be estimated from rounding errors."""
+    structure = layout.typical
+    residuals = design.y - structure.orthogonal[0] @ structure.least_squares(design.y)
+    if np.linalg.norm(residuals) < 1e-13 * np.linalg.norm(design.y):
+        raise FormulaError(
+            f"The terms reproduce {design.response!r} exactly, which leaves no error to model. "
+            "Remove the term that repeats the response."
+        )
 
 
 def _check_options(family: Family, weights: Any, options: Options) -> None:

@@ -141,3 +141,8 @@ def test_a_factory_called_inside_another_model_leaves_it_alone():
     with pm.Model() as outer:
         inner = sz.sar(dense.FORMULA, DATA, A)
     assert (list(outer.named_vars), set(inner.named_vars)) == ([], {"rho", "sigma", "beta", "y"})
+
+
+def test_a_response_that_the_terms_reproduce_is_refused():
+    with pytest.raises(sz.errors.FormulaError, match="reproduce 'y' exactly"):
+        sz.sem(dense.FORMULA, DATA.assign(y=1 + 2 * DATA.a), A)
