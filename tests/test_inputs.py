@@ -138,7 +138,7 @@ def test_a_bad_covariate_is_named_or_else_dropped_with_its_links(term, value):
         sz.sdm(formula, data, GRAPH)
     assert all(part in str(refusal.value) for part in (repr(term), str(bad[0]), 'missing="drop"'))
 
-    islands = pytest.warns(IslandWarning, match="new islands of 1001")
+    islands = pytest.warns(IslandWarning, match="dropping rows: 1001")
     with pytest.warns(DataWarning, match="Dropped"), islands:
         model = sz.sdm(formula, data, GRAPH, missing="drop")
     kept = ~DATA.index.isin(bad)

@@ -138,5 +138,9 @@ def warn_of_islands(graphs: list[tuple[Matrix, np.ndarray]], index: pd.Index) ->
     if alone.any():
         message = f"Places without neighbours have a spatial lag of zero: {listing(index[alone])}."
         if new.any():
-            message += f" Dropping rows made new islands of {listing(index[new])}."
-        warn(f"{message} A nearest-neighbour graph would link every place.", IslandWarning)
+            message += f" New islands after dropping rows: {listing(index[new])}."
+        warn(
+            f"{message} In a lag model even one island can decide rho: try the fit without them, "
+            "or with a nearest-neighbour graph, which links every place.",
+            IslandWarning,
+        )

@@ -46,7 +46,7 @@ class Action(Op):
 
     @override
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
-        W, v = _csr(*inputs[:3]), inputs[3]
+        W, v = as_csr(*inputs[:3]), inputs[3]
         try:
             with np.errstate(invalid="ignore"):
                 result = self.compute(W.T if self.transpose else W, v, *map(np.float64, inputs[4:]))
@@ -83,7 +83,8 @@ class Action(Op):
         return Product(self.transpose)(*inputs[:3], v)
 
 
-def _csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> sparse.csr_array:
+def as_csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> sparse.csr_array:
+    """Return the matrix of an Op's first three inputs."""
     n = len(indptr) - 1
     return sparse.csr_array((data, indices.view(np.int32), indptr.view(np.int32)), (n, n))
 
@@ -121,6 +122,29 @@ class Exponential(Action):
             return super().by_links(inputs, cotangent)
         pair = (cotangent, inputs[3]) if self.transpose else (inputs[3], cotangent)
         return ExponentialByLinks()(*inputs[:3], *pair, *inputs[4:])
+
+
+class Expanded(Op):
+    """exp(rho W) v from the rows (W / norm)^j v, given (rows, rho, norm); see `rewrites`.
+
+    Past one Taylor step the rows would cancel, and it does what `Exponential` does.
+    """
+
+    __props__ = ()
+
+    @override
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(
+            self, list(inputs), [pt.tensor(dtype="float64", shape=inputs[3].type.shape[1:])]
+        )
+
+    @override
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
+        *arrays, rows, rho, norm = inputs
+        if abs(rho) * norm <= actions.STEP:
+            outputs[0][0] = np.cumprod([1, *(rho * norm / np.arange(1, len(rows)))]) @ rows
+        else:
+            Exponential().perform(node, [*arrays, rows[0], rho, norm], outputs)
 
 
 class ExponentialByLinks(Op):

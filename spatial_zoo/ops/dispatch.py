@@ -15,7 +15,7 @@ from pytensor.link.numba.dispatch.basic import (
 
 from spatial_zoo.linalg import actions
 from spatial_zoo.ops import kernels
-from spatial_zoo.ops.actions import Action, Deferred, ExponentialByLinks
+from spatial_zoo.ops.actions import Action, Deferred, Expanded, ExponentialByLinks
 
 # PyTensor's disk cache holds the kernels' machine code, and must not outlive their source.
 _VERSION = zlib.crc32(
@@ -48,6 +48,16 @@ def _action(op: Action, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any],
         return out
 
     return numba_njit(on_vector if node.inputs[3].type.ndim == 1 else on_matrix), _VERSION
+
+
+@register_funcify_default_op_cache_key(Expanded)
+def _expanded(op: Expanded, **kwargs: Any) -> tuple[Callable[..., Any], int]:
+    kernel = kernels.expanded
+
+    def expanded(data: Any, indices: Any, indptr: Any, rows: Any, rho: Any, norm: Any) -> Any:
+        return kernel((data, indices, indptr), rows, rho.item(), norm.item())
+
+    return numba_njit(expanded), _VERSION
 
 
 @register_funcify_default_op_cache_key(ExponentialByLinks)

@@ -76,6 +76,19 @@ def exponential(W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float)
 
 
 @_compile
+def expanded(W: CSR, rows: np.ndarray, rho: float, norm: float) -> np.ndarray:
+    """Return exp(rho W) v, given the rows (W / norm)^j v."""
+    total, coefficient = rows[0].copy(), 1.0
+    if not abs(rho) * norm <= STEP:
+        return exponential(W, False, total, rho, norm)
+    for j in range(1, _taylor_terms(abs(rho) * norm, TOLERANCE) + 1):
+        coefficient *= rho * norm / j
+        for i in range(len(total)):
+            total[i] += coefficient * rows[j, i]
+    return total
+
+
+@_compile
 def exponential_by_links(
     W: CSR, v: np.ndarray, cotangent: np.ndarray, rho: float, norm: float
 ) -> np.ndarray:

@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 
 from spatial_zoo.linalg.logdet import PANELS, REACH, WIDTH
 from spatial_zoo.linalg.matrix import Matrix
-from spatial_zoo.ops import actions, dispatch  # noqa: F401  (importing registers the numba code)
+from spatial_zoo.ops import actions, dispatch, rewrites  # noqa: F401  (two register themselves)
 from spatial_zoo.processes import Algebra
 
 # Every table of Chebyshev coefficients is padded to this many.

@@ -56,7 +56,7 @@ def test_unusable_covariates(fit, towns, value):
     error = fit(formula="y ~ log(b)").error
     assert all(part in error for part in ("log(b)", "1002, 1007", "--missing drop"))
     dropped = fit("--missing drop", "y ~ log(b)")
-    assert "new islands of 1001" in dropped.err
+    assert "dropping rows: 1001" in dropped.err
     assert (dropped.json["places"], dropped.json["graphs"][0]["islands"]) == (34, [1001])
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.mode import Mode
 from scipy import linalg, sparse
 
 import spatial_zoo as sz
@@ -123,3 +124,16 @@ def test_bad_arguments_are_named():
     v = pt.vector()
     with pytest.raises(ValueError, match="one row for each row of W"):
         sz.ops.expm_multiply(BINARY, 0.1, v).eval({v: np.ones(3)}, mode=PYTHON)
+
+
+@pytest.mark.parametrize("mode", [None, Mode("py", "fast_run")], ids=["numba", "python"])
+def test_a_constant_vector_is_expanded_once_and_stays_exact(mode):
+    rho, (v, g) = pt.scalar(), np.random.default_rng(0).normal(size=(2, N))
+    u = sz.ops.expm_multiply(BINARY, rho, v)
+    function = pytensor.function([rho], [u, pt.grad(u @ g, rho)], mode=mode)
+    assert "Expanded" in {str(node.op) for node in function.maker.fgraph.apply_nodes}
+    for x in np.array([-20, -2, -0.3, 0, 2, 2.1]) / BINARY.sum(axis=1).max():
+        expected = linalg.expm(x * BINARY) @ v
+        got, slope = function(x)
+        assert np.linalg.norm(got - expected) < 1e-10 * np.linalg.norm(expected)
+        assert slope == pytest.approx(g @ BINARY @ expected, rel=1e-9)
