@@ -9,46 +9,37 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, stats
 
+from spatial_zoo.analysis.columns import ROUGH, blocks, check_reach, filter_columns
 from spatial_zoo.analysis.draws import Draws, Group, Node
 from spatial_zoo.analysis.outliers import draw_precisions
+from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.models.responses import pointwise_log_density
 from spatial_zoo.progress import track
 
 _LOG_2PI = np.log(2 * np.pi)
-_COLUMNS = 20_000
 _PRECISION_NODES = 32
 
 
-def unit_columns(n: int, places: np.ndarray) -> sparse.csr_array:
-    """Return the columns `places` of the identity."""
-    ones = np.ones(len(places)), (places.astype(np.int32), np.arange(len(places), dtype=np.int32))
-    return sparse.csr_array(ones, shape=(n, len(places)))
-
-
-def _lag_columns(node: Node) -> Iterator[sparse.csr_array]:
-    """Yield L in blocks of columns."""
-    n = node.structure.W.n
-    for start in range(0, n, _COLUMNS):
-        units = unit_columns(n, np.arange(start, min(start + _COLUMNS, n)))
-        yield node.structure.lag.apply(node.rho, units)
-
-
 def _precision_diagonal(node: Node) -> np.ndarray:
-    error = node.structure.error
-    return np.concatenate([error.quadratic(node.rho_error, L) for L in _lag_columns(node)])
+    lag, error = node.structure.lag, node.structure.error
+    # A bounded process has a sparse precision, even where its filter is a far-reaching root.
+    lagged = (
+        lag.apply(node.rho, units, ROUGH) for _, units in blocks(node, error=not error.bounded)
+    )
+    return np.concatenate([error.quadratic(node.rho_error, L, ROUGH) for L in lagged])
 
 
 def _squared_filter(node: Node) -> tuple[np.ndarray, sparse.csr_array]:
     """Return the diagonal of A, and the transpose of its squared entries without the negligible."""
-    blocks, diagonal = [], []
-    for i, L in enumerate(_lag_columns(node)):
-        block = node.structure.error.apply(node.rho_error, L).T.tocsr()
-        diagonal.append(block.diagonal(i * _COLUMNS))
+    squares, diagonal = [], []
+    for start, units in blocks(node):
+        block = filter_columns(node, units).T.tocsr()
+        diagonal.append(block.diagonal(start))
         block.data **= 2
         block.data[block.data < 1e-10 * np.median(diagonal[-1] ** 2)] = 0
         block.eliminate_zeros()
-        blocks.append(block)
-    return np.concatenate(diagonal), sparse.vstack(blocks, format="csr")
+        squares.append(block)
+    return np.concatenate(diagonal), sparse.vstack(squares, format="csr")
 
 
 def _gaussian_score(batch: Group) -> np.ndarray:
@@ -78,6 +69,7 @@ def _student(group: Group, rng: np.random.Generator) -> Iterator[tuple[Group, np
     too would be simpler, but would give outliers unusable weights.
     """
     nodes, weights = group.nodes()
+    check_reach(nodes, len(group.spec.y))
     diagonals, squares = zip(*map(_squared_filter, nodes), strict=True)
     for cut, batch in group.batches(len(group.spec.y)):
         nu, e = batch.values["nu"], batch.innovations()
@@ -114,7 +106,7 @@ def conditional_log_densities(draws: Draws) -> Iterator[tuple[np.ndarray, np.nda
             yield batch.positions, values[~spec.missing].T
 
 
-def _joint(batch: Group) -> np.ndarray:
+def _joint(batch: Group, on: Determinants) -> np.ndarray:
     spec, (rho, rho_error) = batch.spec, batch.rhos
     if spec.latent:
         return pointwise_log_density(spec, batch.values).sum(axis=1)
@@ -125,14 +117,14 @@ def _joint(batch: Group) -> np.ndarray:
         squares = batch.mix(lambda s: s.error.quadratic(rho_error, batch.errors(s, y)))
         total = -(squares + len(y) * _LOG_2PI) / 2
     structure = batch.structures[0]
-    total += structure.lag.log_det(rho) + structure.error.log_det(rho_error)
+    total += structure.lag.log_det(rho, on) + structure.error.log_det(rho_error, on)
     return total - len(spec.y) * np.log(batch.values["sigma"])
 
 
-def log_likelihoods(draws: Draws) -> np.ndarray:
+def log_likelihoods(draws: Draws, on: Determinants) -> np.ndarray:
     """Return log p(y | parameters) for each draw; over a latent field, given that field."""
     result = np.empty(draws.size)
     for group in draws.groups():
         for _, batch in group.batches(len(draws.spec.y)):
-            result[batch.positions] = _joint(batch)
+            result[batch.positions] = _joint(batch, on)
     return result

@@ -1,7 +1,7 @@
 """A model's draws, checked against it and cut into batches that fit in memory."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -127,7 +127,7 @@ class Draws:
                 raise _foreign("it had been changed after it was built")
         else:
             _check_response(spec, idata)
-        return cls(spec, _aligned(spec, posterior))
+        return cls(spec, _aligned(spec, posterior, model.named_vars))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -216,12 +216,15 @@ def _check_response(spec: Spec, idata: xr.DataTree) -> None:
             raise _foreign("they were fitted to another response")
 
 
-def _aligned(spec: Spec, posterior: xr.Dataset) -> xr.Dataset:
+def _aligned(spec: Spec, posterior: xr.Dataset, own: Iterable[str]) -> xr.Dataset:
     """Check that the variables are there, and put coefficients and places in the model's order."""
     needed = ["beta", *spec.priors.scalars]
     needed += ["field"] if spec.latent else ["y_missing"] * bool(spec.missing.any())
     if absent := [name for name in needed if name not in posterior]:
         raise _foreign(f"they lack {listing(absent)}")
+    others = {"rho", "rho_error", "nu", "decay", "neighbors", "field"} - {*needed, *own}
+    if extra := sorted(others & set(posterior)):
+        raise _foreign(f"they have {listing(extra)}, which this model has not")
     if not {"chain", "draw"} <= set(posterior["beta"].dims):
         raise ModelError("The draws need both dims chain and draw. Select with lists or slices.")
     if "coef" not in posterior["beta"].dims:

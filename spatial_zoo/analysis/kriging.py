@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from spatial_zoo.analysis.conditionals import unit_columns
+from spatial_zoo.analysis.columns import ROUGH, check_reach, filter_columns, unit_columns
 from spatial_zoo.analysis.draws import Group, Node
 from spatial_zoo.analysis.outliers import draw_precisions
 from spatial_zoo.errors import AccuracyWarning, warn
@@ -67,19 +67,22 @@ def student(group: Group, rng: np.random.Generator) -> np.ndarray:
     The innovations that new places touch are e = offset + C x, with C their columns of M L.
     """
     n, (nodes, weights) = len(group.spec.y), group.nodes()
-    columns = [node.structure.error.apply(node.rho_error, _new_columns(node, n)) for node in nodes]
+    total = nodes[0].structure.W.n
+    check_reach(nodes, total - n)
+    columns = [filter_columns(node, unit_columns(total, np.arange(n, total))) for node in nodes]
     size = sparse.coo_array(sum(map(abs, columns)))
     strong = size.data > _NEGLIGIBLE * size.max(axis=0).toarray()[size.col]
     row, col = size.row[strong], size.col[strong]
     touched, local = np.unique(row, return_inverse=True)
     entries = np.array([C[row, col] for C in columns])
 
+    check_reach(nodes, len(touched))
     on_field, on_beta = [], []
     for node in nodes:
         structure, units = node.structure, unit_columns(size.shape[0], touched)
-        M = structure.error.apply_transposed(node.rho_error, units)
+        M = structure.error.apply_transposed(node.rho_error, units, ROUGH)
         on_beta.append(M.T @ structure.Z)
-        on_field.append(structure.lag.apply_transposed(node.rho, M).T.tocsr()[:, :n])
+        on_field.append(structure.lag.apply_transposed(node.rho, M, ROUGH).T.tocsr()[:, :n])
 
     result = np.empty((len(group.positions), size.shape[1]))
     for cut, batch in track(list(group.batches(len(row))), "Predicting"):

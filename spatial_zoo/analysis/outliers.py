@@ -9,6 +9,7 @@ import xarray as xr
 from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.errors import ModelError
 from spatial_zoo.limits import check_pointwise
+from spatial_zoo.seeds import generator
 
 
 def draw_precisions(e: np.ndarray, nu: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -37,7 +38,7 @@ def outlier_variances(
         Over ``chain``, ``draw`` and ``area``.
     """
     draws = Draws.of(model, idata)
-    spec, rng = draws.spec, np.random.default_rng(random_seed)
+    spec, rng = draws.spec, generator(random_seed)
     if spec.likelihood != "student_t":
         raise ModelError("Outlier variances need a model with likelihood='student_t'.")
     check_pointwise(draws.size, len(spec.y))

@@ -18,6 +18,7 @@ from spatial_zoo.models.layout import Layout
 from spatial_zoo.models.responses import draw_responses
 from spatial_zoo.processes import NUMERIC, Simultaneous
 from spatial_zoo.progress import obeys_progressbar
+from spatial_zoo.seeds import generator
 
 _KINDS = ("conditional", "trend", "kp2", "kp5")
 _BLOCK = 2_000_000
@@ -64,7 +65,7 @@ def predict(
         Over ``chain``, ``draw`` and ``area``, on the scale in ``attrs["scale"]``.
     """
     draws = Draws.of(model, idata)
-    spec, rng = draws.spec, np.random.default_rng(random_seed)
+    spec, rng = draws.spec, generator(random_seed)
     if kind not in _KINDS:
         raise ModelError(f"There is no kind {kind!r}. {suggestion(kind, _KINDS)}")
     error_model = spec.family.error is Simultaneous and not spec.family.lag.dependent

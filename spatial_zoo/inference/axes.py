@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatial_zoo.errors import ModelError
+from spatial_zoo.errors import AccuracyWarning, ModelError, warn
 from spatial_zoo.linalg.interpolation import from_line, log_slope, to_line
 from spatial_zoo.linalg.logdet import REACH
 from spatial_zoo.models.scalar_priors import Prior
@@ -38,6 +38,20 @@ class Axis:
         value = self.value(t)
         jacobian = log_slope(t, self.bounds) + (np.log(value) if self.logarithmic else 0)
         return self.log_prior(value) + jacobian
+
+    def check_prior(self, t: np.ndarray) -> None:
+        """Warn if the prior has features that fall between the nodes."""
+        ends = np.flatnonzero(np.diff(t) < 3 * np.median(np.diff(t)))
+        fine = t[ends, None] + np.diff(t)[ends, None] * np.linspace(0, 1, 2**16 // len(t))
+        density = np.exp((values := self.log_weight(fine)) - values.max())
+        true, seen = (np.trapezoid(density[:, at], fine[:, at]) for at in (slice(None), [0, -1]))
+        if abs(true.sum() - seen.sum()) > 0.05 * true.sum():
+            warn(
+                f"The prior for {self.name} has a peak too narrow for the exact engine's grid, so "
+                "the results are unreliable. Fit each part of such a prior as a model of its own, "
+                "and mix them with sz.compare and sz.average.",
+                AccuracyWarning,
+            )
 
     def check(self, t: np.ndarray, mass: np.ndarray) -> None:
         """Refuse a posterior that reaches a limit of the search which is not the prior's."""

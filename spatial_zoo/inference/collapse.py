@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatial_zoo.linalg.interpolation import chebyshev_weights
+from spatial_zoo.linalg.interpolation import chebyshev_error, chebyshev_weights
 from spatial_zoo.linalg.stacks import ROUNDING, cholesky, forward_solve, times
 from spatial_zoo.models.layout import Structure
 from spatial_zoo.processes import NUMERIC, Algebra
@@ -110,10 +110,15 @@ def between(
     if len(regressions) == 1:
         return regressions[0]
     weights = chebyshev_weights(decay, low, high, len(regressions))
-    # Far from the posterior the sse spans orders of magnitude, and must not come out negative.
-    logged, fields = [fit._replace(sse=np.log(fit.sse)) for fit in regressions], []
-    for core, *values in zip(_CORE_AXES, *logged, strict=True):
+    fields = []
+    for core, *values in zip(_CORE_AXES, *regressions, strict=True):
         spread_out = weights.reshape(*decay.shape, *(1,) * int(core), -1)
         fields.append(np.vecdot(np.stack(values, axis=-1), spread_out))
     mixed = Regression(*fields)
-    return mixed._replace(sse=np.exp(mixed.sse))
+    # Far from the posterior the sse spans orders of magnitude, and must not dip to zero.
+    return mixed._replace(sse=np.maximum(mixed.sse, sse_error(regressions)))
+
+
+def sse_error(regressions: Sequence[Regression]) -> np.ndarray:
+    """Estimate the error of the sse that `between` interpolates."""
+    return chebyshev_error(np.stack([fit.sse for fit in regressions], axis=-1))

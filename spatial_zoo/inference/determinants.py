@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, override
+from typing import Any, Self, override
 
 import numpy as np
 
 from spatial_zoo.linalg.logdet import LogDet
 from spatial_zoo.linalg.matrix import Matrix
-from spatial_zoo.processes import Algebra
+from spatial_zoo.processes import Algebra, Process
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,15 @@ class Determinants(Algebra):
 
     closer: Mapping[Matrix, LogDet] = field(default_factory=dict)
     errors: bool = False
+
+    @classmethod
+    def for_draws(cls, processes: Mapping[str, Process], draws: Mapping[str, np.ndarray]) -> Self:
+        """Return versions that are close enough for the draws of each process's parameter."""
+        closer: dict[Matrix, LogDet] = {}
+        for name, process in processes.items():
+            if process.bounded:
+                closer[process.W] = cls(closer).version(process.W).settled(draws[name])
+        return cls(closer)
 
     def version(self, W: Matrix) -> LogDet:
         """Return the log-determinant in use."""

@@ -15,6 +15,7 @@ from spatial_zoo.limits import check_draws
 from spatial_zoo.models.record import record_of
 from spatial_zoo.models.spec import Spec
 from spatial_zoo.progress import obeys_progressbar
+from spatial_zoo.seeds import integer_seed
 
 _METHODS = ("auto", "exact", "nuts")
 # Options that say how a chain should run, and so have no bearing on exact draws.
@@ -92,18 +93,6 @@ def fit(
         )
         _warn_of_ends(spec, idata.posterior)
     return idata
-
-
-def integer_seed(random_seed: Any) -> int:
-    """Return a seed that can be recorded: the user's own if it is a number."""
-    if isinstance(random_seed, int | np.integer) and random_seed >= 0:
-        return int(random_seed)
-    try:
-        return int(np.random.default_rng(random_seed).integers(2**31))
-    except (TypeError, ValueError):
-        raise ModelError(
-            f"random_seed must be a whole number from 0, or a Generator, not {random_seed!r}."
-        ) from None
 
 
 def _as_tree(spec: Spec, values: dict[str, np.ndarray], chains: int, draws: int) -> xr.DataTree:

@@ -1,7 +1,8 @@
 """Functions of W applied to vectors, by sparse products alone.
 
 In each function `v` is a vector, a dense matrix or a sparse matrix, and `rho` is a number or, for
-a dense matrix, one number for each column. The term counts are shared with the numba kernels.
+a dense matrix, one number for each column. Entries of sparse terms below `drop` times the input
+are left out, to keep them local. The term counts are shared with the numba kernels.
 """
 
 import math
@@ -17,8 +18,6 @@ TOLERANCE = 1e-15
 # Taylor steps cover at most this much of |rho| norm(W), which bounds cancellation by e^4.
 STEP = 2.0
 MAX_TERMS = 2_000_000
-# Entries of sparse terms below this share of the input are dropped, to keep them local.
-_DROP = 1e-10
 
 
 def taylor_terms(size: float, tolerance: float) -> int:
@@ -48,8 +47,8 @@ def _pruned(term: Any, floor: float) -> Any:
     return term
 
 
-def _floor(v: Any) -> float:
-    return _DROP * np.abs(v.data).max(initial=0.0) if sparse.issparse(v) else 0.0
+def _floor(v: Any, drop: float) -> float:
+    return drop * np.abs(v.data).max(initial=0.0) if sparse.issparse(v) else 0.0
 
 
 def _checked(terms: float) -> int:
@@ -61,11 +60,11 @@ def _checked(terms: float) -> int:
     return int(terms)
 
 
-def exponential(W: sparse.csr_array, norm: float, rho: Any, v: Any) -> Any:
+def exponential(W: sparse.csr_array, norm: float, rho: Any, v: Any, drop: float = 0) -> Any:
     """Return exp(rho W) v, by equal Taylor steps; `norm` is an operator norm of W."""
     size = float(np.max(np.abs(rho))) * norm
     steps = max(1, _checked(np.ceil(size / STEP)))
-    degree, floor = taylor_terms(size / steps, TOLERANCE), _floor(v)
+    degree, floor = taylor_terms(size / steps, TOLERANCE), _floor(v, drop)
     for _ in range(steps):
         term, v = v, v.copy()
         for j in range(1, degree + 1):
@@ -75,7 +74,12 @@ def exponential(W: sparse.csr_array, norm: float, rho: Any, v: Any) -> Any:
 
 
 def power(
-    W: sparse.csr_array, extremes: tuple[float, float], rho: Any, v: Any, exponent: float
+    W: sparse.csr_array,
+    extremes: tuple[float, float],
+    rho: Any,
+    v: Any,
+    exponent: float,
+    drop: float = 0,
 ) -> Any:
     """Return (I - rho W)^exponent v, for W with real eigenvalues between `extremes`.
 
@@ -86,7 +90,7 @@ def power(
     slope = rho * half / (1 - rho * centre)
     q, a = slope / (1 + np.sqrt(1 - slope**2)), -exponent
     degree = _checked(geometric_terms(float(np.max(np.abs(q))), max(2 * a - 1, 0)))
-    before, term, total, floor = v * 0.0, v, v.copy(), _floor(v)
+    before, term, total, floor = v * 0.0, v, v.copy(), _floor(v, drop)
     for j in range(1, degree + 1):
         ahead = (W @ term - term * centre) * (2 * q * (j + a - 1) / (j * half))
         before, term = term, _pruned(ahead - before * (q * q * (j + 2 * a - 2) / j), floor)
@@ -94,10 +98,10 @@ def power(
     return total * ((1 - rho * centre) / (1 + q * q)) ** exponent
 
 
-def neumann(W: sparse.csr_array, radius: float, rho: Any, v: Any) -> Any:
+def neumann(W: sparse.csr_array, radius: float, rho: Any, v: Any, drop: float = 0) -> Any:
     """Return (I - rho W)^-1 v = sum_j (rho W)^j v, for |rho| below 1 / radius."""
     degree = _checked(geometric_terms(float(np.max(np.abs(rho))) * radius, 1))
-    term, total, floor = v, v.copy(), _floor(v)
+    term, total, floor = v, v.copy(), _floor(v, drop)
     for _ in range(degree):
         term = _pruned((W @ term) * rho, floor)
         total += term

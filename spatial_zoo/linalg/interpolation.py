@@ -39,6 +39,13 @@ def chebyshev_weights(x: np.ndarray, low: float, high: float, count: int) -> np.
     return (at_x @ np.linalg.inv(at_nodes)).reshape(*np.shape(x), count)
 
 
+def chebyshev_error(values: np.ndarray) -> np.ndarray:
+    """Estimate the error of interpolating values, along the last axis, by its last term."""
+    count = values.shape[-1]
+    last = chebyshev.chebvander(chebyshev.chebpts1(count), count - 1)[:, -1]
+    return np.abs(values @ last) * 2 / count
+
+
 def nodes_needed(low: float, high: float, pole: complex, tolerance: float = TOLERANCE) -> int:
     """Count the nodes that reach `tolerance` for a function whose nearest singularity is `pole`."""
     if high <= low:

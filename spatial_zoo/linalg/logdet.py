@@ -103,6 +103,14 @@ class LogDet:
         """Return a closer version if this posterior needs one and it is affordable, else self."""
         return self
 
+    def settled(self, rho: np.ndarray) -> "LogDet":
+        """Sharpen for these draws as far as is needed, and warn if that was not affordable."""
+        version, mean, sd = self, rho.mean(), max(rho.std(), 1e-6)
+        while (closer := version.sharpened(mean, sd)) is not version:
+            version = closer
+        version.check(mean, sd)
+        return version
+
     def for_sampler(self) -> "LogDet":
         """Return the version to use over the whole range, before any posterior is known."""
         return self

@@ -102,7 +102,8 @@ def decaying_neighbors(nearest: np.ndarray, neighbors: int, decay: float) -> Mat
     """Return W = sum_i decay^i N_i / sum_i decay^i over i = 1..neighbors."""
     n, powers = len(nearest), decay ** np.arange(neighbors)
     starts = np.arange(0, n * neighbors + 1, neighbors, dtype=nearest.dtype)
-    arrays = np.tile(powers / powers.sum(), n), nearest[:, :neighbors].ravel(), starts
+    # SciPy may sort the indices in place, so they must be a copy.
+    arrays = np.tile(powers / powers.sum(), n), nearest[:, :neighbors].flatten(), starts
     W = Matrix(sparse.csr_array(arrays, shape=(n, n)))
     # These are known, and finding them would cost as much as several terms of a series.
     W.norm, W.growth, W.trace, W.row_sums = 1.0, 1.0, 0.0, np.ones(n)

@@ -173,7 +173,9 @@ def resolve_priors(
                 f"This model has no free parameter {name!r} to give a prior. "
                 f"{suggestion(name, ['beta', *scalars])}"
             )
-        user[name] = prior = UserPrior.read(name, value, names if name == "beta" else ())
+        user[name] = prior = UserPrior.read(
+            name, value, *((names, list(scalars)) if name == "beta" else ())
+        )
         if name == "beta":
             beta = _on_beta(prior, names, scales, intercept)
         elif name == "neighbors" and learned is not None:

@@ -1,5 +1,6 @@
 """Draw a response from any model at given parameters."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from spatial_zoo.errors import ModelError, listing, suggestion
 from spatial_zoo.models.record import spec_of
 from spatial_zoo.models.responses import draw_responses
 from spatial_zoo.models.spec import Options, Spec
+from spatial_zoo.seeds import generator
 
 _PLACEHOLDER = "simulated"
 
@@ -55,11 +57,14 @@ def simulate(
         }
         # Zeros and ones are a valid response under every built-in likelihood.
         coins = np.random.default_rng(0).permutation(len(data)) % 2
-        data = data.assign(**{_PLACEHOLDER: coins})
-        model = model(f"{_PLACEHOLDER} ~ {formula.split('~')[-1]}", data, weights, **options)
+        left, _, right = formula.rpartition("~")
+        # The old response must not come back as a covariate through a dot.
+        old = (set(re.findall(r"[\w.]+", left)) - set(re.findall(r"[\w.]+", right))) & set(data)
+        data = data.drop(columns=list(old)).assign(**{_PLACEHOLDER: coins})
+        model = model(f"{_PLACEHOLDER} ~ {right}", data, weights, **options)
     elif formula is not None or data is not None or weights is not None:
         raise ModelError("A built model has its data already. Give parameters by name: beta=...")
-    spec, rng = spec_of(model), np.random.default_rng(random_seed)
+    spec, rng = spec_of(model), generator(random_seed)
     values = _checked(spec, parameters)
 
     structure = spec.layout.at(values.get("neighbors"), values.get("decay"))

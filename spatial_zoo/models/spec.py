@@ -137,7 +137,9 @@ class Spec:
         lags = structure.W.csr @ y, structure.error.W.csr @ y
         extra = (structure.error.scale, self.size)
         sums = [np.nansum(np.abs(self.y)), y @ y, *(lag @ lag for lag in lags)]
-        sums += [*np.einsum("ij,ij->j", Z, Z), *np.einsum("ij,ij,i->j", Z, Z, y**2)]
+        squares = np.einsum("ij,ij->j", Z, Z)
+        # The offset keeps each cosine from zero, where rounding would be a large relative change.
+        sums += [*squares, *(2 + y @ Z / np.sqrt(squares * (y @ y)))]
         sums += [0 if values is None else values @ y**2 for values in extra]
         sums += [np.abs(bound[np.isfinite(bound)]).sum() for bound in self.bounds]
         learned = layout.learned and {

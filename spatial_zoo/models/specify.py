@@ -1,6 +1,6 @@
 """From a factory's arguments to a `Spec`, refusing whatever cannot work."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatial_zoo.design import Design, SplineBasis, Splines, build_design, check_rank
 from spatial_zoo.design import numeric_column as column
-from spatial_zoo.errors import DataError, FormulaError, ModelError, WeightsError, suggestion
+from spatial_zoo.errors import DataError, FormulaError, ModelError, WeightsError
 from spatial_zoo.limits import check_places
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.models.families import FAMILIES, Family
@@ -28,15 +28,16 @@ from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.nearest import nearest
 from spatial_zoo.weights.points import locate
 
-_MISSING = ("raise", "drop", "impute")
-
 
 def specify(family: Family, formula: str, data: Any, weights: Any, options: Options) -> Spec:
     """Check and prepare everything that defines a model."""
-    _check_options(family, weights, options)
+    durbin = _terms_to_lag(family, options.durbin)
+    _check_options(family, weights, options, bool(durbin))
     sizes = {"exposure": options.exposure, "trials": options.trials}
     required = [name for name in (options.case_weights, *sizes.values()) if isinstance(name, str)]
-    missing = "impute" if options.censored is not None else options.missing
+    missing = (
+        "impute" if options.censored is not None and options.missing == "raise" else options.missing
+    )
     design = build_design(formula, data, missing=missing, required=required)
     check_places(len(design.y))
     kept, learned = design.kept, weights if isinstance(weights, LearnedKNN) else None
@@ -58,7 +59,7 @@ def specify(family: Family, formula: str, data: Any, weights: Any, options: Opti
     precisions = None
     if options.case_weights is not None:
         precisions = positive_column(data, options.case_weights, "case_weights", kept)
-    lagged = _lagged_columns(design, options.durbin or family.durbin, options, graph.get("W"))
+    lagged = _lagged_columns(design, durbin, options, graph.get("W"))
     smooth = None if basis is None or points is None else basis.transform(points.xy)
     layout = Layout(family, design.X, lagged, smooth, precisions, **graph)
     lag_names = (f"W_{design.names[j]}" for j in lagged)
@@ -95,17 +96,21 @@ def _check_residuals(layout: Layout, design: Design) -> None:
         )
 
 
-def _check_options(family: Family, weights: Any, options: Options) -> None:
+def _terms_to_lag(family: Family, durbin: Any) -> bool | list[str]:
+    if durbin is None or isinstance(durbin, bool | np.bool_):
+        return bool(durbin) or family.durbin
+    if not isinstance(durbin, Iterable):
+        raise ModelError(f"durbin must be True or a list of terms, not {durbin!r}.")
+    return [durbin] if isinstance(durbin, str) else list(durbin)
+
+
+def _check_options(family: Family, weights: Any, options: Options, lags: bool) -> None:
     check_likelihood(
         options.likelihood, options.nu, {"exposure": options.exposure, "trials": options.trials}
     )
-    if options.missing not in _MISSING:
-        raise ModelError(
-            f"missing={options.missing!r} is unknown. {suggestion(options.missing, _MISSING)}"
-        )
     if options.error_weights is not None and family.error_parameter != "rho_error":
         raise ModelError(f"{family.name} has one graph; error_weights belongs to sac and gnm.")
-    if weights is None and (family.main_process.dependent or family.durbin or options.durbin):
+    if weights is None and (family.main_process.dependent or lags):
         raise WeightsError(f"{family.name} needs weights, such as sz.weights.contiguity(data).")
     if isinstance(weights, LearnedKNN) and family.main_process is not Exponential:
         able = ", ".join(f.name for f in FAMILIES.values() if f.main_process is Exponential)
@@ -162,9 +167,9 @@ def _lagged_columns(
         return ()
     varying = W is not None and not options.standardize and np.ptp(W.row_sums) > 1e-9 * W.norm
     first = int(design.intercept and not varying)
-    if isinstance(durbin, bool | np.bool_):
+    if isinstance(durbin, bool):
         return tuple(range(first, len(design.names)))
-    columns = sorted(set(design.columns_of([durbin] if isinstance(durbin, str) else list(durbin))))
+    columns = design.columns_of(durbin)
     if columns[0] < first:
         raise FormulaError(
             "The intercept can be lagged only with standardize=False and row sums that vary; "

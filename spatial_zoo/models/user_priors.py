@@ -38,11 +38,13 @@ class UserPrior:
     dist: Any = None
     build: Callable[[], Any] | None = None
     example: Any = None
-    #: False if the prior is improper or holds a potential, so that it gives no evidence.
+    #: False if the prior is improper, or holds a potential or a constraint; it has no evidence.
     normalised: bool = True
 
     @classmethod
-    def read(cls, name: str, value: Any, coefficients: Sequence[str] = ()) -> "UserPrior":
+    def read(
+        cls, name: str, value: Any, coefficients: Sequence[str] = (), earlier: Sequence[str] = ()
+    ) -> "UserPrior":
         """Accept an unnamed distribution, a function (name, dims), or a variable factory."""
         if isinstance(value, pt.TensorVariable):
             if value.name is not None or not _is_random(value):
@@ -77,10 +79,19 @@ class UserPrior:
             return model[name] if name in model else pm.Deterministic(name, variable, dims=dims)
 
         with pm.Model(model=None, coords={"coef": coefficients}) as trial:
+            # The prior on beta comes last, and may read the other parameters from the model.
+            others = [pm.HalfNormal(other) for other in earlier]
             variable = build()
-        improper = any(isinstance(rv.owner.op, _IMPROPER) for rv in trial.free_RVs)
-        normalised = not (improper or trial.potentials or trial.observed_RVs)
-        if trial.free_RVs == [variable] and len(trial.named_vars) == 1:
+        own = trial.free_RVs[len(others) :]
+        improper = any(isinstance(rv.owner.op, _IMPROPER) for rv in own)
+        # A transform of the user's own may constrain the variable without renormalising it.
+        constrained = any(
+            type(trial.rvs_to_transforms[rv]) is not type(_default_transform(rv.owner.op, rv))
+            for rv in own
+        )
+        normalised = not (improper or constrained or trial.potentials or trial.observed_RVs)
+        alone = own == [variable] and len(trial.named_vars) == len(others) + 1
+        if alone and not constrained and not _has_random_parameters(variable):
             return cls(name, variable, normalised=normalised)
         return cls(name, None, build, variable, normalised)
 
@@ -172,6 +183,9 @@ def confine(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[Any, tup
     if dist.ndim != 0 or not dist.dtype.startswith("float"):
         raise ModelError(f"The prior for {name} must be a continuous distribution of one number.")
     low, high = support_of(name, dist, bounds)
+    if isinstance(dist.owner.op, _IMPROPER) and np.isfinite(bounds).any():
+        start, end = np.float64(max(low, bounds[0])), np.float64(bounds[1])
+        return pm.Uniform.dist(start, end) if end < np.inf else pm.HalfFlat.dist(), (start, end)
     span = f"({bounds[0]:.6g}, {bounds[1]:.6g})"
     support = max(low, bounds[0]), min(high, bounds[1])
     if support[0] >= support[1]:

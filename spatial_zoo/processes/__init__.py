@@ -1,6 +1,7 @@
 """Spatial processes: each a matrix M(rho) that turns a dependent field into independent noise."""
 
-from spatial_zoo.processes.base import NUMERIC, Algebra, Independent, Process
+from spatial_zoo.processes.algebra import NUMERIC, Algebra
+from spatial_zoo.processes.base import Independent, Process
 from spatial_zoo.processes.conditional import (
     AutocorrelationCAR,
     Conditional,

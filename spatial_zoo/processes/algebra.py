@@ -3,7 +3,8 @@
 `spatial_zoo.ops` overrides them for PyTensor variables, so a process is written once.
 """
 
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -12,10 +13,15 @@ from spatial_zoo.linalg import actions, logdet
 from spatial_zoo.linalg.matrix import Matrix
 
 
+@dataclass(frozen=True)
 class Algebra:
-    """Operations on a vector or matrix v; a dense matrix may have one rho for each column."""
+    """Operations on a vector or matrix v; a dense matrix may have one rho for each column.
 
-    exp: Any = staticmethod(np.exp)
+    A series applied to a sparse matrix leaves out entries below `drop` times the input.
+    """
+
+    drop: float = field(default=1e-10, kw_only=True)
+    exp: ClassVar[Any] = staticmethod(np.exp)
 
     def scale(self, factors: np.ndarray | None, v: Any) -> Any:
         """Return diag(factors) v; None stands for ones."""
@@ -33,7 +39,9 @@ class Algebra:
         """Return exp(rho W) v, or the same for W'."""
         if _nearly_dense(v):
             return sparse.csr_array(self.exponential(W, rho, v.toarray(), transpose))
-        return actions.exponential((W.transposed if transpose else W).csr, W.norm, rho, v)
+        return actions.exponential(
+            (W.transposed if transpose else W).csr, W.norm, rho, v, self.drop
+        )
 
     def power(self, W: Matrix, rho: Any, v: Any, exponent: float, transpose: bool = False) -> Any:
         """Return (I - rho W)^exponent v, or the same for W'; only -1 suits a complex spectrum."""
@@ -43,13 +51,13 @@ class Algebra:
         if np.ndim(rho) == 0:
             if exponent == -1 and W.n <= logdet.DIRECT_LIMIT and not sparse.issparse(v):
                 return actions.factorize((sparse.eye_array(W.n) - rho * csr).tocsc()).solve(v)
-            return _series(W, csr, rho, v, exponent)
+            return _series(W, csr, rho, v, exponent, self.drop)
         # Columns with rho near an end of the range need many more terms; keep them apart.
         gap = np.minimum(1 - rho * W.extremes[0], 1 - rho * W.extremes[1])
         group, result = np.floor(np.log2(gap) / 2), np.empty(v.shape)
         for chosen in (group == g for g in np.unique(group)):
             part = np.ascontiguousarray(v[:, chosen])
-            result[:, chosen] = _series(W, csr, rho[chosen], part, exponent)
+            result[:, chosen] = _series(W, csr, rho[chosen], part, exponent, self.drop)
         return result
 
     def log_det(self, W: Matrix, rho: Any) -> Any:
@@ -62,10 +70,12 @@ def _nearly_dense(v: Any) -> bool:
     return sparse.issparse(v) and v.shape[0] <= 600
 
 
-def _series(W: Matrix, csr: sparse.csr_array, rho: Any, v: Any, exponent: float) -> Any:
+def _series(
+    W: Matrix, csr: sparse.csr_array, rho: Any, v: Any, exponent: float, drop: float
+) -> Any:
     if W.symmetric is None:
-        return actions.neumann(csr, W.radius, rho, v)
-    return actions.power(csr, W.extremes, rho, v, exponent)
+        return actions.neumann(csr, W.radius, rho, v, drop)
+    return actions.power(csr, W.extremes, rho, v, exponent, drop)
 
 
 NUMERIC = Algebra()

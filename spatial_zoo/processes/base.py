@@ -12,8 +12,6 @@ from spatial_zoo.linalg.interpolation import Interpolation, from_line, nodes_nee
 from spatial_zoo.linalg.matrix import Matrix, prepare, scale_rows
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
 
-__all__ = ["NUMERIC", "Algebra", "Independent", "Process"]
-
 _GRAM_ROWS = 8_192
 
 

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from spatial_zoo.errors import DataWarning, WeightsError, warn
 from spatial_zoo.linalg.matrix import Matrix, prepare
-from spatial_zoo.processes.base import NUMERIC, Algebra, Process
+from spatial_zoo.processes.algebra import NUMERIC, Algebra
+from spatial_zoo.processes.base import Process
 
 
 def _adjacency(links: sparse.csr_array) -> sparse.csr_array:

@@ -10,7 +10,8 @@ from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.linalg.actions import STEP, taylor_terms
 from spatial_zoo.linalg.interpolation import TOLERANCE, Interpolation
 from spatial_zoo.linalg.traces import power_traces
-from spatial_zoo.processes.base import NUMERIC, Algebra, Process
+from spatial_zoo.processes.algebra import NUMERIC, Algebra
+from spatial_zoo.processes.base import Process
 
 # The degree of each expansion; it holds for |rho - centre| norm(W) <= STEP.
 _DEGREE = taylor_terms(STEP, 1e-10)

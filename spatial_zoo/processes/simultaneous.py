@@ -6,7 +6,8 @@ from typing import Any, override
 import numpy as np
 
 from spatial_zoo.linalg.interpolation import Interpolation
-from spatial_zoo.processes.base import NUMERIC, Algebra, Process
+from spatial_zoo.processes.algebra import NUMERIC, Algebra
+from spatial_zoo.processes.base import Process
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +41,7 @@ class Simultaneous(Process):
     @override
     def inverse_traces(self, rho: np.ndarray) -> np.ndarray:
         # d/drho log|I - rho W| = -tr(S W), and S = I + rho S W.
-        log_det, mean, sd = self.W.log_det, rho.mean(), max(rho.std(), 1e-6)
-        while (closer := log_det.sharpened(mean, sd)) is not log_det:
-            log_det = closer
-        log_det.check(mean, sd)
-        lagged = -log_det(rho, order=1) / self.W.n
+        lagged = -self.W.log_det.settled(rho)(rho, order=1) / self.W.n
         return np.stack([1 + rho * lagged, lagged], axis=-1)
 
     @override

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from spatial_zoo.errors import ComparisonError, listing
+from spatial_zoo.seeds import generator
 
 # Models that together are less probable than this need no results.
 _NEGLIGIBLE = 1e-3
@@ -55,7 +56,7 @@ def average[T: (xr.Dataset, xr.DataArray)](
         )
     parts = _conformed(results)
     shape = parts[0].sizes["chain"], parts[0].sizes["draw"]
-    size, rng = shape[0] * shape[1], np.random.default_rng(random_seed)
+    size, rng = shape[0] * shape[1], generator(random_seed)
     # Evenly spaced quantiles give each model its share of the draws to within one.
     cumulative = np.cumsum(probability[list(results)].to_numpy())
     source = np.searchsorted(cumulative / cumulative[-1], (np.arange(size) + rng.random()) / size)

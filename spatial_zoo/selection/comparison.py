@@ -18,17 +18,21 @@ from spatial_zoo.errors import (
     ComparisonError,
     ComparisonWarning,
     ModelError,
+    SpatialZooError,
     SpatialZooWarning,
     listing,
     warn,
 )
-from spatial_zoo.inference.fit import fit, integer_seed
+from spatial_zoo.inference.fit import fit
 from spatial_zoo.models.builder import build
 from spatial_zoo.models.record import spec_of
 from spatial_zoo.progress import hidden, obeys_progressbar, track
+from spatial_zoo.seeds import integer_seed
 from spatial_zoo.selection.comparability import check_comparable
 from spatial_zoo.selection.criteria import information_criteria, loo
 from spatial_zoo.selection.evidence import evidence_spec, marginal_likelihood
+
+_CRITERIA = ("dic", "p_d", "dic_v", "log_cpo")
 
 
 @dataclass
@@ -64,7 +68,8 @@ def compare(
         same as without one.
     random_seed : int or Generator, optional
     criteria : bool, default False
-        Also fit each model, and add the columns ``elpd_loo``, ``dic``, ``p_d`` and ``log_cpo``.
+        Also fit each model, and add the columns ``elpd_loo``, and ``dic``, ``p_d``, ``dic_v`` and
+        ``log_cpo`` from `information_criteria`.
     progressbar : bool, default True
 
     Returns
@@ -119,13 +124,24 @@ def _assess(model: pm.Model, seed: int, criteria: bool) -> _Outcome:
         result = marginal_likelihood(model, random_seed=seed, idata=idata)
         row = {"log_marginal_likelihood": result.log_value, "mcse": result.mcse}
         if idata is not None:
-            row["elpd_loo"] = float(loo(model, idata).elpd)
-            if not spec_of(model).missing.any():
-                values = information_criteria(model, idata)
-                row |= values[["dic", "p_d", "log_cpo"]].to_dict()
+            row |= _criteria(model, idata)
         return _Outcome(row)
     except Exception as error:  # noqa: BLE001  (the other models' results must survive)
         return _Outcome(failure=f"{type(error).__name__}: {error}")
+
+
+def _criteria(model: pm.Model, idata: Any) -> dict[str, float]:
+    """Return the criteria that can be had; a refusal must not cost the model its evidence."""
+    row = dict.fromkeys(("elpd_loo", *_CRITERIA), np.nan)
+    try:
+        row["elpd_loo"] = float(loo(model, idata).elpd)
+        row |= information_criteria(model, idata)[list(_CRITERIA)].to_dict()
+    except SpatialZooError as error:
+        warn(
+            f"Some criteria of {spec_of(model).family.name} are left out. {error}",
+            ComparisonWarning,
+        )
+    return row
 
 
 def _remote(payload: bytes, seed: int, criteria: bool, caller: int) -> _Outcome:

@@ -10,7 +10,8 @@ from scipy.special import logsumexp
 
 from spatial_zoo.analysis.conditionals import conditional_log_densities, log_likelihoods
 from spatial_zoo.analysis.draws import Draws
-from spatial_zoo.errors import ModelError
+from spatial_zoo.errors import AccuracyWarning, ModelError, warn
+from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.progress import obeys_progressbar
 
@@ -77,6 +78,7 @@ def information_criteria(
         ``dic`` = mean D + ``p_d``, with ``p_d`` = mean D - D at the posterior mean; ``dic_v`` =
         mean D + ``p_v``, with ``p_v`` = var D / 2; ``mean_deviance``; and ``log_cpo``, the sum over
         places of log p(y_i | y_-i) by harmonic means. Lower DIC and higher log CPO are better.
+        ``dic`` is NaN, with a warning, when ``p_d`` is negative.
     """
     draws = _many(model, idata)
     if draws.spec.missing.any() and not draws.spec.latent:
@@ -84,12 +86,24 @@ def information_criteria(
             "DIC needs the likelihood of the observed responses alone, which has no closed form "
             "when some are imputed or censored. Use sz.loo."
         )
-    deviance = -2 * log_likelihoods(draws)
+    on = Determinants.for_draws(draws.spec.processes, draws.values)
+    deviance = -2 * log_likelihoods(draws, on)
     mean, p_v = deviance.mean(), deviance.var(ddof=1) / 2
-    p_d = mean + 2 * log_likelihoods(draws.typical())[0]
+    p_d = mean + 2 * log_likelihoods(draws.typical(), on)[0]
+    if meaningless := p_d < -1e-6:
+        warn(
+            f"p_D is {p_d:.3g}: the posterior is too curved for its mean to stand for it, so DIC "
+            "is left out. Use dic_v or sz.loo.",
+            AccuracyWarning,
+        )
     inverse = -np.inf
     for _, some in conditional_log_densities(draws):
         inverse = np.logaddexp(inverse, logsumexp(-some, axis=0))
     log_cpo = np.sum(np.log(draws.size) - inverse)
-    values = {"dic": mean + p_d, "p_d": p_d, "dic_v": mean + p_v, "p_v": p_v}
+    values = {
+        "dic": np.nan if meaningless else mean + p_d,
+        "p_d": p_d,
+        "dic_v": mean + p_v,
+        "p_v": p_v,
+    }
     return pd.Series(values | {"mean_deviance": mean, "log_cpo": log_cpo})

@@ -9,10 +9,11 @@ import xarray as xr
 from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.errors import ModelError, listing, suggestion
 from spatial_zoo.inference.exact import Posterior
-from spatial_zoo.inference.fit import fit, integer_seed
+from spatial_zoo.inference.fit import fit
 from spatial_zoo.models.record import spec_of
 from spatial_zoo.models.spec import Spec
 from spatial_zoo.progress import obeys_progressbar
+from spatial_zoo.seeds import integer_seed
 from spatial_zoo.selection.bridge import bridge_sample
 from spatial_zoo.selection.importance import importance_sample
 
@@ -49,8 +50,9 @@ def evidence_spec(model: pm.Model) -> Spec:
         )
     if improper := [name for name, prior in spec.priors.user.items() if not prior.normalised]:
         raise ModelError(
-            f"The prior for {listing(improper)} is improper or holds a potential, so the marginal "
-            "likelihood has no fixed value. Use a proper prior, or priors='flat'."
+            f"The prior for {listing(improper)} is improper, or holds a potential or a "
+            "transform, so the marginal likelihood has no fixed value. Use a proper prior, or "
+            "priors='flat'."
         )
     return spec
 

@@ -5,8 +5,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from spatial_zoo.errors import AccuracyWarning, warn
-from spatial_zoo.inference.exact import Part, Posterior
+from spatial_zoo.inference.exact import Posterior
 from spatial_zoo.inference.grid import cell_edges, trapezoid_weights
+from spatial_zoo.inference.part import Part
 from spatial_zoo.linalg.logdet import REACH
 
 TARGET = 0.01
@@ -23,7 +24,7 @@ def _ratios(part: Part, size: int, rng: np.random.Generator) -> np.ndarray:
     The proposal lives on rho's unbounded scale. Half of it is a Student-t with the posterior's
     moments, whose heavy tails bound the weights even when the mode is at the end of the range.
     The other half is the grid's histogram, which follows skew and second modes. The weights use
-    the true density, so a wrong grid would cost precision, not correctness.
+    the true density, so they check the grid's sum wherever the proposal reaches.
     """
     *nodes, t_sigma = part.grid.nodes
     mass, edges = part.grid.mass.sum(axis=-1), [cell_edges(x) for x in nodes]

@@ -147,3 +147,20 @@ def test_bad_requests_are_named(monkeypatch):
     monkeypatch.setattr("spatial_zoo.limits.MAX_POINTWISE", 100)
     with pytest.raises(LimitError, match="40 draws by 24 places"):
         sz.spillover(model, idata, "p1", "a")
+
+
+def test_a_changed_sign_and_unlabelled_draws_with_other_parameters_are_refused():
+    model = sz.sar(dense.FORMULA, DATA, A)
+    with pytest.raises(ModelError, match="data or graph differ"):
+        sz.impacts(sz.sar(dense.FORMULA, DATA.assign(a=-DATA.a), A), sz.fit(model, draws=5))
+    unlabelled = dense.as_draws(model, [Dense("sar", DATA, A).somewhere()])
+    with pytest.raises(ModelError, match="they have 'rho'"):
+        sz.impacts(sz.linear(dense.FORMULA, DATA), unlabelled)
+
+
+def test_reading_a_fit_leaves_learned_weights_as_they_were():
+    model = sz.mess_durbin(dense.FORMULA, DATA, LearnedKNN(6, 0.6), coordinates=XY)
+    idata = sz.fit(model, draws=20, random_seed=0)
+    before = sz.impacts(model, idata)
+    sz.moran(model, idata)
+    np.testing.assert_allclose(sz.impacts(model, idata).direct, before.direct)

@@ -193,3 +193,19 @@ def test_learned_weights_find_five_neighbours_with_their_decay(five_neighbours):
 def test_a_posterior_piled_at_the_end_of_its_range_warns(five_neighbours, weights, where):
     with pytest.warns(BoundaryWarning, match=where):
         sz.fit(sz.mess(dense.FORMULA, five_neighbours, weights, coordinates=XY))
+
+
+def test_learned_weights_stay_exact_when_the_data_pin_the_decay_down(five_neighbours):
+    truth = {"beta": [1, 1, -1], "sigma": 0.01, "rho": -0.9, "random_seed": 0, "coordinates": XY}
+    y = sz.simulate(sz.mess, dense.FORMULA, five_neighbours, LearnedKNN(12, 0.9), **truth)
+
+    def evidence(neighbors, decay):
+        weights = LearnedKNN(neighbors, decay)
+        model = sz.mess(dense.FORMULA, five_neighbours.assign(y=y), weights, coordinates=XY)
+        return sz.marginal_likelihood(model, "quadrature").log_value
+
+    decays, weights = dense.gauss(0.897, 0.903, 60)
+    logs = np.array([evidence(12, decay) for decay in decays])
+    assert max(logs[0], logs[-1]) < logs.max() - 10
+    expected = special.logsumexp(logs, b=weights / 0.5 / 3)
+    assert evidence((11, 12, 13), (0.5, 1.0)) == pytest.approx(expected, abs=0.01)

@@ -114,3 +114,14 @@ def test_a_large_model_is_built_and_read_without_a_dense_matrix():
     tracemalloc.stop()
     assert_within_error(total.mean() - 4, total.std())
     assert peak < 8 * side**4 / 100
+
+
+def test_the_deviance_uses_a_determinant_as_close_as_the_fit_did(stochastic):
+    data, W = neighbours(3000, False)
+    data["y"] = sz.simulate(sz.sem, "~ a", data, W, beta=[1, 1], rho=0.95, sigma=1, random_seed=0)
+    idata = sz.fit(sz.sem("y ~ a", data, W), draws=50, random_seed=0)
+    exact = sz.information_criteria(sz.sem("y ~ a", data, W), idata)["mean_deviance"]
+    stochastic()
+    model = sz.sem("y ~ a", data, W)
+    rough = sz.information_criteria(model, idata)["mean_deviance"]
+    assert_within_error(rough - exact, 2 * sz.marginal_likelihood(model).mcse)

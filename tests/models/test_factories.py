@@ -146,3 +146,13 @@ def test_a_factory_called_inside_another_model_leaves_it_alone():
 def test_a_response_that_the_terms_reproduce_is_refused():
     with pytest.raises(sz.errors.FormulaError, match="reproduce 'y' exactly"):
         sz.sem(dense.FORMULA, DATA.assign(y=1 + 2 * DATA.a), A)
+
+
+def test_durbin_takes_any_list_of_terms_and_a_dot_leaves_out_the_old_response():
+    assert sz.sdm(dense.FORMULA, DATA, A, durbin=[]).coords["coef"] == ("Intercept", "a", "b")
+    assert sz.sar(dense.FORMULA, DATA, A, durbin=DATA.columns[:2]).coords["coef"][3:] == (
+        "W_a",
+        "W_b",
+    )
+    y = sz.simulate(sz.linear, "log(y) ~ .", DATA[["y", "a"]], beta=[0, 1], sigma=1e-9)
+    np.testing.assert_allclose(y, DATA.a)

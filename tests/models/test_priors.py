@@ -185,3 +185,29 @@ def test_other_priors_on_beta_enter_the_model_as_given():
 def test_a_prior_that_cannot_work_is_refused(priors, message):
     with pytest.raises(ModelError, match=message):
         SAR.build(priors=priors)
+
+
+def test_a_flat_prior_on_a_bounded_rho_is_uniform():
+    rho = flat(sz.fit(SAR.build(priors={"rho": pm.Flat.dist()}), random_seed=0).posterior.rho)
+    assert_mean(rho, SAR.evidence()[1]["rho"])
+
+
+def test_a_prior_function_keeps_its_transform_and_may_read_sigma():
+    bounded = pm.distributions.transforms.Interval(-0.9, 0)
+    model = SAR.build(priors={"rho": lambda name, dims: pm.Normal(name, transform=bounded)})
+    assert model.rvs_to_transforms[model["rho"]] is bounded
+    with pytest.raises(ModelError, match="transform"):
+        sz.marginal_likelihood(model)
+
+    def scaled(name, dims):
+        return pm.Normal(name, 0, 3 * pm.modelcontext(None)["sigma"], dims=dims)
+
+    p = SAR.somewhere()
+    expected = stats.norm(0, 3 * p["sigma"]).logpdf(p["beta"]).sum()
+    assert log_density(SAR.build(priors={"beta": scaled}), p, ["beta"]) == pytest.approx(expected)
+
+
+def test_a_spike_that_falls_between_the_nodes_warns():
+    prior = pm.NormalMixture.dist([0.5, 0.5], [-0.3, 0], [2e-4, 1])
+    with pytest.warns(sz.errors.AccuracyWarning, match="too narrow"):
+        sz.fit(sz.mess(dense.FORMULA, DATA, A, priors={"rho": prior}))

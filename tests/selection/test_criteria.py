@@ -152,3 +152,26 @@ def test_a_latent_field_is_scored_pointwise_and_pareto_warnings_pass_on(likeliho
     assert_mean(-2 * expected.sum(axis=1), sz.information_criteria(model, idata)["mean_deviance"])
     with pytest.raises(ModelError, match=r"sz\.loo"):
         sz.marginal_likelihood(model)
+
+
+def test_dic_is_left_out_when_the_posterior_mean_is_untypical():
+    data = sz.datasets.load("columbus")
+    model = sz.mess_durbin("CRIME ~ INC + HOVAL", data, sz.weights.knn(data, 20))
+    with pytest.warns(sz.errors.AccuracyWarning, match="p_D is -"):
+        values = sz.information_criteria(model, sz.fit(model, random_seed=0))
+    assert list(values.index[values.isna()]) == ["dic"]
+
+
+def test_a_refused_criterion_does_not_cost_a_model_its_evidence(monkeypatch):
+    monkeypatch.setattr("spatial_zoo.limits.MAX_POINTWISE", 100)
+    with pytest.warns(sz.errors.ComparisonWarning, match="criteria of sar are left out"):
+        row = sz.compare({"sar": sz.sar(dense.FORMULA, DATA, A)}, criteria=True).iloc[0]
+    assert (row["probability"], np.isnan(row["elpd_loo"])) == (1, True)
+
+
+def test_student_t_conditionals_say_beforehand_when_they_need_too_much(monkeypatch):
+    truth = Dense("wcar", DATA, A)
+    model = truth.build(likelihood="student_t", nu=4)
+    monkeypatch.setattr("spatial_zoo.limits.MAX_LINKS", 200)
+    with pytest.raises(sz.errors.LimitError, match="reaches much of the map"):
+        sz.loo(model, dense.as_draws(model, [truth.somewhere()] * 50))

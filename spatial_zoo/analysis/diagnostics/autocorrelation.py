@@ -17,6 +17,7 @@ from spatial_zoo.limits import check_draws
 from spatial_zoo.models.layout import Structure, read_graph
 from spatial_zoo.processes import Process
 from spatial_zoo.progress import obeys_progressbar, track
+from spatial_zoo.seeds import generator
 from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.align import is_matrix
 from spatial_zoo.weights.graphs import links_of
@@ -68,7 +69,7 @@ def moran(
         data hold more dependence than the model does; near 1, less.
     """
     check_count("draws", draws, 1)
-    sample, rng = _sample(Draws.of(model, idata), draws), np.random.default_rng(random_seed)
+    sample, rng = _sample(Draws.of(model, idata), draws), generator(random_seed)
     W = _graph(sample, weights)
     values = np.empty((sample.size, 2, len(KINDS)))
     for batch in track(_batches(sample), "Replicating residuals"):

@@ -20,6 +20,7 @@ from spatial_zoo.errors import ModelError, listing, suggestion
 from spatial_zoo.models.record import spec_of
 from spatial_zoo.models.spec import Spec
 from spatial_zoo.processes import NUMERIC
+from spatial_zoo.seeds import generator
 
 # Up to this many places every column is computed by default, and beyond it only `_SOME`.
 _ALL = 2_000
@@ -128,7 +129,7 @@ def sign_disagreement(
     spec, node = _node(model, idata)
     n = len(spec.y)
     count = min(n, places or (n if n <= _ALL else _SOME))
-    chosen = np.random.default_rng(random_seed).choice(n, count, replace=False)
+    chosen = generator(random_seed).choice(n, count, replace=False)
 
     counts = []
     for block, columns in _columns(node, np.sort(chosen)):
