@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logsumexp
 
 from spatial_zoo.errors import AccuracyWarning, ModelError, warn
 from spatial_zoo.linalg.interpolation import from_line, log_slope, to_line
@@ -39,13 +40,13 @@ class Axis:
         jacobian = log_slope(t, self.bounds) + (np.log(value) if self.logarithmic else 0)
         return self.log_prior(value) + jacobian
 
-    def check_prior(self, t: np.ndarray) -> None:
-        """Warn if the prior has features that fall between the nodes."""
-        ends = np.flatnonzero(np.diff(t) < 3 * np.median(np.diff(t)))
-        fine = t[ends, None] + np.diff(t)[ends, None] * np.linspace(0, 1, 2**16 // len(t))
-        density = np.exp((values := self.log_weight(fine)) - values.max())
-        true, seen = (np.trapezoid(density[:, at], fine[:, at]) for at in (slice(None), [0, -1]))
-        if abs(true.sum() - seen.sum()) > 0.05 * true.sum():
+    def check_prior(self, t: np.ndarray, mass: np.ndarray) -> None:
+        """Warn if the prior has features that fall between the nodes, where the posterior is."""
+        shares = np.linspace(0, 1, 2**16 // len(t))
+        values = np.maximum(self.log_weight(t[:-1, None] + np.outer(np.diff(t), shares)), -1e4)
+        chords = values[:, :1] + (values[:, -1:] - values[:, :1]) * shares
+        missed = np.expm1(np.minimum(logsumexp(values, axis=1) - logsumexp(chords, axis=1), 50))
+        if np.abs(missed) @ np.minimum(mass[1:], mass[:-1]) > 0.05:
             warn(
                 f"The prior for {self.name} has a peak too narrow for the exact engine's grid, so "
                 "the results are unreliable. Fit each part of such a prior as a model of its own, "

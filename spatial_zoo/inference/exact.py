@@ -67,7 +67,11 @@ class Posterior:
         if "exact" not in spec.cache:
             fixed = spec.layout.learned is None
             parts = [Part.solve(Integrand(spec))] if fixed else learned_parts(spec)
-            spec.cache["exact"] = cls(parts)
+            posterior = cls(parts)
+            for part, probability in zip(parts, posterior.probabilities, strict=True):
+                if probability > 1e-4:
+                    part.check()
+            spec.cache["exact"] = posterior
         return spec.cache["exact"]
 
     @property

@@ -5,13 +5,13 @@ trapezoid rule converges geometrically, and a log density is nearly linear betwe
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
 
-from spatial_zoo.errors import AccuracyWarning, ModelError, warn
+from spatial_zoo.errors import ModelError
 from spatial_zoo.linalg.logdet import REACH
 
 type LogDensity = Callable[[Sequence[np.ndarray]], np.ndarray]
@@ -22,6 +22,8 @@ _DEPTH = 20.0
 # is a step of a third of its standard deviation.
 _CURVATURE = 0.11
 TOLERANCE = 1e-3
+# Those targets are far inside what draws or the integral can show, so a near miss is safe.
+_NEAR_MISS = 3.0
 _MAX_CELLS = 8_000_000
 _MAX_NODES = 4_000
 _MAX_ROUNDS = 60
@@ -44,10 +46,11 @@ def cell_edges(nodes: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Grid:
-    """A log density's `values` at the product of `nodes`."""
+    """A log density's `values` at the product of `nodes`; `rough` if it needed far more of them."""
 
     nodes: Sequence[np.ndarray]
     values: np.ndarray
+    rough: bool = False
 
     @cached_property
     def _terms(self) -> tuple[float, np.ndarray]:
@@ -194,11 +197,4 @@ def _resolve(log_density: LogDensity, runs: list[np.ndarray], count: int) -> Gri
         growth = np.where(factors > 1, np.clip(1.1 * factors, 1.3, 4), 1)
         counts = (counts * growth).astype(int) | 1
         if grid.values.size * growth.prod() > _MAX_CELLS or counts.max() > _MAX_NODES:
-            # The targets are far inside what draws or the integral can show; a near miss is safe.
-            if factors.max() > 3:
-                warn(
-                    "The posterior is too narrow or too rough for the exact engine's grid, and "
-                    "its results may be off by more than 1%. Check them with method='nuts'.",
-                    AccuracyWarning,
-                )
-            return grid
+            return replace(grid, rough=factors.max() > _NEAR_MISS)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.inference import conjugate
 from spatial_zoo.inference.axes import Axis, decay_axis, rho_axis, sigma_axis
 from spatial_zoo.inference.collapse import Collapse, Regression, between, sse_error
@@ -99,11 +100,20 @@ class Part:
             collapses = integrand.collapses
             integrand = replace(integrand, versions=Determinants(chosen))
             vars(integrand)["collapses"] = collapses
-        for i, axis in enumerate(axes):
-            axis.check(part.grid.nodes[i], part.grid.marginal(i))
-            if axis.name in integrand.spec.priors.user:
-                axis.check_prior(part.grid.nodes[i])
         return part
+
+    def check(self) -> None:
+        """Raise or warn if the grid does not stand for the posterior."""
+        for i, axis in enumerate(self.axes):
+            axis.check(self.grid.nodes[i], self.grid.marginal(i))
+            if axis.name in self.integrand.spec.priors.user:
+                axis.check_prior(self.grid.nodes[i], self.grid.marginal(i))
+        if self.grid.rough:
+            warn(
+                "The posterior is too narrow or too rough for the exact engine's grid, and its "
+                "results may be off by more than 1%. Check them with method='nuts'.",
+                AccuracyWarning,
+            )
 
     def _determinants(self) -> list[tuple[Process, float, float]]:
         """Return each process that has a log-determinant, with the mean and sd of its rho."""

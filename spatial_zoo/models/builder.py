@@ -1,6 +1,5 @@
 """The one builder: from a `Spec` to a PyMC model."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -76,7 +75,7 @@ def _add_direct(model: pm.Model, field: Field, p: Parameters) -> None:
 def _add_latent(model: pm.Model, field: Field, p: Parameters) -> None:
     """Add a latent field that follows the processes, and a response that depends on it."""
     spec, seen = field.spec, np.flatnonzero(~field.spec.missing)
-    rough = Approximation.of(spec, _rough_log_density(spec, seen))
+    rough = _approximate(spec, seen)
     p = _with_mean(field, p, rough.geometry(field, p))
     latent = model.register_rv(
         field.variable(p, rough.start),
@@ -102,13 +101,13 @@ def _response(spec: Spec, latent: Any, places: np.ndarray, p: Parameters) -> Any
     return spec.counts.pymc(latent, data(spec.size[places]), p)
 
 
-def _rough_log_density(spec: Spec, seen: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the pointwise log likelihood, with its own parameters at their starting values."""
+def _approximate(spec: Spec, seen: np.ndarray) -> Approximation:
+    """Approximate the likelihood, with its own parameters at their starting values."""
     if spec.counts is not None and spec.size is not None:
         counts, size, y = spec.counts, spec.size[seen], spec.y[seen]
         # `Approximation` adds the negative binomial's overdispersion itself.
         nearly_poisson = {"alpha": np.array(1e4)}
-        return lambda field: counts.scipy(field, size, nearly_poisson).logpmf(y)
+        return Approximation.of(spec, lambda f: counts.scipy(f, size, nearly_poisson).logpmf(y))
     with pm.Model(model=None) as trial:
         latent = pt.vector(shape=seen.shape)
         response = _response(spec, latent, seen, {})
@@ -117,7 +116,9 @@ def _rough_log_density(spec: Spec, seen: np.ndarray) -> Callable[[np.ndarray], n
     starts: list[np.ndarray] = []
     for rv in trial.free_RVs:
         starts.append(interpreted(trial.free_RVs[: len(starts)], support_point(rv))(*starts))
-    return lambda field: function(field, *starts)
+    rough = Approximation.of(spec, lambda field: function(field, *starts))
+    # A parameter of the likelihood usually sets its spread, and its starting value says little.
+    return rough.halved(spec.layout.typical.Z) if starts else rough
 
 
 def own_likelihood(spec: Spec, latent: Any, frame: Any) -> Any:

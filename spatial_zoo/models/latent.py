@@ -56,6 +56,14 @@ class Approximation:
             field, variance = field + np.clip(step, -1, 1), max(excess, _LEAST_VARIANCE)
         return cls(field, guess, precision, variance)
 
+    def halved(self, Z: np.ndarray) -> "Approximation":
+        """Give the likelihood and the field half the spread each, for want of a better split."""
+        root = np.sqrt(self.precision)
+        residuals = self.guess - Z @ np.linalg.lstsq(Z * root[:, None], self.guess * root)[0]
+        half = np.average(residuals**2, weights=self.precision) / 2
+        precision = self.precision / (self.precision.mean() * half)
+        return Approximation(self.guess - residuals / 2, self.guess, precision, half)
+
     def precision_at(self, p: Parameters) -> Any:
         """Return the precision, less the negative binomial's own overdispersion."""
         precision = data(self.precision)

@@ -199,7 +199,9 @@ def test_each_likelihood_recovers_simulated_parameters(likelihood, name, rho):
     truth = {"beta": [0.2, 0.8], "sigma": 0.5 * (2 if name == "wcar" else 1), "rho": rho}
     truth |= {"student_t": {"nu": 4}, "negative_binomial": {"alpha": 8}}.get(likelihood, {})
     data["y"] = sz.simulate(factory, "~ a", data, graph, random_seed=0, **options, **truth)
-    idata = sz.fit(factory("y ~ a", data, graph, **options), random_seed=0)
+    # The Normal approximation behind the sampler's coordinates is at its worst for binary data.
+    tuning = {"target_accept": 0.99} if likelihood == "bernoulli" else {}
+    idata = sz.fit(factory("y ~ a", data, graph, **options), random_seed=0, **tuning)
     assert_recovers(idata, truth)
     assert flat(idata.posterior.beta)[:, 1].std() < 0.3
 
