@@ -277,7 +277,7 @@ def test_a_horseshoe_shrinks_noise_and_has_an_evidence():
 
     data = DATA.assign(a=DATA.a - 3, c=np.random.default_rng(0).normal(size=80), y=DATA.y - 5)
     model = sz.sar("y ~ a + c", data, A, priors={"beta": horseshoe})
-    idata = sz.fit(model, random_seed=0, target_accept=0.99)
+    idata = sz.fit(model, random_seed=0, target_accept=0.999)
     shrunk = flat(idata.posterior.beta).mean(axis=0)
     plain = flat(sz.fit(sz.sar("y ~ a + c", data, A), random_seed=0).posterior.beta).mean(axis=0)
     assert abs(shrunk[2]) < abs(plain[2])
