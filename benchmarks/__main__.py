@@ -26,6 +26,7 @@ def main():
     sections = parser.parse_args().sections or SECTIONS
     os.environ["SPATIAL_ZOO_PROGRESS"] = "0"
     warnings.filterwarnings("ignore", "Places without neighbours")
+    warnings.filterwarnings("ignore", module="spreg")
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n")
     print("| job | ours | against | result | target | met |\n|---|---|---|---|---|---|")
     for section in sections:

@@ -10,12 +10,13 @@ links <- read.csv(file("links.csv"))
 neighbours <- unname(split(links$to, factor(links$from, seq_len(nrow(data)))))
 listw <- nb2listw(structure(neighbours, class = "nb", region.id = rownames(data)))
 
+model <- reformulate(setdiff(names(data), "y"), "y")
 job <- switch(arguments[2],
-  spBreg_lag = function() spBreg_lag(y ~ ., data, listw, control = list(ldet_method = method)),
-  spBreg_err = function() spBreg_err(y ~ ., data, listw, control = list(ldet_method = method)),
-  lagsarlm = function() lagsarlm(y ~ ., data, listw, method = method),
-  errorsarlm = function() errorsarlm(y ~ ., data, listw, method = method),
-  lagmess = function() lagmess(y ~ ., data, listw)
+  spBreg_lag = function() spBreg_lag(model, data, listw, control = list(ldet_method = method)),
+  spBreg_err = function() spBreg_err(model, data, listw, control = list(ldet_method = method)),
+  lagsarlm = function() lagsarlm(model, data, listw, method = method),
+  errorsarlm = function() errorsarlm(model, data, listw, method = method),
+  lagmess = function() lagmess(model, data, listw)
 )
 set.seed(1)
 times <- numeric()

@@ -14,9 +14,6 @@ from spatial_zoo.models.record import spec_of
 from spatial_zoo.models.spec import Spec
 from spatial_zoo.processes import NUMERIC, Algebra
 
-# Residuals below this share of the response are rounding error.
-_EXACT_FIT = 1e-13
-
 
 def gaussian_spec(model: Any, caller: str) -> Spec:
     """Return the specification of a model whose likelihood `caller` can maximise."""
@@ -30,13 +27,6 @@ def gaussian_spec(model: Any, caller: str) -> Spec:
         raise ModelError(
             f"{caller} needs every response, and this model lacks {spec.missing.sum():,}. Build "
             "it with missing='drop' and without censored=, or use sz.fit, which imputes them."
-        )
-    structure = spec.layout.typical
-    residuals = spec.y - structure.orthogonal[0] @ structure.least_squares(spec.y)
-    if np.linalg.norm(residuals) <= _EXACT_FIT * np.linalg.norm(spec.y):
-        raise ModelError(
-            "The columns fit the response exactly, so the likelihood has no maximum. Remove the "
-            "term that the response was computed from."
         )
     return spec
 

@@ -249,8 +249,6 @@ def test_refusals(call):
         call(sz.mess(FORMULA, DATA, A, likelihood="student_t"))
     with pytest.raises(ModelError, match="lacks 1.*missing='drop'"):
         call(sz.mess(FORMULA, DATA.assign(y=DATA.y.drop("p3")), A, missing="impute"))
-    with pytest.raises(ModelError, match="fit the response exactly"):
-        call(sz.mess(FORMULA, DATA.assign(y=DATA.a - DATA.b), A))
     with sz.mess(FORMULA, DATA, A) as changed:
         pm.Potential("penalty", -(changed["rho"] ** 2))
     with pytest.raises(ModelError, match="changed after it was built"):
