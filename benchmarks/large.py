@@ -89,7 +89,7 @@ def determinant():
 def accuracy():
     """Set the stochastic log-determinant in use beside exact ones on either side of rho's mean."""
     from spatial_zoo.inference.exact import Posterior
-    from spatial_zoo.linalg.actions import factorize
+    from spatial_zoo.linalg.series import factorize
     from spatial_zoo.linalg.spectrum import banded
     from spatial_zoo.models.record import spec_of
 

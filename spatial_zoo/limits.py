@@ -6,6 +6,10 @@ MAX_PLACES = 10_000_000
 MAX_LINKS = 200_000_000
 MAX_DRAWS = 10_000_000
 MAX_POINTWISE = 500_000_000
+MAX_DESIGN_VALUES = 1_000_000_000
+MAX_FILE_BYTES = 2_000_000_000
+#: Work with a value for each draw and place goes in batches of about this many values.
+BATCH = 2_000_000
 
 
 def _check(size: int, limit: int, what: str, remedy: str) -> None:
@@ -21,6 +25,18 @@ def check_places(places: int) -> None:
 def check_links(links: int, remedy: str = "Use a graph with fewer neighbours.") -> None:
     """Refuse more links than `MAX_LINKS`."""
     _check(links, MAX_LINKS, "links", remedy)
+
+
+def check_design(rows: int, columns: int, remedy: str) -> None:
+    """Refuse a design matrix with more values than `MAX_DESIGN_VALUES`."""
+    what = f"values ({rows:,} rows by {columns:,} columns)"
+    _check(rows * columns, MAX_DESIGN_VALUES, what, remedy)
+
+
+def check_bytes(size: int) -> None:
+    """Refuse a text file or a workbook that unpacks to more than `MAX_FILE_BYTES`."""
+    remedy = "Keep only the columns you need, or save the file as Parquet."
+    _check(size, MAX_FILE_BYTES, "bytes of text or more", remedy)
 
 
 def check_draws(draws: int) -> None:

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, stats
 
-from spatial_zoo.analysis.columns import ROUGH, blocks, check_reach, filter_columns
 from spatial_zoo.analysis.draws import Draws, Group, Node
+from spatial_zoo.analysis.filter_columns import ROUGH, blocks, check_reach, filter_columns
 from spatial_zoo.analysis.outliers import draw_precisions
 from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.models.responses import pointwise_log_density

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from spatial_zoo.analysis.columns import ROUGH, check_reach, filter_columns, unit_columns
 from spatial_zoo.analysis.draws import Group, Node
+from spatial_zoo.analysis.filter_columns import ROUGH, check_reach, filter_columns, unit_columns
 from spatial_zoo.analysis.outliers import draw_precisions
 from spatial_zoo.errors import AccuracyWarning, warn
-from spatial_zoo.linalg.actions import factorize
+from spatial_zoo.linalg.series import factorize
 from spatial_zoo.linalg.spectrum import submatrix
 from spatial_zoo.progress import track
 

@@ -145,7 +145,7 @@ def datasets(format: FormatOption = Format.table) -> None:
 
 def _list(entries: list[dict[str, Any]], format: Format) -> None:
     """Print entries whole as JSON, or their first three fields as a table."""
-    from spatial_zoo.cli.layout import table
+    from spatial_zoo.cli.terminal import table
 
     if format is Format.json:
         typer.echo(json.dumps(entries, indent=2))

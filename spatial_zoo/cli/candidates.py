@@ -7,7 +7,7 @@ from typing import Any
 from spatial_zoo.cli.calls import Call, Named
 from spatial_zoo.cli.graphs import Graph
 from spatial_zoo.cli.options import Request, pair
-from spatial_zoo.cli.places import Places
+from spatial_zoo.cli.source import Source
 from spatial_zoo.errors import LimitError, ModelError, SpatialZooError, suggestion
 from spatial_zoo.models.families import FAMILIES, Family
 
@@ -30,7 +30,7 @@ class Candidate:
         weights = None if self.graph is None else self.graph.name
         return {"model": self.family.name, "weights": weights}
 
-    def call(self, places: Places, request: Request) -> Call:
+    def call(self, places: Source, request: Request) -> Call:
         """Return the factory's call, with only the options that differ from its defaults."""
         splines: Any = request.splines
         return Call(
@@ -72,7 +72,7 @@ def needs_graph(family: Family, request: Request) -> bool:
 
 
 def build_all(
-    families: Sequence[Family], graphs: Sequence[Graph], places: Places, request: Request
+    families: Sequence[Family], graphs: Sequence[Graph], places: Source, request: Request
 ) -> tuple[list[tuple[Candidate, Any]], list[tuple[Candidate, str]]]:
     """Return the models that exist, and the other pairs with their reasons."""
     from spatial_zoo.models.priors import IMPROPER

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from spatial_zoo.cli.calls import Call, Named
-from spatial_zoo.cli.places import Places
+from spatial_zoo.cli.source import Source
 from spatial_zoo.errors import SpatialZooError, WeightsError, suggestion
 from spatial_zoo.weights.align import align
 from spatial_zoo.weights.geometry import geometry_column
@@ -70,7 +70,7 @@ def _prefix(text: str, choices: dict[str, Any]) -> tuple[str | None, str]:
     return (head, rest) if colon and head in choices else (None, text)
 
 
-def default_recipe(places: Places) -> Recipe:
+def default_recipe(places: Source) -> Recipe:
     """Return an example's own graph, or queen contiguity for polygons."""
     if places.example:
         return Recipe.parse("bundled")
@@ -87,7 +87,7 @@ def default_recipe(places: Places) -> Recipe:
     return Recipe.parse("queen")
 
 
-def build_graph(recipe: Recipe, places: Places, encoding: str | None) -> Graph:
+def build_graph(recipe: Recipe, places: Source, encoding: str | None) -> Graph:
     """Build the weights, and check that they suit the data whatever the model."""
     try:
         call = _call(recipe, places, encoding)
@@ -105,7 +105,7 @@ def build_graph(recipe: Recipe, places: Places, encoding: str | None) -> Graph:
     return Graph(recipe.text, call, weights)
 
 
-def _call(recipe: Recipe, places: Places, encoding: str | None) -> Call:
+def _call(recipe: Recipe, places: Source, encoding: str | None) -> Call:
     data = Named("data", places.data)
     try:
         match recipe.kind, recipe.detail:

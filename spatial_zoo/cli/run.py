@@ -11,7 +11,7 @@ from spatial_zoo.cli.folder import Folder
 from spatial_zoo.cli.graphs import Graph, Recipe, build_graph, default_recipe
 from spatial_zoo.cli.messages import Messages, in_flags
 from spatial_zoo.cli.options import Request
-from spatial_zoo.cli.places import Places, read_places
+from spatial_zoo.cli.source import Source, read_source
 from spatial_zoo.errors import ComparisonError
 from spatial_zoo.limits import check_draws
 from spatial_zoo.report.results import Results
@@ -28,7 +28,7 @@ def run(source: str, request: Request, comparing: bool, messages: Messages) -> R
         folder.check()
 
     messages.progress(f"Reading {source}")
-    places = read_places(source, request, [r.detail for r in recipes if r.kind == "file"])
+    places = read_source(source, request, [r.detail for r in recipes if r.kind == "file"])
     if not recipes and any(needs_graph(family, request) for family in families):
         recipes = [default_recipe(places)]
     graphs = [build_graph(recipe, places, request.encoding) for recipe in recipes]
@@ -95,7 +95,7 @@ def _fit(model: Any, request: Request) -> Any:
     return sz.fit(model, request.draws, request.chains, random_seed=request.seed, **tuning)
 
 
-def _python(places: Places, graph: Graph | None, model: Call, folder: Folder | None) -> str:
+def _python(places: Source, graph: Graph | None, model: Call, folder: Folder | None) -> str:
     lines = ["import spatial_zoo as sz", f"data = {places.call}"]
     if graph is not None:
         lines.append(f"weights = {graph.call}")

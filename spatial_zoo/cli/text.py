@@ -2,8 +2,8 @@
 
 import textwrap
 
-from spatial_zoo.cli.layout import paragraph, table
 from spatial_zoo.cli.messages import printable
+from spatial_zoo.cli.terminal import paragraph, table
 from spatial_zoo.report import words
 from spatial_zoo.report.results import Results
 from spatial_zoo.report.tables import Shown, coefficients, comparison, impacts

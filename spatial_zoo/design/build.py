@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from spatial_zoo.design.columns import check_frame, get_column
 from spatial_zoo.design.encoding import Encoding, encode, learn_encoding
-from spatial_zoo.design.expressions import Expression
+from spatial_zoo.design.expressions import Expression, State
 from spatial_zoo.design.formula import ParsedFormula, parse_formula
 from spatial_zoo.design.tokens import canonical, outermost, tokenize
 from spatial_zoo.design.variables import Variable, compute
@@ -59,7 +58,7 @@ class Design:
     intercept: bool
     index: pd.Index = field(repr=False)
     kept: NDArray[np.intp] = field(repr=False)
-    _states: Mapping[Expression, dict[int, Any]] = field(repr=False)
+    _states: Mapping[Expression, State] = field(repr=False)
     _encoding: Encoding = field(repr=False)
 
     @property

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,7 +87,7 @@ def _distinct_text(values: pd.Series) -> list[str]:
     return [str(value) for value in values.unique()[:1000].tolist() if not pd.isna(value)]
 
 
-def numeric_column(data: pd.DataFrame, name_or_values: Any, role: str) -> NDArray[np.float64]:
+def numeric_column(data: pd.DataFrame, name_or_values: object, role: str) -> NDArray[np.float64]:
     """Return one number for each row of `data`, for an option such as ``case_weights``.
 
     Parameters

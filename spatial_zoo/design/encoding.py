@@ -5,7 +5,6 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,13 +21,11 @@ from spatial_zoo.errors import (
     DataError,
     DataWarning,
     FormulaError,
-    LimitError,
     listing,
     suggestion,
     warn,
 )
-
-MAX_DESIGN_VALUES = 1_000_000_000
+from spatial_zoo.limits import check_design
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,19 +145,15 @@ def _check_size(
         if not isinstance(variable.values, Categories):
             widths[variable.expression.label] = variable.values.size // rows
     sizes = {":".join(term): math.prod(widths[label] for label in term) for term in terms}
-    columns = sum(sizes.values())
-    if rows * columns > MAX_DESIGN_VALUES:
-        raise LimitError(
-            f"The design needs {rows * columns:,} values ({rows:,} rows by {columns:,} columns); "
-            f"the limit is {MAX_DESIGN_VALUES:,}. The widest term is "
-            f"{max(sizes, key=sizes.__getitem__)!r}: remove it or merge its levels."
-        )
+    widest = max(sizes, key=sizes.__getitem__, default="")
+    remedy = f"The widest term is {widest!r}: remove it or merge its levels."
+    check_design(rows, sum(sizes.values()), remedy)
 
 
 def _materialise(
     spec: ModelSpec, variables: Sequence[Variable], levels: Mapping[str, pd.Index], index: pd.Index
-) -> Any:
-    context: dict[str, Any] = {}
+) -> pd.DataFrame:
+    context: dict[str, object] = {}
     for variable in variables:
         label, values = variable.expression.label, variable.values
         if label in levels:
@@ -180,7 +173,7 @@ def _materialise(
         ) from error
 
 
-def _categorical(label: str, categories: Categories, levels: pd.Index, index: pd.Index) -> Any:
+def _categorical(label: str, categories: Categories, levels: pd.Index, index: pd.Index) -> object:
     codes, found = pd.factorize(categories.values)
     position = {level: j for j, level in enumerate(levels)}
     codes = np.array([position.get(level, -1) for level in found])[codes]
@@ -193,7 +186,7 @@ def _categorical(label: str, categories: Categories, levels: pd.Index, index: pd
     return C(pd.Series(pd.Categorical.from_codes(codes, levels)), categories.contrasts)
 
 
-def _gather(frame: Any, names: Sequence[str]) -> NDArray[np.float64]:
+def _gather(frame: pd.DataFrame, names: Sequence[str]) -> NDArray[np.float64]:
     matrix = np.empty((len(frame), len(names)), order="F")
     for j, name in enumerate(names):
         matrix[:, j] = frame[name].to_numpy()

@@ -40,6 +40,9 @@ _OPERATORS = {
     "!": "not",
 }
 
+#: What each call in an expression has learned from the fitted rows.
+type State = dict[int, object]
+
 
 @dataclass(frozen=True)
 class Expression:
@@ -173,14 +176,14 @@ def _compile(code: str) -> CodeType:
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
-def _number(value: Any) -> Any:
+def _number(value: pd.Series) -> pd.Series:
     """Cast whole columns to float64, in which powers cannot wrap round."""
     countable = isinstance(value, pd.Series | np.ndarray) and value.dtype.kind in "biu"
     return value.astype(np.float64) if countable else value
 
 
 def _learn_on_finite(
-    transform: Callable[..., Any], values: Any, *args: Any, **kwargs: Any
+    transform: Callable, values: np.ndarray, *args: object, **kwargs: object
 ) -> pd.DataFrame | np.ndarray:
     """Apply a stateful transform so that one bad row spoils only itself and can be named."""
     values = np.asarray(values, dtype=np.float64)
@@ -197,10 +200,10 @@ def _learn_on_finite(
     return whole
 
 
-def evaluate(expression: Expression, columns: Sequence[pd.Series], state: dict[int, Any]) -> Any:
+def evaluate(expression: Expression, columns: Sequence[pd.Series], state: State) -> object:
     """Evaluate on `columns`. What calls learn goes into `state`, and is reused if it is there."""
 
-    def call(key: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def call(key: int, function: Callable, /, *args: Any, **kwargs: Any) -> object:
         if getattr(function, "__is_stateful_transform__", False):
             return _learn_on_finite(function, *args, _state=state.setdefault(key, {}), **kwargs)
         if key in state:
@@ -211,7 +214,7 @@ def evaluate(expression: Expression, columns: Sequence[pd.Series], state: dict[i
             state[key] = result
         return result
 
-    scope: dict[str, Any] = {
+    scope: dict[str, object] = {
         "_call": call,
         "_number": _number,
         "_and": np.logical_and,

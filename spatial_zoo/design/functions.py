@@ -1,7 +1,7 @@
 """The functions and constants that a formula may use, under R's names."""
 
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,30 +12,32 @@ from formulaic.transforms import TRANSFORMS
 class Categories:
     """Values that the formula marks as categories, and how it wants them coded."""
 
-    values: Any
-    contrasts: Any = None
-    levels: Any = None
-    reference: Any = None
+    values: pd.Series
+    contrasts: object = None
+    levels: Sequence | None = None
+    reference: Hashable = None
 
 
-def _categories(values: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
+def _categories(
+    values: pd.Series, contrasts: object = None, *, levels: Sequence | None = None
+) -> Categories:
     marked = values if isinstance(values, Categories) else Categories(values)
     return replace(marked, contrasts=contrasts, levels=marked.levels if levels is None else levels)
 
 
-def _factor(values: Any, levels: Any = None) -> Categories:
+def _factor(values: pd.Series, levels: Sequence | None = None) -> Categories:
     return _categories(values, levels=levels)
 
 
-def _relevel(values: Any, ref: Any) -> Categories:
+def _relevel(values: pd.Series, ref: Hashable) -> Categories:
     return replace(_categories(values), reference=ref)
 
 
-def _log(values: Any, base: float | None = None) -> Any:
+def _log(values: pd.Series, base: float | None = None) -> pd.Series:
     return np.log(values) if base is None else np.log(values) / np.log(base)
 
 
-CATEGORY_FUNCTIONS = {
+CATEGORY_FUNCTIONS: dict[str, Callable] = {
     "C": _categories,
     "factor": _factor,
     "as.factor": _factor,
@@ -48,7 +50,7 @@ _FROM_NUMPY = (
     *("exp", "expm1", "log1p", "log2", "log10", "sqrt", "abs", "sign", "floor", "round"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh"),
 )
-FUNCTIONS: dict[str, Any] = {
+FUNCTIONS: dict[str, Callable] = {
     **CATEGORY_FUNCTIONS,
     **{name: TRANSFORMS[name] for name in (*_FROM_FORMULAIC, *_CONTRASTS)},
     **{name: getattr(np, name) for name in _FROM_NUMPY},
@@ -68,7 +70,7 @@ FUNCTIONS: dict[str, Any] = {
 }
 
 # A column of the same name comes first.
-CONSTANTS: dict[str, Any] = {
+CONSTANTS: dict[str, object] = {
     **dict.fromkeys(("TRUE", "True", "T"), True),
     **dict.fromkeys(("FALSE", "False", "F"), False),
     **{name: TRANSFORMS[name] for name in _CONTRASTS},

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import BSpline
 
-from spatial_zoo.design.encoding import MAX_DESIGN_VALUES
-from spatial_zoo.errors import DataError, LimitError, ModelError, listing
+from spatial_zoo.errors import DataError, ModelError, listing
+from spatial_zoo.limits import check_design
 
 
 @dataclass(frozen=True)
@@ -83,11 +83,7 @@ class SplineBasis:
             raise ModelError(
                 f"{splines} has {width:,} columns for {len(xy):,} places. Use a smaller df."
             )
-        if width * len(xy) > MAX_DESIGN_VALUES:
-            raise LimitError(
-                f"{splines} needs {width * len(xy):,} values; the limit is "
-                f"{MAX_DESIGN_VALUES:,}. Use a smaller df."
-            )
+        check_design(len(xy), width, f"{splines} is too wide. Use a smaller df.")
         knots = np.quantile(xy, np.arange(df + 1) / df, axis=0).T
         for axis, values, found in zip("xy", xy.T, knots, strict=True):
             if (np.diff(found) <= 0).any():

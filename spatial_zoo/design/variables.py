@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from spatial_zoo.design.columns import as_floats, dates_as_text, get_column, numbers_as_text
-from spatial_zoo.design.expressions import Expression, evaluate
+from spatial_zoo.design.expressions import Expression, State, evaluate
 from spatial_zoo.design.functions import Categories
 from spatial_zoo.design.tokens import quote
 from spatial_zoo.errors import DataError, FormulaError, SpatialZooError, listing
@@ -26,14 +26,14 @@ class Variable:
     values: NDArray[np.float64] | Categories
     absent: NDArray[np.bool_]
     bad: NDArray[np.bool_]
-    state: dict[int, Any]
+    state: State
 
 
 def compute(
     expression: Expression,
     data: pd.DataFrame,
     rows: NDArray[np.intp] | None = None,
-    state: dict[int, Any] | None = None,
+    state: State | None = None,
     *,
     is_response: bool = False,
 ) -> Variable:
@@ -63,7 +63,7 @@ def compute(
     return Variable(expression, values, absent, bad | absent, state)
 
 
-def _evaluate(expression: Expression, columns: list[pd.Series], state: dict[int, Any]) -> Any:
+def _evaluate(expression: Expression, columns: list[pd.Series], state: State) -> object:
     try:
         return evaluate(expression, columns, state)
     except (SpatialZooError, MemoryError):

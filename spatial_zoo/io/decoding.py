@@ -9,13 +9,11 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from spatial_zoo.errors import DataError, DataWarning, LimitError, warn
+from spatial_zoo.errors import DataError, DataWarning, warn
+from spatial_zoo.limits import check_bytes
 
-MAX_FILE_BYTES = 2_000_000_000
-
-COMPRESSIONS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+COMPRESSIONS: dict[str, Callable] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -32,15 +30,6 @@ _SYMBOLS = bytes([*b"\x83\x86\x87\x88\x89\x8b\x98\x9b\xd7\xf7", *range(0xA1, 0xC
     delete=b"\xaa\xb4\xb7\xba",  # Ordinals, the acute as an apostrophe, the Catalan dot.
 )
 _NOT_WESTERN = re.compile(rf"\ufffd|[À-ÿ]{{4}}|[^\W\d][{_SYMBOLS.decode('cp1252')}][^\W\d]")
-
-
-def check_bytes(size: int) -> None:
-    """Refuse a text file or a workbook that unpacks to more than `MAX_FILE_BYTES`."""
-    if size > MAX_FILE_BYTES:
-        raise LimitError(
-            f"The file holds at least {size:,} bytes of text; the limit is {MAX_FILE_BYTES:,}. "
-            "Keep only the columns you need, or save it as Parquet."
-        )
 
 
 def read_text(path: Path, encoding: str | None, member: str | None = None) -> str:

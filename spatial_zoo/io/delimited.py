@@ -12,7 +12,7 @@ import pandas as pd
 
 from spatial_zoo.errors import DataError
 from spatial_zoo.io.cells import looks_numeric
-from spatial_zoo.io.layout import SAMPLE_ROWS, Grid
+from spatial_zoo.io.header import SAMPLE_ROWS, Grid
 from spatial_zoo.limits import MAX_PLACES, check_places
 
 # In order of preference: a comma turns up inside values far more often than the others.

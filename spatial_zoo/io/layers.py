@@ -4,7 +4,6 @@ import mmap
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -41,7 +40,7 @@ def read_layer(path: Path, layer: str | None, encoding: str | None, noun: str) -
     import pyogrio
 
     _refuse_indirect(path)
-    options: dict[str, Any] = {} if encoding is None else {"encoding": encoding}
+    options: dict[str, object] = {} if encoding is None else {"encoding": encoding}
     if path.suffix.lower() in (".gml", ".xml"):
         # Left to itself, GDAL fetches the schema and writes a .gfs file beside the data.
         options |= {"DOWNLOAD_SCHEMA": "NO", "WRITE_GFS": "NO"}
@@ -59,7 +58,7 @@ def read_layer(path: Path, layer: str | None, encoding: str | None, noun: str) -
     return _read(path, layer or next(iter(names), None), options)
 
 
-def _read(path: Path, layer: str | None, options: dict[str, Any]) -> pd.DataFrame:
+def _read(path: Path, layer: str | None, options: dict[str, object]) -> pd.DataFrame:
     import geopandas
     import pyogrio
 

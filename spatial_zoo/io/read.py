@@ -12,9 +12,9 @@ import pandas as pd
 from spatial_zoo.errors import DataError, SpatialZooError, listing, suggestion
 from spatial_zoo.io.decoding import COMPRESSIONS, read_text
 from spatial_zoo.io.delimited import split
+from spatial_zoo.io.header import to_table
 from spatial_zoo.io.layers import read_layer, read_parquet
-from spatial_zoo.io.layout import to_table
-from spatial_zoo.io.places import with_geometry, with_ids
+from spatial_zoo.io.locating import with_geometry, with_ids
 from spatial_zoo.io.workbook import read_sheet
 from spatial_zoo.limits import check_places
 
@@ -150,7 +150,7 @@ def _local_file(path: object) -> Path:
     return file
 
 
-def _check_options(id: object, coordinates: Any, decimal: object) -> None:
+def _check_options(id: object, coordinates: Sequence[str] | None, decimal: object) -> None:
     if id is not None and not isinstance(id, str):
         raise DataError(f"The id option must be the name of one column, not {id!r}.")
     if decimal not in (None, ".", ","):

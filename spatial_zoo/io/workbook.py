@@ -12,8 +12,8 @@ from typing import Any
 import pandas as pd
 
 from spatial_zoo.errors import DataError, DataWarning, listing, suggestion, warn
-from spatial_zoo.io.decoding import check_bytes
-from spatial_zoo.io.layout import Grid
+from spatial_zoo.io.header import Grid
+from spatial_zoo.limits import check_bytes
 
 
 def read_sheet(path: Path, sheet: str | int | None) -> Grid:

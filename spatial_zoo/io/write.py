@@ -5,7 +5,6 @@ import io
 import os
 from numbers import Number
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,7 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     Path(path).write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
-def _cell(value: Any) -> object:
+def _cell(value: object) -> object:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return None
     if isinstance(value, Number | np.bool_):

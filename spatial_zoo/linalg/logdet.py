@@ -15,8 +15,8 @@ from scipy import sparse
 
 from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.linalg import traces
-from spatial_zoo.linalg.actions import factorize
 from spatial_zoo.linalg.interpolation import chebyshev_nodes, from_line, to_line
+from spatial_zoo.linalg.series import factorize
 from spatial_zoo.linalg.spectrum import Spectrum, submatrix
 from spatial_zoo.progress import track
 

@@ -11,7 +11,7 @@ from pytensor.raise_op import CheckAndRaise
 from scipy import sparse
 
 from spatial_zoo.errors import LimitError
-from spatial_zoo.linalg import actions
+from spatial_zoo.linalg import series
 
 _same_size = CheckAndRaise(ValueError, "v must have one row for each row of W.")
 
@@ -110,7 +110,7 @@ class Exponential(Action):
     @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
         rho, norm = scalars
-        return actions.exponential(W, norm, rho, v)
+        return series.exponential(W, norm, rho, v)
 
     @override
     def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
@@ -141,7 +141,7 @@ class Expanded(Op):
     @override
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
         *arrays, rows, rho, norm = inputs
-        if abs(rho) * norm <= actions.STEP:
+        if abs(rho) * norm <= series.STEP:
             outputs[0][0] = np.cumprod([1, *(rho * norm / np.arange(1, len(rows)))]) @ rows
         else:
             Exponential().perform(node, [*arrays, rows[0], rho, norm], outputs)
@@ -176,7 +176,7 @@ class Power(Action):
     @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
         rho, exponent, low, high = scalars
-        return actions.power(W, (low, high), rho, v, exponent)
+        return series.power(W, (low, high), rho, v, exponent)
 
     @override
     def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
@@ -201,7 +201,7 @@ class Neumann(Solve):
     @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
         rho, radius = scalars
-        return actions.neumann(W, radius, rho, v)
+        return series.neumann(W, radius, rho, v)
 
 
 class Deferred(Op):

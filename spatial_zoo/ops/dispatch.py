@@ -13,13 +13,13 @@ from pytensor.link.numba.dispatch.basic import (
     register_funcify_default_op_cache_key,
 )
 
-from spatial_zoo.linalg import actions
+from spatial_zoo.linalg import series
 from spatial_zoo.ops import kernels
 from spatial_zoo.ops.actions import Action, Deferred, Expanded, ExponentialByLinks
 
 # PyTensor's disk cache holds the kernels' machine code, and must not outlive their source.
 _VERSION = zlib.crc32(
-    b"".join(Path(file).read_bytes() for file in (kernels.__file__, actions.__file__, __file__))
+    b"".join(Path(file).read_bytes() for file in (kernels.__file__, series.__file__, __file__))
 )
 
 

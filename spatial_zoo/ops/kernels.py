@@ -7,14 +7,14 @@ A sampler cannot catch exceptions from compiled code, so a series that would nee
 import numpy as np
 from numba import njit
 
-from spatial_zoo.linalg import actions
-from spatial_zoo.linalg.actions import MAX_TERMS, STEP, TOLERANCE
+from spatial_zoo.linalg import series
+from spatial_zoo.linalg.series import MAX_TERMS, STEP, TOLERANCE
 
 type CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _compile = njit(cache=True, error_model="numpy")
-_taylor_terms = _compile(actions.taylor_terms)
-_geometric_terms = _compile(actions.geometric_terms)
+_taylor_terms = _compile(series.taylor_terms)
+_geometric_terms = _compile(series.geometric_terms)
 
 
 @_compile
@@ -61,7 +61,7 @@ def product(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
 
 @_compile
 def exponential(W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float) -> np.ndarray:
-    """Return exp(rho W) v, as `actions.exponential` does."""
+    """Return exp(rho W) v, as `series.exponential` does."""
     steps, degree = _schedule(norm, rho)
     if steps == 0:
         return np.full(len(v), np.nan)
@@ -124,7 +124,7 @@ def exponential_by_links(
 def power(
     W: CSR, transpose: bool, v: np.ndarray, rho: float, exponent: float, low: float, high: float
 ) -> np.ndarray:
-    """Return (I - rho W)^exponent v for a real spectrum, as `actions.power` does."""
+    """Return (I - rho W)^exponent v for a real spectrum, as `series.power` does."""
     centre, half = (high + low) / 2, (high - low) / 2
     slope = rho * half / (1 - rho * centre)
     q, a = slope / (1 + np.sqrt(1 - slope**2)), -exponent
@@ -144,7 +144,7 @@ def power(
 
 @_compile
 def neumann(W: CSR, transpose: bool, v: np.ndarray, rho: float, radius: float) -> np.ndarray:
-    """Return (I - rho W)^-1 v for any spectrum, as `actions.neumann` does."""
+    """Return (I - rho W)^-1 v for any spectrum, as `series.neumann` does."""
     degree = _geometric_terms(abs(rho) * radius, 1.0)
     if degree > MAX_TERMS:
         return np.full(len(v), np.nan)

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Constant, node_rewriter
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from spatial_zoo.linalg.actions import STEP, TOLERANCE, taylor_terms
+from spatial_zoo.linalg.series import STEP, TOLERANCE, taylor_terms
 from spatial_zoo.ops.actions import Expanded, Exponential, as_csr
 
 _DEGREE = taylor_terms(STEP, TOLERANCE)

@@ -3,14 +3,14 @@
 Every function draws on `ax`, or on a new pyplot figure without one, and returns the axes.
 """
 
-from spatial_zoo.plots.maps import choropleth
-from spatial_zoo.plots.places import (
+from spatial_zoo.plots.fit_maps import (
     leverage,
     outlier_variances,
     residuals,
     spillover,
     spline_surface,
 )
+from spatial_zoo.plots.maps import choropleth
 from spatial_zoo.plots.reach import correlations, learned_weights
 from spatial_zoo.plots.summaries import impacts, probabilities
 

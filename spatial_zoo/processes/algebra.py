@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from spatial_zoo.linalg import actions, logdet
+from spatial_zoo.linalg import logdet, series
 from spatial_zoo.linalg.matrix import Matrix
 
 
@@ -39,9 +39,7 @@ class Algebra:
         """Return exp(rho W) v, or the same for W'."""
         if _nearly_dense(v):
             return sparse.csr_array(self.exponential(W, rho, v.toarray(), transpose))
-        return actions.exponential(
-            (W.transposed if transpose else W).csr, W.norm, rho, v, self.drop
-        )
+        return series.exponential((W.transposed if transpose else W).csr, W.norm, rho, v, self.drop)
 
     def power(self, W: Matrix, rho: Any, v: Any, exponent: float, transpose: bool = False) -> Any:
         """Return (I - rho W)^exponent v, or the same for W'; only -1 suits a complex spectrum."""
@@ -50,7 +48,7 @@ class Algebra:
         csr = (W.transposed if transpose else W).csr
         if np.ndim(rho) == 0:
             if exponent == -1 and W.n <= logdet.DIRECT_LIMIT and not sparse.issparse(v):
-                return actions.factorize((sparse.eye_array(W.n) - rho * csr).tocsc()).solve(v)
+                return series.factorize((sparse.eye_array(W.n) - rho * csr).tocsc()).solve(v)
             return _series(W, csr, rho, v, exponent, self.drop)
         # Columns with rho near an end of the range need many more terms; keep them apart.
         gap = np.minimum(1 - rho * W.extremes[0], 1 - rho * W.extremes[1])
@@ -74,8 +72,8 @@ def _series(
     W: Matrix, csr: sparse.csr_array, rho: Any, v: Any, exponent: float, drop: float
 ) -> Any:
     if W.symmetric is None:
-        return actions.neumann(csr, W.radius, rho, v, drop)
-    return actions.power(csr, W.extremes, rho, v, exponent, drop)
+        return series.neumann(csr, W.radius, rho, v, drop)
+    return series.power(csr, W.extremes, rho, v, exponent, drop)
 
 
 NUMERIC = Algebra()

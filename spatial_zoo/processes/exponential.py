@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import factorial
 
 from spatial_zoo.errors import AccuracyWarning, warn
-from spatial_zoo.linalg.actions import STEP, taylor_terms
 from spatial_zoo.linalg.interpolation import TOLERANCE, Interpolation
+from spatial_zoo.linalg.series import STEP, taylor_terms
 from spatial_zoo.linalg.traces import power_traces
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
 from spatial_zoo.processes.base import Process

@@ -2,7 +2,7 @@
 
 from spatial_zoo.weights.distance import distance_band, knn
 from spatial_zoo.weights.files import read
-from spatial_zoo.weights.grid import lattice
+from spatial_zoo.weights.lattices import lattice
 from spatial_zoo.weights.learned import LearnedKNN
 from spatial_zoo.weights.polygons import contiguity
 from spatial_zoo.weights.symmetry import symmetrize

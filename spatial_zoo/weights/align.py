@@ -1,7 +1,7 @@
 """Turn any weights into one checked sparse matrix, in the order of the data."""
 
 from dataclasses import replace
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -58,7 +58,7 @@ def _check_real(dtype: np.dtype) -> None:
         raise WeightsError(f"Weights must be real numbers, not {dtype}. Convert them to float.")
 
 
-def _from_matrix(weights: Any, ids: pd.Index | None) -> sparse.csr_array:
+def _from_matrix(weights: sparse.sparray, ids: pd.Index | None) -> sparse.csr_array:
     shape = weights.shape
     if len(shape) != 2 or shape[0] != shape[1]:
         raise WeightsError(

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spatial_zoo.design import build_design, encoding
+from spatial_zoo import limits
+from spatial_zoo.design import build_design
 from spatial_zoo.errors import DataError, DataWarning, FormulaError, LimitError, ModelError
 
 
@@ -142,7 +143,7 @@ def test_levels_that_look_alike(houses):
 
 
 def test_size_limit(houses, monkeypatch):
-    monkeypatch.setattr(encoding, "MAX_DESIGN_VALUES", 90)
+    monkeypatch.setattr(limits, "MAX_DESIGN_VALUES", 90)
     with pytest.raises(LimitError, match="widest term is 'type'"):
         build_design("price ~ age + type", houses)
 

@@ -7,7 +7,7 @@ import pytest
 
 from spatial_zoo import limits
 from spatial_zoo.errors import DataError, DataWarning, LimitError
-from spatial_zoo.io import decoding, read_data
+from spatial_zoo.io import read_data
 
 pytestmark = pytest.mark.filterwarnings("error::spatial_zoo.errors.DataWarning")
 
@@ -207,6 +207,6 @@ def test_limits(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_PLACES", 2)
     with pytest.raises(LimitError, match="3 places"):
         read(CLEAN)
-    monkeypatch.setattr(decoding, "MAX_FILE_BYTES", 500)
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 500)
     with pytest.raises(LimitError, match="limit is 500"):
         read(gzip.compress(b"a,b\n" + b"1,2\n" * 1000), "data.csv.gz")

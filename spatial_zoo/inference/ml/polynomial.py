@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from spatial_zoo.inference.ml.likelihood import concentrated
-from spatial_zoo.linalg.actions import STEP, taylor_terms
+from spatial_zoo.linalg.series import STEP, taylor_terms
 from spatial_zoo.models.layout import Structure
 from spatial_zoo.processes import NUMERIC, Process
 

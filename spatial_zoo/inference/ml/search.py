@@ -16,9 +16,9 @@ from scipy.signal import find_peaks
 from spatial_zoo.inference.collapse import Collapse
 from spatial_zoo.inference.ml.likelihood import log_likelihood
 from spatial_zoo.inference.ml.polynomial import RHO_LIMIT, ClosedForm
-from spatial_zoo.linalg.actions import STEP
 from spatial_zoo.linalg.interpolation import from_line, to_line
 from spatial_zoo.linalg.logdet import REACH, WIDTH
+from spatial_zoo.linalg.series import STEP
 from spatial_zoo.models.layout import Structure
 from spatial_zoo.processes import NUMERIC, Algebra, Exponential, Process
 

@@ -51,7 +51,6 @@ def with_geometry(frame: pd.DataFrame, coordinates: Sequence[str] | None, crs: A
     import geopandas
 
     crs = None if crs is None else _parse_crs(crs)
-    located: Any
     if coordinates is not None:
         name = frame.active_geometry_name if has_geometry else "geometry"
         if name in frame.columns and not has_geometry and wkt != name:
@@ -79,8 +78,7 @@ def with_geometry(frame: pd.DataFrame, coordinates: Sequence[str] | None, crs: A
         )
     else:
         located = frame.set_crs(crs, allow_override=True)
-    result: pd.DataFrame = located
-    return result
+    return located
 
 
 def _wkt_column(frame: pd.DataFrame) -> str | None:

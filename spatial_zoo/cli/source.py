@@ -17,7 +17,7 @@ _READER_OPTIONS = ("id", "coordinates", "crs", "layer", "sheet", "encoding", "se
 
 
 @dataclass(frozen=True)
-class Places:
+class Source:
     """A table, the call that read it, and the formula to fit to it."""
 
     name: str
@@ -27,7 +27,7 @@ class Places:
     example: bool = False
 
 
-def read_places(source: str, request: Request, weights_files: Sequence[str]) -> Places:
+def read_source(source: str, request: Request, weights_files: Sequence[str]) -> Source:
     """Load an example, or read a file with ids that the `weights_files` can be matched by."""
     options = {name: getattr(request, name) for name in _READER_OPTIONS}
     if source in CATALOGUE:
@@ -38,7 +38,7 @@ def read_places(source: str, request: Request, weights_files: Sequence[str]) -> 
             )
         call = Call("datasets.load", source)
         formula = CATALOGUE[source].formula if request.formula is None else request.formula
-        return Places(source, call, call.run(), formula, example=True)
+        return Source(source, call, call.run(), formula, example=True)
 
     path = os.path.abspath(os.path.expanduser(source))
     if not source or (source.isidentifier() and not os.path.exists(path)):
@@ -57,7 +57,7 @@ def read_places(source: str, request: Request, weights_files: Sequence[str]) -> 
         options["id"] = _id_from_headers(data, weights_files, request.encoding)
         if options["id"] is not None:
             data = Call("read_data", source, **options).run()
-    return Places(Path(path).name, Call("read_data", path, **options), data, request.formula)
+    return Source(Path(path).name, Call("read_data", path, **options), data, request.formula)
 
 
 def _id_from_headers(data: pd.DataFrame, files: Sequence[str], encoding: str | None) -> str | None:
