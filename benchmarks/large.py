@@ -88,10 +88,10 @@ def determinant():
 
 def accuracy():
     """Set the stochastic log-determinant in use beside exact ones on either side of rho's mean."""
-    from spatial_zoo.inference.exact import Posterior
+    from spatial_zoo.builder.snapshot import spec_of
+    from spatial_zoo.inference.exact.posterior import ExactPosterior
     from spatial_zoo.linalg.series import factorize
     from spatial_zoo.linalg.spectrum import banded
-    from spatial_zoo.models.record import spec_of
 
     for graph in ("triangulation", "6 nearest"):
         data, W = million(graph)
@@ -101,7 +101,7 @@ def accuracy():
             spec_of(model),
             banded(W),
         )
-        used = Posterior.of(spec).parts[0].integrand.versions.version(spec.layout.W)
+        used = ExactPosterior.of(spec).parts[0].integrand.versions.version(spec.equation.W)
         errors = [
             used(x)
             - np.log(factorize((sparse.eye_array(MILLION) - x * W).tocsc()).U.diagonal()).sum()

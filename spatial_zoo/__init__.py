@@ -3,8 +3,6 @@
 The names in `__init__.pyi` load on first use, so that importing the package does not wait for PyMC.
 """
 
-from typing import Any
-
 import lazy_loader
 
 __version__ = "0.1.0"
@@ -12,7 +10,7 @@ __version__ = "0.1.0"
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in __all__:
         from spatial_zoo.errors import suggestion
 

@@ -1,29 +1,16 @@
 """The public names. `__init__.py` reads this file, and loads each name on first use."""
 
 from . import datasets, errors, ops, plots, weights
-from .analysis.diagnostics import (
-    correlations,
-    mess_to_sar,
-    moran,
-    residuals,
-    sar_to_mess,
-    sign_disagreement,
-)
+from .analysis.diagnostics.autocorrelation import moran
+from .analysis.diagnostics.conversion import mess_to_sar, sar_to_mess
+from .analysis.diagnostics.implied import correlations, sign_disagreement
+from .analysis.diagnostics.misfit import residuals
 from .analysis.effects import impacts, impacts_by_order, impacts_summary, spillover
 from .analysis.outliers import outlier_variances
 from .analysis.prediction import predict
+from .analysis.simulation import simulate
 from .design import Splines
-from .inference.fit import fit
-from .inference.ml import (
-    drop_places,
-    drop_terms,
-    fit_ml,
-    hausman_test,
-    likelihood_ratio_test,
-    profile_weights,
-)
-from .io import read_data
-from .models.factories import (
+from .factories import (
     acar,
     gnm,
     hcar,
@@ -39,7 +26,12 @@ from .models.factories import (
     slx,
     wcar,
 )
-from .models.simulation import simulate
+from .inference.fit import fit
+from .inference.ml.deletion import drop_places, drop_terms
+from .inference.ml.fit import fit_ml
+from .inference.ml.hypotheses import hausman_test, likelihood_ratio_test
+from .inference.ml.learned import profile_weights
+from .io import read_data
 from .selection.averaging import average
 from .selection.comparison import compare
 from .selection.criteria import information_criteria, loo

@@ -1,13 +1,12 @@
 """The `random_seed` argument."""
 
-from typing import Any
-
 import numpy as np
 
+from spatial_zoo.aliases import Seed
 from spatial_zoo.errors import ModelError
 
 
-def generator(random_seed: Any) -> np.random.Generator:
+def generator(random_seed: Seed) -> np.random.Generator:
     """Return the generator of a seed, or the one that was given."""
     try:
         return np.random.default_rng(random_seed)
@@ -17,7 +16,7 @@ def generator(random_seed: Any) -> np.random.Generator:
         ) from None
 
 
-def integer_seed(random_seed: Any) -> int:
+def integer_seed(random_seed: Seed) -> int:
     """Return a seed that can be recorded: the user's own if it is a number."""
     if isinstance(random_seed, int | np.integer) and random_seed >= 0:
         return int(random_seed)

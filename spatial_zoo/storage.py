@@ -5,7 +5,6 @@ import os
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -139,7 +138,7 @@ def _labels(values: np.ndarray) -> np.ndarray:
 def _with_attrs(group: xr.Dataset, change: Callable[[Mapping], dict]) -> xr.Dataset:
     """Return a shallow copy with `change` applied to its attributes and to its variables'."""
     group = group.copy()
-    holders: list[Any] = [group, *group.variables.values()]
+    holders: list[xr.Dataset | xr.Variable] = [group, *group.variables.values()]
     for holder in holders:
         holder.attrs = change(holder.attrs)
     return group

@@ -15,8 +15,8 @@ import pymc as pm
 from scipy import special, stats
 
 import spatial_zoo as sz
-from spatial_zoo.inference.exact import Posterior
-from spatial_zoo.models.record import spec_of
+from spatial_zoo.builder.snapshot import spec_of
+from spatial_zoo.inference.exact.posterior import ExactPosterior
 from tests import dense
 from tests.dense import Dense
 
@@ -50,7 +50,7 @@ def field(truth, p, rng):
 
 def posterior_given(spec, y):
     """With fixed priors the specification depends on y through the design alone."""
-    return Posterior.of(replace(spec, design=replace(spec.design, y=y), cache={}))
+    return ExactPosterior.of(replace(spec, design=replace(spec.design, y=y), cache={}))
 
 
 def ranks(p, draws, rng):

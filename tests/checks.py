@@ -2,6 +2,8 @@
 
 import arviz as az
 import numpy as np
+import pymc as pm
+from pymc.initial_point import make_initial_point_expression
 from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.compile.mode import Mode
 from scipy import stats
@@ -41,6 +43,26 @@ def assert_same_posterior(one, other, names):
         for name in names:
             a, b = (statistic(flat(idata.posterior[name]), axis=0) for idata in (one, other))
             assert_within_error(a - b, np.hypot(*(error[name].to_numpy() for error in errors)))
+
+
+def sampler_inputs(model):
+    return [model.rvs_to_values[rv] for rv in model.free_RVs]
+
+
+def initial_values(model):
+    """Return where the sampler starts, on its own scale, without compiling."""
+    starts = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    return pm.compile([], starts, mode=PYTHON)()
+
+
+def initial_log_density(model):
+    function = pm.compile(sampler_inputs(model), model.logp(), mode=PYTHON)
+    return float(function(*initial_values(model)))
 
 
 def log_density(model, point, names=None):

@@ -11,7 +11,7 @@ import pytest
 
 import spatial_zoo as sz
 from spatial_zoo.cli import main
-from spatial_zoo.models.factories import FACTORIES
+from spatial_zoo.factories import FACTORIES
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("models/*.md")), *sorted(ROOT.glob("docs/*.md"))]

@@ -17,7 +17,7 @@ from scipy import sparse
 import spatial_zoo as sz
 from spatial_zoo import limits
 from spatial_zoo.errors import LimitError
-from spatial_zoo.inference.grid import TOLERANCE
+from spatial_zoo.inference.exact.grid import TOLERANCE
 from tests import dense
 from tests.checks import assert_within_error, flat, log_density
 

@@ -7,21 +7,20 @@ adds d A_i to e. So only g = A'(w e) and h = diag(A' w A) are needed (Buerkner, 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse
 
 from spatial_zoo.analysis.draws import Draws, Group, Node
 from spatial_zoo.analysis.filter_columns import ROUGH, blocks, check_reach, filter_columns
-from spatial_zoo.analysis.outliers import draw_precisions
 from spatial_zoo.inference.determinants import Determinants
-from spatial_zoo.models.responses import pointwise_log_density
+from spatial_zoo.likelihoods import Latent, ScaleMixture
+from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.progress import track
 
-_LOG_2PI = np.log(2 * np.pi)
 _PRECISION_NODES = 32
 
 
 def _precision_diagonal(node: Node) -> np.ndarray:
-    lag, error = node.structure.lag, node.structure.error
+    lag, error = node.equation.lag, node.equation.error
     # A bounded process has a sparse precision, even where its filter is a far-reaching root.
     lagged = (
         lag.apply(node.rho, units, ROUGH) for _, units in blocks(node, error=not error.bounded)
@@ -59,10 +58,12 @@ def _gaussian(group: Group) -> Iterator[tuple[Group, np.ndarray]]:
     diagonals = np.array([_precision_diagonal(node) for node in nodes])
     for cut, batch in group.batches(len(group.spec.y)):
         g, h = _gaussian_score(batch), (weights[cut] @ diagonals).T
-        yield batch, (np.log(h) - g**2 / h - _LOG_2PI) / 2 - np.log(batch.values["sigma"])
+        yield batch, (np.log(h) - g**2 / h - LOG_2PI) / 2 - np.log(batch.values["sigma"])
 
 
-def _student(group: Group, rng: np.random.Generator) -> Iterator[tuple[Group, np.ndarray]]:
+def _mixture(
+    group: Group, likelihood: ScaleMixture, rng: np.random.Generator
+) -> Iterator[tuple[Group, np.ndarray]]:
     """Condition on the other places' variances, drawn exactly, and integrate out place i's own.
 
     Importance sampling stays valid with those variances among the parameters. Conditioning on v_i
@@ -72,14 +73,14 @@ def _student(group: Group, rng: np.random.Generator) -> Iterator[tuple[Group, np
     check_reach(nodes, len(group.spec.y))
     diagonals, squares = zip(*map(_squared_filter, nodes), strict=True)
     for cut, batch in group.batches(len(group.spec.y)):
-        nu, e = batch.values["nu"], batch.innovations()
-        w = draw_precisions(e, nu, rng)
+        e = batch.innovations()
+        w = likelihood.precisions(e, batch.values, rng)
         g = _transposed_filter(batch, w * e)
         h = sum(square @ w * share for square, share in zip(squares, weights[cut].T, strict=True))
         a = (weights[cut] @ np.array(diagonals)).T
         b, c = g - a * w * e, np.maximum(h - a * a * w, 0)
 
-        prior = stats.gamma(nu / 2, scale=2 / nu)
+        prior = likelihood.precision_prior(batch.values)
         grid = np.geomspace(prior.ppf(1e-8), prior.isf(1e-8), _PRECISION_NODES)
         mass = prior.pdf(grid) * grid
         total = np.full(e.shape, -np.inf)
@@ -87,38 +88,49 @@ def _student(group: Group, rng: np.random.Generator) -> Iterator[tuple[Group, np
             precision = c + a * a * own
             exponent = (b * (b + 2 * a * own * e) - c * own * e**2) / precision
             total = np.logaddexp(total, log_mass + (exponent + np.log(own / precision)) / 2)
-        yield batch, stats.t.logpdf(e, nu) - total - np.log(batch.values["sigma"])
+        marginal = likelihood.innovation_density(e, batch.values)
+        yield batch, marginal - total - np.log(batch.values["sigma"])
+
+
+def _given_field(batch: Group, likelihood: Latent) -> np.ndarray:
+    seen = np.flatnonzero(~batch.spec.missing)
+    return likelihood.at(seen).log_density(batch.spec.y[seen], batch.unknown[:, seen], batch.values)
 
 
 def conditional_log_densities(draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield (positions of draws, log p(y_i | y_-i) by those draws and the observed places)."""
     spec = draws.spec
+    likelihood = spec.likelihood
     # The extra variances are part of the estimator, not of the answer, so their seed is fixed.
     rng = np.random.default_rng(0)
     for group in draws.groups():
-        if spec.latent:
+        if isinstance(likelihood, Latent):
             for _, batch in group.batches(len(spec.y)):
-                yield batch.positions, pointwise_log_density(spec, batch.values)
+                yield batch.positions, _given_field(batch, likelihood)
             continue
-        batches = _student(group, rng) if spec.likelihood == "student_t" else _gaussian(group)
+        if isinstance(likelihood, ScaleMixture):
+            batches = _mixture(group, likelihood, rng)
+        else:
+            batches = _gaussian(group)
         total = sum(1 for _ in group.batches(len(spec.y)))
         for batch, values in track(batches, "Leaving each place out", total):
             yield batch.positions, values[~spec.missing].T
 
 
 def _joint(batch: Group, on: Determinants) -> np.ndarray:
-    spec, (rho, rho_error) = batch.spec, batch.rhos
-    if spec.latent:
-        return pointwise_log_density(spec, batch.values).sum(axis=1)
-    if spec.likelihood == "student_t":
-        total = stats.t.logpdf(batch.innovations(), batch.values["nu"]).sum(axis=0)
+    likelihood = batch.spec.likelihood
+    rho, rho_error = batch.rhos
+    if isinstance(likelihood, Latent):
+        return _given_field(batch, likelihood).sum(axis=1)
+    if isinstance(likelihood, ScaleMixture):
+        total = likelihood.innovation_density(batch.innovations(), batch.values).sum(axis=0)
     else:
         y = batch.field()
         squares = batch.mix(lambda s: s.error.quadratic(rho_error, batch.errors(s, y)))
-        total = -(squares + len(y) * _LOG_2PI) / 2
-    structure = batch.structures[0]
-    total += structure.lag.log_det(rho, on) + structure.error.log_det(rho_error, on)
-    return total - len(spec.y) * np.log(batch.values["sigma"])
+        total = -(squares + len(y) * LOG_2PI) / 2
+    equation = batch.equations[0]
+    total += equation.lag.log_det(rho, on) + equation.error.log_det(rho_error, on)
+    return total - len(batch.spec.y) * np.log(batch.values["sigma"])
 
 
 def log_likelihoods(draws: Draws, on: Determinants) -> np.ndarray:

@@ -8,24 +8,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
+from spatial_zoo.aliases import Fitted
+from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError, listing
+from spatial_zoo.inference.ml.result import MLResult
+from spatial_zoo.inference.nuts import flattened
+from spatial_zoo.limits import BATCH
 from spatial_zoo.linalg.interpolation import Interpolation, decay_nodes_needed
-from spatial_zoo.models.layout import Layout, Structure
-from spatial_zoo.models.record import spec_of
-from spatial_zoo.models.responses import flattened
-from spatial_zoo.models.spec import Spec
-
-# A batch holds about this many values for each array over places and draws.
-_BATCH = 2_000_000
+from spatial_zoo.specification.equation import Equation
+from spatial_zoo.specification.spatial_design import SpatialDesign
+from spatial_zoo.specification.spec import Specification
 
 
 @dataclass(frozen=True)
 class Node:
     """A structure and its two rhos, at which a smooth function of the draws is evaluated."""
 
-    structure: Structure
+    equation: Equation
     rho: float
     rho_error: float
 
@@ -38,10 +40,10 @@ class Group:
     graph there is one of them.
     """
 
-    spec: Spec
+    spec: Specification
     positions: np.ndarray
     values: Mapping[str, np.ndarray]
-    structures: Sequence[Structure]
+    equations: Sequence[Equation]
     weights: np.ndarray
 
     @property
@@ -50,11 +52,18 @@ class Group:
         lag, error = (np.broadcast_to(x, len(self.positions)) for x in self.spec.rhos(self.values))
         return lag, error
 
-    def mix(self, function: Callable[[Structure], np.ndarray]) -> np.ndarray:
+    @property
+    def unknown(self) -> np.ndarray:
+        """The field where the data do not give it, draws by those places."""
+        if not self.spec.unknown.any():
+            return np.empty((len(self.positions), 0))
+        return self.values[self.spec.likelihood.unknown]
+
+    def mix(self, function: Callable[[Equation], np.ndarray]) -> np.ndarray:
         """Return ``function(structure)``, whose last axis is over draws, at each draw's own W."""
-        if len(self.structures) == 1:
-            return function(self.structures[0])
-        terms = (function(s) * w for s, w in zip(self.structures, self.weights.T, strict=True))
+        if len(self.equations) == 1:
+            return function(self.equations[0])
+        terms = (function(s) * w for s, w in zip(self.equations, self.weights.T, strict=True))
         return reduce(np.add, terms)
 
     def nodes(self, inverse: bool = False, error: bool = True) -> tuple[list[Node], np.ndarray]:
@@ -62,37 +71,34 @@ class Group:
 
         Set `inverse` for a function that solves with L or M, and clear `error` if M plays no part.
         """
-        first, (rho, rho_error) = self.structures[0], self.rhos
+        first, (rho, rho_error) = self.equations[0], self.rhos
         lag = first.lag.interpolation(rho, inverse)
         other = first.error.interpolation(rho_error if error else 0 * rho_error, inverse)
-        nodes = [Node(s, a, b) for s in self.structures for a in lag.nodes for b in other.nodes]
+        nodes = [Node(s, a, b) for s in self.equations for a in lag.nodes for b in other.nodes]
         weights = np.einsum("di,dj,dk->dijk", self.weights, lag.weights, other.weights)
         return nodes, weights.reshape(len(rho), -1)
 
     def batches(self, rows: int) -> Iterator[tuple[slice, "Group"]]:
         """Yield parts small enough for arrays of `rows` values a draw, each with its slice."""
-        step = max(1, _BATCH // rows)
+        step = max(1, BATCH // rows)
         for start in range(0, len(self.positions), step):
             cut = slice(start, start + step)
             values = {name: value[cut] for name, value in self.values.items()}
             yield (
                 cut,
-                Group(self.spec, self.positions[cut], values, self.structures, self.weights[cut]),
+                Group(self.spec, self.positions[cut], values, self.equations, self.weights[cut]),
             )
 
     def field(self) -> np.ndarray:
         """Return what the processes describe, places by draws: the response or latent field."""
-        if self.spec.latent:
-            return np.ascontiguousarray(self.values["field"].T)
         y = np.repeat(self.spec.y[:, None], len(self.positions), axis=1)
-        if self.spec.missing.any():
-            y[self.spec.missing] = self.values["y_missing"].T
+        y[self.spec.unknown] = self.unknown.T
         return y
 
-    def errors(self, structure: Structure, field: np.ndarray) -> np.ndarray:
+    def errors(self, equation: Equation, field: np.ndarray) -> np.ndarray:
         """Return (L y - Z beta) / sigma at one structure, places by draws."""
-        filtered = structure.lag.apply(self.rhos[0], field)
-        return (filtered - structure.Z @ self.values["beta"].T) / self.values["sigma"]
+        filtered = equation.lag.apply(self.rhos[0], field)
+        return (filtered - equation.Z @ self.values["beta"].T) / self.values["sigma"]
 
     def innovations(self) -> np.ndarray:
         """Return e = M (L y - Z beta) / sigma, places by draws."""
@@ -104,14 +110,14 @@ class Group:
 class Draws:
     """A posterior that belongs to `spec`, with its coefficients and places in the same order."""
 
-    spec: Spec
+    spec: Specification
     posterior: xr.Dataset
 
     @classmethod
-    def of(cls, model: Any, idata: Any, unchanged_for: str | None = None) -> "Draws":
+    def of(cls, model: pm.Model, idata: Fitted, unchanged_for: str | None = None) -> "Draws":
         """Accept draws from `fit` or `pm.sample`, or a result of `fit_ml` as a single draw."""
         spec = spec_of(model, unchanged_for)
-        if isinstance(getattr(idata, "params", None), pd.Series):
+        if isinstance(idata, MLResult):
             posterior = _single_draw(spec, idata.params)
             posterior.attrs = {"specification": idata.specification}
         elif isinstance(idata, xr.DataTree) and "posterior" in idata.children:
@@ -125,7 +131,7 @@ class Draws:
             _check_specification(spec, saved)
             if unchanged_for is not None and saved.get("changed"):
                 raise _foreign("it had been changed after it was built")
-        else:
+        elif isinstance(idata, xr.DataTree):
             _check_response(spec, idata)
         return cls(spec, _aligned(spec, posterior, model.named_vars))
 
@@ -147,7 +153,7 @@ class Draws:
 
     def typical(self) -> "Draws":
         """Return the posterior mean as one draw; with learned weights, at the commonest count."""
-        chosen: Any = slice(None)
+        chosen: slice | np.ndarray = slice(None)
         if "neighbors" in self.posterior:
             chosen = self.values["neighbors"] == np.bincount(self.values["neighbors"]).argmax()
         means = {
@@ -156,32 +162,34 @@ class Draws:
         }
         return Draws(self.spec, xr.Dataset(means, {"chain": [0], "draw": [0]}))
 
-    def groups(self, layout: Layout | None = None) -> Iterator[Group]:
-        """Yield the draws by number of neighbours, on the model's own layout or on another."""
-        layout, values = layout or self.spec.layout, self.values
-        if layout.learned is None:
+    def groups(self, spatial: SpatialDesign | None = None) -> Iterator[Group]:
+        """Yield the draws by number of neighbours, on the model's own design or on another."""
+        spatial, values = spatial or self.spec.spatial, self.values
+        if spatial.learned is None:
             everything = np.arange(self.size)
-            yield Group(self.spec, everything, values, [layout.typical], np.ones((self.size, 1)))
+            yield Group(self.spec, everything, values, [spatial.typical], np.ones((self.size, 1)))
             return
         for k in np.unique(values["neighbors"]):
             positions = np.flatnonzero(values["neighbors"] == k)
             some = {name: value[positions] for name, value in values.items()}
             count = decay_nodes_needed(some["decay"].min(), some["decay"].max(), int(k))
             decay = Interpolation.over(some["decay"], count)
-            structures = [layout.at(k, node) for node in decay.nodes]
-            yield Group(self.spec, positions, some, structures, decay.weights)
+            equations = [spatial.at({"neighbors": k, "decay": x}) for x in decay.nodes]
+            yield Group(self.spec, positions, some, equations, decay.weights)
 
-    def labelled(self, values: np.ndarray, name: str | None = None, **coords: Any) -> xr.DataArray:
+    def labelled(
+        self, values: np.ndarray, name: str | None = None, **coords: object
+    ) -> xr.DataArray:
         """Label an array whose first axis is over draws, and whose others are `coords`."""
         sample = {dim: self.posterior[dim].to_numpy() for dim in ("chain", "draw")}
         shaped = values.reshape(*self.shape, *values.shape[1:])
         return xr.DataArray(shaped, sample | coords, (*sample, *coords), name)
 
 
-def _single_draw(spec: Spec, params: pd.Series) -> xr.Dataset:
+def _single_draw(spec: Specification, params: pd.Series) -> xr.Dataset:
     scalars = [name for name in spec.priors.scalars if name in params.index]
     names = [name for name in params.index if name not in scalars]
-    variables: dict[str, Any] = {name: (("chain", "draw"), [[params[name]]]) for name in scalars}
+    variables: dict[str, tuple] = {name: (("chain", "draw"), [[params[name]]]) for name in scalars}
     if "neighbors" in variables:
         variables["neighbors"] = ("chain", "draw"), [[int(params["neighbors"])]]
     variables["beta"] = ("chain", "draw", "coef"), params[names].to_numpy()[None, None]
@@ -195,7 +203,7 @@ def _foreign(reason: str) -> ModelError:
     )
 
 
-def _check_specification(spec: Spec, saved: Mapping[str, Any]) -> None:
+def _check_specification(spec: Specification, saved: Mapping[str, Any]) -> None:
     now = spec.describe()
     if sorted(saved["coefficients"]) != sorted(now["coefficients"]):
         raise _foreign(f"their coefficients are {listing(saved['coefficients'])}")
@@ -209,17 +217,17 @@ def _check_specification(spec: Spec, saved: Mapping[str, Any]) -> None:
         raise _foreign("their data or graph differ from this model's")
 
 
-def _check_response(spec: Spec, idata: xr.DataTree) -> None:
+def _check_response(spec: Specification, idata: xr.DataTree) -> None:
     if "observed_data" in idata.children and "y" in idata["observed_data"]:
         theirs, ours = np.sort(idata["observed_data"]["y"]), np.sort(spec.y[~spec.missing])
         if theirs.shape != ours.shape or not np.allclose(theirs, ours):
             raise _foreign("they were fitted to another response")
 
 
-def _aligned(spec: Spec, posterior: xr.Dataset, own: Iterable[str]) -> xr.Dataset:
+def _aligned(spec: Specification, posterior: xr.Dataset, own: Iterable[str]) -> xr.Dataset:
     """Check that the variables are there, and put coefficients and places in the model's order."""
     needed = ["beta", *spec.priors.scalars]
-    needed += ["field"] if spec.latent else ["y_missing"] * bool(spec.missing.any())
+    needed += [spec.likelihood.unknown] * bool(spec.unknown.any())
     if absent := [name for name in needed if name not in posterior]:
         raise _foreign(f"they lack {listing(absent)}")
     others = {"rho", "rho_error", "nu", "decay", "neighbors", "field"} - {*needed, *own}

@@ -13,13 +13,14 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from spatial_zoo.aliases import Fitted
 from spatial_zoo.analysis.draws import Draws, Group
 from spatial_zoo.errors import ModelError, suggestion
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.linalg.traces import power_traces
-from spatial_zoo.models.layout import Structure
-from spatial_zoo.models.spec import Spec
 from spatial_zoo.processes import NUMERIC, Process
+from spatial_zoo.specification.equation import Equation
+from spatial_zoo.specification.spec import Specification
 
 _KINDS = ("direct", "indirect", "total")
 
@@ -27,18 +28,11 @@ _KINDS = ("direct", "indirect", "total")
 def _coefficients(draws: Draws) -> tuple[list[str], np.ndarray]:
     """Return the columns that have impacts, and for each draw and column its (beta, theta)."""
     design, beta = draws.spec.design, draws.values["beta"]
-    p, lagged, first = len(design.names), draws.spec.layout.lagged, int(design.intercept)
+    p, lagged, first = len(design.names), draws.spec.spatial.lagged, int(design.intercept)
     pairs = np.zeros((len(beta), p, 2))
     pairs[:, :, 0] = beta[:, :p]
     pairs[:, lagged, 1] = beta[:, p : p + len(lagged)]
     return list(design.names[first:]), pairs[:, first:]
-
-
-def scale_of(spec: Spec) -> str:
-    """Say what the processes describe, and so the scale of impacts and trends."""
-    if not spec.latent:
-        return spec.design.response
-    return "latent field" if spec.counts is None else f"{spec.counts.link} of the mean"
 
 
 def _mean_sums(lag: Process, rho: np.ndarray) -> np.ndarray:
@@ -53,7 +47,7 @@ def _mean_sums(lag: Process, rho: np.ndarray) -> np.ndarray:
 
 
 def _dataset(
-    draws: Draws, multipliers: Callable[[Structure, np.ndarray], np.ndarray], **coords: Any
+    draws: Draws, multipliers: Callable[[Equation, np.ndarray], np.ndarray], **coords: Any
 ) -> xr.Dataset:
     """Apply multipliers of shape (direct or total, ..., beta or theta, draw)."""
     names, pairs = _coefficients(draws)
@@ -64,10 +58,10 @@ def _dataset(
     direct, total = effects
     arrays = zip(_KINDS, (direct, total - direct, total), strict=True)
     variables = {kind: draws.labelled(values, coef=names, **coords) for kind, values in arrays}
-    return xr.Dataset(variables, attrs={"scale": scale_of(draws.spec)})
+    return xr.Dataset(variables, attrs={"scale": draws.spec.field_name})
 
 
-def impacts(model: pm.Model, idata: Any) -> xr.Dataset:
+def impacts(model: pm.Model, idata: Fitted) -> xr.Dataset:
     """Return the average direct, indirect and total impact of each covariate, for every draw.
 
     The direct impact is the change in a place's expected response when its own covariate rises by
@@ -87,13 +81,13 @@ def impacts(model: pm.Model, idata: Any) -> xr.Dataset:
         field they are on the link's scale; ``attrs["scale"]`` names it.
     """
 
-    def multipliers(structure: Structure, rho: np.ndarray) -> np.ndarray:
-        return np.array([structure.lag.inverse_traces(rho).T, _mean_sums(structure.lag, rho).T])
+    def multipliers(equation: Equation, rho: np.ndarray) -> np.ndarray:
+        return np.array([equation.lag.inverse_traces(rho).T, _mean_sums(equation.lag, rho).T])
 
     return _dataset(Draws.of(model, idata), multipliers)
 
 
-def impacts_by_order(model: pm.Model, idata: Any, max_order: int = 5) -> xr.Dataset:
+def impacts_by_order(model: pm.Model, idata: Fitted, max_order: int = 5) -> xr.Dataset:
     """Split the impacts by order of neighbour: the part that travels through W^0, W^1, ...
 
     Parameters
@@ -112,13 +106,13 @@ def impacts_by_order(model: pm.Model, idata: Any, max_order: int = 5) -> xr.Data
     if not isinstance(max_order, int | np.integer) or not 0 <= max_order <= 100:
         raise ModelError(f"max_order must be a whole number from 0 to 100, not {max_order!r}.")
 
-    def multipliers(structure: Structure, rho: np.ndarray) -> np.ndarray:
-        W, walks = structure.W, np.ones(structure.W.n)
+    def multipliers(equation: Equation, rho: np.ndarray) -> np.ndarray:
+        W, walks = equation.W, np.ones(equation.W.n)
         sums = [1.0]
         for _ in range(max_order):
             walks = W.csr @ walks
             sums.append(walks.mean())
-        own = structure.lag.inverse_series(rho, max_order).T
+        own = equation.lag.inverse_series(rho, max_order).T
         # theta's share reaches each order one step later than beta's.
         series = np.stack([own, np.vstack([0 * rho, own[:-1]])], axis=1)
         moments = np.array([power_traces(W.csr, max_order).values / W.n, sums])
@@ -157,7 +151,7 @@ def impacts_summary(effects: xr.Dataset, prob: float = 0.95) -> pd.DataFrame:
     return xr.Dataset(columns).to_dataframe(dim_order=dims)
 
 
-def position_of(spec: Spec, place: Hashable) -> int:
+def position_of(spec: Specification, place: Hashable) -> int:
     """Return the row of a place, given its id."""
     if place not in spec.index:
         raise ModelError(
@@ -166,7 +160,7 @@ def position_of(spec: Spec, place: Hashable) -> int:
     return spec.index.get_loc(place)
 
 
-def spillover(model: pm.Model, idata: Any, place: Hashable, coef: str) -> xr.DataArray:
+def spillover(model: pm.Model, idata: Fitted, place: Hashable, coef: str) -> xr.DataArray:
     """Return the change in every place's expected response when `coef` rises by one at `place`.
 
     Parameters
@@ -193,12 +187,12 @@ def spillover(model: pm.Model, idata: Any, place: Hashable, coef: str) -> xr.Dat
 
     def through(group: Group) -> np.ndarray:
         nodes, weights = group.nodes(inverse=True, error=False)
-        sources = (np.column_stack([unit, node.structure.W.csr @ unit]) for node in nodes)
-        reached = [n.structure.lag.solve(n.rho, v) for n, v in zip(nodes, sources, strict=True)]
+        sources = (np.column_stack([unit, node.equation.W.csr @ unit]) for node in nodes)
+        reached = [n.equation.lag.solve(n.rho, v) for n, v in zip(nodes, sources, strict=True)]
         mixed = weights[:, :, None] * pairs[group.positions, names.index(coef), None, :]
         return mixed.reshape(len(mixed), -1) @ np.hstack(reached).T
 
     result = np.empty((draws.size, len(unit)))
     for group in draws.groups():
         result[group.positions] = through(group)
-    return draws.labelled(result, "spillover", area=spec.labels).assign_attrs(scale=scale_of(spec))
+    return draws.labelled(result, "spillover", area=spec.labels).assign_attrs(scale=spec.field_name)

@@ -23,23 +23,23 @@ def unit_columns(n: int, places: np.ndarray) -> sparse.csr_array:
 
 def filter_columns(node: Node, units: sparse.csr_array) -> sparse.csr_array:
     """Return the rough columns of A that `units` picks."""
-    lagged = node.structure.lag.apply(node.rho, units, ROUGH)
-    return node.structure.error.apply(node.rho_error, lagged, ROUGH)
+    lagged = node.equation.lag.apply(node.rho, units, ROUGH)
+    return node.equation.error.apply(node.rho_error, lagged, ROUGH)
 
 
 def column_size(node: Node, error: bool = True) -> float:
     """Estimate the entries in a rough column of A, or without `error` of L."""
-    n = node.structure.W.n
+    n = node.equation.W.n
     units = unit_columns(n, np.linspace(0, n - 1, min(n, _PROBED)).astype(int))
     columns = (
-        filter_columns(node, units) if error else node.structure.lag.apply(node.rho, units, ROUGH)
+        filter_columns(node, units) if error else node.equation.lag.apply(node.rho, units, ROUGH)
     )
     return columns.nnz / units.shape[1]
 
 
 def blocks(node: Node, error: bool = True) -> Iterator[tuple[int, sparse.csr_array]]:
     """Yield blocks of the identity that stay small when filtered, each with its start."""
-    n = node.structure.W.n
+    n = node.equation.W.n
     width = n if n * n <= _BLOCK_ENTRIES else max(1, int(_BLOCK_ENTRIES / column_size(node, error)))
     for start in range(0, n, width):
         yield start, unit_columns(n, np.arange(start, min(start + width, n)))

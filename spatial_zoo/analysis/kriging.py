@@ -1,13 +1,16 @@
-"""Draw the field at new places, the last of the joint layout, given it at the fitted ones."""
+"""Draw the field at new places, the last of the joint design, given it at the fitted ones."""
+
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
+from spatial_zoo.aliases import Function
 from spatial_zoo.analysis.draws import Group, Node
 from spatial_zoo.analysis.filter_columns import ROUGH, check_reach, filter_columns, unit_columns
-from spatial_zoo.analysis.outliers import draw_precisions
 from spatial_zoo.errors import AccuracyWarning, warn
+from spatial_zoo.likelihoods import ScaleMixture
 from spatial_zoo.linalg.series import factorize
 from spatial_zoo.linalg.spectrum import submatrix
 from spatial_zoo.progress import track
@@ -19,41 +22,47 @@ _NEGLIGIBLE = 1e-5
 
 def _new_columns(node: Node, n: int) -> sparse.csr_array:
     """Return the columns of L that belong to new places."""
-    total = node.structure.W.n
-    return node.structure.lag.apply(node.rho, unit_columns(total, np.arange(n, total)))
+    total = node.equation.W.n
+    return node.equation.lag.apply(node.rho, unit_columns(total, np.arange(n, total)))
 
 
 def _times_field(rows: sparse.csr_array, group: Group) -> np.ndarray:
     """Multiply by the fitted places' field: one column, or one for each draw if it varies."""
-    spec = group.spec
-    if spec.latent:
-        used = np.unique(rows.indices)
-        return rows[:, used] @ group.values["field"][:, used].T
-    product = (rows @ np.nan_to_num(spec.y))[:, None]
-    if spec.missing.any():
-        return product + rows[:, np.flatnonzero(spec.missing)] @ group.values["y_missing"].T
-    return product
+    unknown = group.spec.unknown
+    product = (rows @ np.where(unknown, 0, group.spec.y))[:, None]
+    if not unknown.any():
+        return product
+    rows = rows[:, np.flatnonzero(unknown)]
+    used = np.unique(rows.indices)
+    return product + rows[:, used] @ group.unknown[:, used].T
 
 
-def gaussian(group: Group, rng: np.random.Generator) -> np.ndarray:
+def draw_field(group: Group, rng: np.random.Generator) -> np.ndarray:
+    """Return the field, draws by new places."""
+    if isinstance(likelihood := group.spec.likelihood, ScaleMixture):
+        return _mixture(group, likelihood, rng)
+    return _gaussian(group, rng)
+
+
+def _gaussian(group: Group, rng: np.random.Generator) -> np.ndarray:
     """Return draws by new places: Normal with precision P_nn / sigma^2, for P = L' Q L.
 
     The mean solves P_nn x = (L' Q Z beta)_n - P_no y. For given noise a draw is a smooth function
     of rho, so P_nn is factorised at a few nodes instead of once for every draw.
     """
     n, (nodes, weights) = len(group.spec.y), group.nodes(inverse=True)
-    new = nodes[0].structure.W.n - n
+    new = nodes[0].equation.W.n - n
     noise = rng.standard_normal((new, len(group.positions))) * group.values["sigma"]
     result, order = np.zeros(noise.shape), None
     for node, weight in track(zip(nodes, weights.T, strict=True), "Predicting", len(nodes)):
-        structure = node.structure
-        QL = structure.error.precision(node.rho_error, _new_columns(node, n))
-        P = structure.lag.apply_transposed(node.rho, QL).T.tocsr()
+        equation = node.equation
+        QL = equation.error.precision(node.rho_error, _new_columns(node, n))
+        P = equation.lag.apply_transposed(node.rho, QL).T.tocsr()
         if order is None:
             order = np.argsort(factorize(P[:, n:].tocsc()).perm_c)
         factors = factorize(submatrix(P[:, n:], order).tocsc(), "NATURAL")
         root = factors.L @ sparse.diags_array(np.sqrt(factors.U.diagonal()))
-        on_beta, on_field = (QL.T @ structure.Z)[order], P[order, :n]
+        on_beta, on_field = (QL.T @ equation.Z)[order], P[order, :n]
         for cut, batch in group.batches(new):
             target = on_beta @ batch.values["beta"].T - _times_field(on_field, batch)
             target += (root @ noise[:, cut])[factors.perm_r]
@@ -61,13 +70,13 @@ def gaussian(group: Group, rng: np.random.Generator) -> np.ndarray:
     return result.T
 
 
-def student(group: Group, rng: np.random.Generator) -> np.ndarray:
+def _mixture(group: Group, likelihood: ScaleMixture, rng: np.random.Generator) -> np.ndarray:
     """Return draws by new places, by Gibbs sweeps between them and the innovations' variances.
 
     The innovations that new places touch are e = offset + C x, with C their columns of M L.
     """
     n, (nodes, weights) = len(group.spec.y), group.nodes()
-    total = nodes[0].structure.W.n
+    total = nodes[0].equation.W.n
     check_reach(nodes, total - n)
     columns = [filter_columns(node, unit_columns(total, np.arange(n, total))) for node in nodes]
     size = sparse.coo_array(sum(map(abs, columns)))
@@ -79,10 +88,10 @@ def student(group: Group, rng: np.random.Generator) -> np.ndarray:
     check_reach(nodes, len(touched))
     on_field, on_beta = [], []
     for node in nodes:
-        structure, units = node.structure, unit_columns(size.shape[0], touched)
-        M = structure.error.apply_transposed(node.rho_error, units, ROUGH)
-        on_beta.append(M.T @ structure.Z)
-        on_field.append(structure.lag.apply_transposed(node.rho, M, ROUGH).T.tocsr()[:, :n])
+        equation, units = node.equation, unit_columns(size.shape[0], touched)
+        M = equation.error.apply_transposed(node.rho_error, units, ROUGH)
+        on_beta.append(M.T @ equation.Z)
+        on_field.append(equation.lag.apply_transposed(node.rho, M, ROUGH).T.tocsr()[:, :n])
 
     result = np.empty((len(group.positions), size.shape[1]))
     for cut, batch in track(list(group.batches(len(row))), "Predicting"):
@@ -95,16 +104,17 @@ def student(group: Group, rng: np.random.Generator) -> np.ndarray:
         block = np.arange(count)[:, None]
         at = (block * len(touched) + local).ravel(), (block * size.shape[1] + col).ravel()
         C = sparse.csr_array(((weights[cut] @ entries).ravel(), at))
-        nu = np.repeat(batch.values["nu"], len(touched))
-        x = _gibbs(C, (offset / sigma).T.ravel(), nu, rng)
+        own = {name: np.repeat(batch.values[name], len(touched)) for name in likelihood.parameters}
+        precisions = partial(likelihood.precisions, values=own, rng=rng)
+        x = _gibbs(C, (offset / sigma).T.ravel(), precisions, rng)
         result[cut] = x.reshape(count, -1) * sigma[:, None]
     return result
 
 
 def _gibbs(
-    C: sparse.csr_array, offset: np.ndarray, nu: np.ndarray, rng: np.random.Generator
+    C: sparse.csr_array, offset: np.ndarray, precisions: Function, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw x such that offset + C x has independent Student-t entries."""
+    """Draw x such that offset + C x has independent entries, whose `precisions` can be drawn."""
     squares, shape = C.power(2).T, (C.shape[1],) * 2
     x, w = np.zeros(C.shape[1]), np.ones(len(offset))
     for sweep in range(-1, SWEEPS):
@@ -119,5 +129,5 @@ def _gibbs(
                 AccuracyWarning,
             )
         x += step
-        w = draw_precisions(offset + C @ x, nu, rng)
+        w = precisions(offset + C @ x)
     return x

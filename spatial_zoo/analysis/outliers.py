@@ -1,25 +1,18 @@
 """The variances v_i of LeSage and Pace's heteroscedastic model."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from spatial_zoo.aliases import Fitted, Seed
 from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.errors import ModelError
+from spatial_zoo.likelihoods import ScaleMixture
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.seeds import generator
 
 
-def draw_precisions(e: np.ndarray, nu: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw 1 / v given Student-t innovations e: (nu + e^2) / v is chi-square(nu + 1)."""
-    return rng.chisquare(nu + 1, e.shape) / (nu + e**2)
-
-
-def outlier_variances(
-    model: pm.Model, idata: Any, random_seed: int | np.random.Generator | None = None
-) -> xr.DataArray:
+def outlier_variances(model: pm.Model, idata: Fitted, random_seed: Seed = None) -> xr.DataArray:
     """Return each place's variance factor v_i under ``likelihood="student_t"``.
 
     A Student-t innovation is a Normal one with variance ``sigma^2 v_i``, where ``nu / v_i`` is
@@ -39,11 +32,12 @@ def outlier_variances(
     """
     draws = Draws.of(model, idata)
     spec, rng = draws.spec, generator(random_seed)
-    if spec.likelihood != "student_t":
+    if not isinstance(spec.likelihood, ScaleMixture):
         raise ModelError("Outlier variances need a model with likelihood='student_t'.")
     check_pointwise(draws.size, len(spec.y))
     v = np.empty((draws.size, len(spec.y)))
     for group in draws.groups():
         for _, batch in group.batches(len(spec.y)):
-            v[batch.positions] = 1 / draw_precisions(batch.innovations(), batch.values["nu"], rng).T
+            w = spec.likelihood.precisions(batch.innovations(), batch.values, rng)
+            v[batch.positions] = 1 / w.T
     return draws.labelled(v, "v", area=spec.labels)

@@ -1,39 +1,36 @@
 """Prediction at new places."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from spatial_zoo.aliases import Fitted, Seed, Weights
 from spatial_zoo.analysis import kriging
 from spatial_zoo.analysis.draws import Draws, Group
-from spatial_zoo.analysis.effects import scale_of
-from spatial_zoo.analysis.joint import joint_layout, likelihood_inputs
+from spatial_zoo.analysis.joint import joint_design
 from spatial_zoo.errors import BoundaryWarning, ModelError, suggestion, warn
-from spatial_zoo.limits import check_pointwise
+from spatial_zoo.limits import BATCH, check_pointwise
 from spatial_zoo.linalg.matrix import Matrix
-from spatial_zoo.models.layout import Layout
-from spatial_zoo.models.responses import draw_responses
 from spatial_zoo.processes import NUMERIC, Simultaneous
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.seeds import generator
+from spatial_zoo.specification.spatial_design import SpatialDesign
+from spatial_zoo.weights import LearnedKNN
 
 _KINDS = ("conditional", "trend", "kp2", "kp5")
-_BLOCK = 2_000_000
 
 
 @obeys_progressbar
 def predict(
     model: pm.Model,
-    idata: Any,
+    idata: Fitted,
     new_data: pd.DataFrame,
-    weights: Any = None,
+    weights: Weights | LearnedKNN | None = None,
     *,
     kind: str = "conditional",
-    error_weights: Any = None,
-    random_seed: int | np.random.Generator | None = None,
+    error_weights: Weights | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Predict the response at new places, given the observed responses.
@@ -68,40 +65,38 @@ def predict(
     spec, rng = draws.spec, generator(random_seed)
     if kind not in _KINDS:
         raise ModelError(f"There is no kind {kind!r}. {suggestion(kind, _KINDS)}")
-    error_model = spec.family.error is Simultaneous and not spec.family.lag.dependent
-    if kind.startswith("kp") and (not error_model or spec.latent or spec.missing.any()):
+    error_model = spec.model_type.error is Simultaneous and not spec.model_type.lag.dependent
+    if kind.startswith("kp") and (not error_model or spec.unknown.any()):
         raise ModelError(
             f"kind={kind!r} is defined for sem and sdem with a fully observed, continuous "
             "response. kind='conditional' works for every model."
         )
-    layout = joint_layout(spec, new_data, weights, error_weights)
+    spatial = joint_design(spec, new_data, weights, error_weights)
     check_pointwise(draws.size, len(new_data))
-    draws = _valid_on(layout, draws, kind, rng)
-    responses = spec.latent and kind == "conditional"
-    given = likelihood_inputs(spec, new_data) if responses else None
+    draws = _valid_on(spatial, draws, kind, rng)
+    responses = spec.likelihood.on_new(new_data) if kind == "conditional" else None
 
     result = np.empty((draws.size, len(new_data)))
-    for group in draws.groups(layout):
+    for group in draws.groups(spatial):
         if kind == "conditional":
-            sample = kriging.student if spec.likelihood == "student_t" else kriging.gaussian
-            result[group.positions] = sample(group, rng)
+            result[group.positions] = kriging.draw_field(group, rng)
         else:
             result[group.positions] = _trend(group) + (0 if kind == "trend" else _kp(group, kind))
     if responses:
-        result = draw_responses(spec, result, draws.values, rng, given)
+        result = responses.draw(result, draws.values, rng)
     labelled = draws.labelled(result, "y", area=new_data.index.to_numpy())
     return labelled.assign_attrs(
-        kind=kind, scale=spec.design.response if responses else scale_of(spec)
+        kind=kind, scale=spec.design.response if responses else spec.field_name
     )
 
 
-def _valid_on(layout: Layout, draws: Draws, kind: str, rng: np.random.Generator) -> Draws:
+def _valid_on(spatial: SpatialDesign, draws: Draws, kind: str, rng: np.random.Generator) -> Draws:
     """Truncate the posterior to the joint graph's range of rho, which new links can narrow."""
     valid, ranges = np.ones(draws.size, dtype=bool), []
-    for name, process in layout.processes.items():
+    for name, process in spatial.processes.items():
         low, high = process.bounds
         inside = (draws.values[name] > low) & (draws.values[name] < high)
-        if not inside.all() and (kind != "trend" or name == layout.family.lag_parameter):
+        if not inside.all() and (kind != "trend" or name == spatial.model_type.lag_parameter):
             valid &= inside
             ranges.append(f"{name} within ({low:.4g}, {high:.4g})")
     if valid.all():
@@ -127,7 +122,7 @@ def _valid_on(layout: Layout, draws: Draws, kind: str, rng: np.random.Generator)
 
 def _trend(group: Group) -> np.ndarray:
     n, (nodes, weights) = len(group.spec.y), group.nodes(inverse=True, error=False)
-    designs = (node.structure.lag.solve(node.rho, node.structure.Z)[n:] for node in nodes)
+    designs = (node.equation.lag.solve(node.rho, node.equation.Z)[n:] for node in nodes)
     beta = group.values["beta"]
     return sum((beta * w[:, None]) @ Z.T for Z, w in zip(designs, weights.T, strict=True))  # type: ignore[return-value]
 
@@ -138,9 +133,9 @@ def _kp(group: Group, kind: str) -> np.ndarray:
     KP5 takes rho times the residuals of the fit. KP2 takes the residuals on the joint graph, times
     the regression of the place's error on that sum when it alone is added to the fitted places.
     """
-    spec, (joint,), rho = group.spec, group.structures, group.rhos[1]
+    spec, (joint,), rho = group.spec, group.equations, group.rhos[1]
     n, W = len(spec.y), joint.W.csr
-    Z, links = spec.layout.typical.Z if kind == "kp5" else joint.Z[:n], W[n:, :n]
+    Z, links = spec.equation.Z if kind == "kp5" else joint.Z[:n], W[n:, :n]
     residuals = links @ spec.y - group.values["beta"] @ (links @ Z).T
     if kind == "kp5":
         return rho[:, None] * residuals
@@ -154,7 +149,7 @@ def _kp(group: Group, kind: str) -> np.ndarray:
         joint.W.extremes,
         joint.W.radius,
     )
-    smooth, step = joint.error.interpolation(rho, inverse=True), max(1, _BLOCK // n)
+    smooth, step = joint.error.interpolation(rho, inverse=True), max(1, BATCH // n)
     factors = np.empty((len(smooth.nodes), len(own)))
     for start in range(0, len(own), step):
         cut = slice(start, start + step)

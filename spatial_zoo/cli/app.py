@@ -126,10 +126,13 @@ def _run(source: str, request: Request, comparing: bool, messages: Messages) -> 
 @app.command()
 def models(format: FormatOption = Format.table) -> None:
     """List the models."""
-    from spatial_zoo.models.families import FAMILIES
+    from spatial_zoo.specification.model_types import MODEL_TYPES
 
     keys = ("name", "title", "equation")
-    _list([{key: getattr(family, key) for key in keys} for family in FAMILIES.values()], format)
+    _list(
+        [{key: getattr(model_type, key) for key in keys} for model_type in MODEL_TYPES.values()],
+        format,
+    )
 
 
 @app.command()
@@ -143,7 +146,7 @@ def datasets(format: FormatOption = Format.table) -> None:
     _list(entries, format)
 
 
-def _list(entries: list[dict[str, Any]], format: Format) -> None:
+def _list(entries: list[dict[str, object]], format: Format) -> None:
     """Print entries whole as JSON, or their first three fields as a table."""
     from spatial_zoo.cli.terminal import table
 

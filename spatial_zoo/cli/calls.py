@@ -15,7 +15,7 @@ class Named:
     """A value, and the expression that stands for it in printed code."""
 
     expression: str
-    value: Any
+    value: object
 
     def __repr__(self) -> str:
         return self.expression
@@ -24,7 +24,7 @@ class Named:
 class Call:
     """``sz.<function>(*args, **keywords)``, without the keywords that are None."""
 
-    def __init__(self, function: str, *args: Any, **keywords: Any) -> None:
+    def __init__(self, function: str, *args: object, **keywords: object) -> None:
         self.function, self.args = function, args
         self.keywords = {name: value for name, value in keywords.items() if value is not None}
 
@@ -38,7 +38,7 @@ class Call:
         return f"sz.{self.function}({', '.join([*map(repr, self.args), *keywords])})"
 
 
-def _value(argument: Any) -> Any:
+def _value(argument: object) -> object:
     if isinstance(argument, Call):
         return argument.run()
     return argument.value if isinstance(argument, Named) else argument

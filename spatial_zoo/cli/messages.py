@@ -7,7 +7,6 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import typer
 
@@ -89,7 +88,7 @@ class Messages:
         if not self.quiet:
             _say(f"{step} ...")
 
-    def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
+    def show_warning(self, message: Warning | str, *_: object, **__: object) -> None:
         """Stand in for `warnings.showwarning`."""
         if (text := in_flags(str(message))) not in self.warnings:
             self.warnings.append(text)

@@ -1,5 +1,6 @@
 """The options of `compare` and `fit`, declared once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Annotated, Any
@@ -16,8 +17,8 @@ class Format(StrEnum):
     json = "json"
 
 
-def _panel(title: str) -> Any:
-    def option(flag: str, metavar: str | None, help: str, **settings: Any) -> Any:
+def _panel(title: str) -> Callable:
+    def option(flag: str, metavar: str | None, help: str, **settings: Any) -> object:
         return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=title, **settings)
 
     return option

@@ -1,12 +1,13 @@
 """From a request to its results."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import xarray as xr
 
 import spatial_zoo as sz
 from spatial_zoo.cli.calls import Call
-from spatial_zoo.cli.candidates import Candidate, build_all, chosen_families, needs_graph
+from spatial_zoo.cli.candidates import Built, Candidate, build_all, chosen_types, needs_graph
 from spatial_zoo.cli.folder import Folder
 from spatial_zoo.cli.graphs import Graph, Recipe, build_graph, default_recipe
 from spatial_zoo.cli.messages import Messages, in_flags
@@ -16,11 +17,14 @@ from spatial_zoo.errors import ComparisonError
 from spatial_zoo.limits import check_draws
 from spatial_zoo.report.results import Results
 
+if TYPE_CHECKING:
+    from pymc import Model
+
 
 def run(source: str, request: Request, comparing: bool, messages: Messages) -> Results:
     """Fit the one model or the best of several, and write the results if asked to."""
     # Whatever can be checked in an instant comes before the data, and the data before PyMC.
-    families = chosen_families(request)
+    model_types = chosen_types(request)
     recipes = [Recipe.parse(text) for text in dict.fromkeys(request.weights or ())]
     check_draws(request.draws * request.chains)
     folder = None if request.out is None else Folder(request.out, request.overwrite, comparing)
@@ -29,11 +33,11 @@ def run(source: str, request: Request, comparing: bool, messages: Messages) -> R
 
     messages.progress(f"Reading {source}")
     places = read_source(source, request, [r.detail for r in recipes if r.kind == "file"])
-    if not recipes and any(needs_graph(family, request) for family in families):
+    if not recipes and any(needs_graph(model_type, request) for model_type in model_types):
         recipes = [default_recipe(places)]
     graphs = [build_graph(recipe, places, request.encoding) for recipe in recipes]
     messages.progress(f"Building {'models' if comparing else 'the model'}")
-    built, left_out = build_all(families, graphs, places, request)
+    built, left_out = build_all(model_types, graphs, places, request)
 
     (best, model), comparison = built[0], None
     failed: list[tuple[Candidate, str]] = []
@@ -63,12 +67,12 @@ def run(source: str, request: Request, comparing: bool, messages: Messages) -> R
 
 
 def _compare(
-    built: list[tuple[Candidate, Any]], request: Request
-) -> tuple[tuple[Candidate, Any], pd.DataFrame, list[tuple[Candidate, str]]]:
+    built: list[Built], request: Request
+) -> tuple[Built, pd.DataFrame, list[tuple[Candidate, str]]]:
     """Return the most probable model, the table, and the models that failed."""
-    from spatial_zoo.models.record import spec_of
+    from spatial_zoo.builder.snapshot import spec_of
 
-    if spec_of(built[0][1]).latent:
+    if spec_of(built[0][1]).likelihood.latent:
         raise ComparisonError(
             f"Models with --likelihood {request.likelihood} have no reliable marginal likelihood, "
             "so compare cannot rank them. Run `spatial-zoo fit` with --out for each, then compare "
@@ -88,7 +92,7 @@ def _compare(
     )
 
 
-def _fit(model: Any, request: Request) -> Any:
+def _fit(model: "Model", request: Request) -> xr.DataTree:
     tuning: dict[str, Any] = {"tune": request.tune, "progressbar": not request.quiet}
     if request.target_accept is not None:
         tuning["target_accept"] = request.target_accept

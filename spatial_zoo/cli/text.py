@@ -18,15 +18,16 @@ def summary(results: Results, saved: bool) -> str:
     places = f"{results.source}, {len(results.spec.y):,} places: {results.spec.design.formula}"
     parts = [paragraph(places, "  ")]
     if results.comparison is not None:
-        parts.append(_titled("Posterior model probabilities", comparison(results)))
+        parts.append(_titled("Posterior model probabilities", comparison(results.comparison)))
     for title, entries in (("Left out", results.left_out), ("Failed", results.failed)):
         for reason, labels in words.by_reason(entries).items():
             parts.append(paragraph(f"{title}: {labels}. {reason}", "  "))
-    family = results.spec.family
+    model_type = results.spec.model_type
     heading = "Model" if results.comparison is None else "Best model"
     parts.append(
         _titled(
-            f"{heading}: {results.label}. {family.title}, {family.equation}", coefficients(results)
+            f"{heading}: {results.label}. {model_type.title}, {model_type.equation}",
+            coefficients(results),
         )
     )
     if results.spills_over and len(results.impacts):

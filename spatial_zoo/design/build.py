@@ -28,26 +28,10 @@ _MISSING = ("raise", "drop", "impute")
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A formula evaluated on a table.
+    """A formula evaluated on the rows `kept` of a table, whose ids are `index`.
 
-    Attributes
-    ----------
-    formula : str
-        The formula as given.
-    response : str
-        Its left side.
-    y : numpy.ndarray
-        The response, shape (n,). It has NaN only under ``missing="impute"``.
-    X : numpy.ndarray
-        The design matrix, shape (n, p), in Fortran order.
-    names : tuple of str
-        The columns of `X`: "Intercept" if there is one, then the terms in the order written.
-    intercept : bool
-        Whether the first column is the intercept.
-    index : pandas.Index
-        The ids of the rows kept.
-    kept : numpy.ndarray
-        Their positions in the table.
+    `y` has NaN only under ``missing="impute"``. `X` is in Fortran order, and its `names` are
+    "Intercept" if there is one, then the terms in the order written.
     """
 
     formula: str
@@ -67,18 +51,7 @@ class Design:
         return {":".join(term): found for term, found in self._encoding.terms.items() if term}
 
     def columns_of(self, terms: Sequence[str]) -> list[int]:
-        """Find the columns of `X` that some terms stand for.
-
-        Parameters
-        ----------
-        terms : sequence of str
-            Terms of the formula, in any spacing, or entries of `names`.
-
-        Returns
-        -------
-        list of int
-            Positions in `X`, ascending and without repeats.
-        """
+        """Return the columns of `X`, ascending, of terms in any spacing or of some `names`."""
         exact = self.terms | {name: (j,) for j, name in enumerate(self.names)}
         loose = {_term_key(name): found for name, found in exact.items()}
         positions: set[int] = set()
@@ -93,18 +66,7 @@ class Design:
         return sorted(positions)
 
     def transform(self, new_data: pd.DataFrame) -> NDArray[np.float64]:
-        """Return `X` for new rows, with the centres, bases and levels learned from the old.
-
-        Parameters
-        ----------
-        new_data : pandas.DataFrame
-            The covariates of the new rows. The response is not needed.
-
-        Returns
-        -------
-        numpy.ndarray
-            Shape (len(new_data), p), in Fortran order.
-        """
+        """Return `X` for new rows, with the centres, bases and levels learned from the old."""
         check_frame(new_data, "new_data")
         variables = [compute(e, new_data, state=state) for e, state in self._states.items()]
         if faults := _faults(variables, new_data.index):
@@ -115,30 +77,9 @@ class Design:
 def build_design(
     formula: str, data: pd.DataFrame, *, missing: str = "raise", required: Sequence[str] = ()
 ) -> Design:
-    """Evaluate an R-style formula on a table.
+    """Evaluate an R-style formula on a table, which is neither changed nor kept.
 
-    Parameters
-    ----------
-    formula : str
-        Such as ``"log(price) ~ rooms + I(age^2) + factor(year)"``. It is run as Python code.
-    data : pandas.DataFrame
-        One row a place, indexed by id. It is neither changed nor kept.
-    missing : {"raise", "drop", "impute"}
-        What to do with a row whose response or covariates are not finite: refuse it, leave it out
-        with a warning, or, for a missing response only, keep it with NaN in ``y``.
-    required : sequence of str
-        Further columns whose missing values also drop a row under ``missing="drop"``.
-
-    Returns
-    -------
-    Design
-
-    Raises
-    ------
-    FormulaError
-        If the formula cannot be read.
-    DataError
-        If the table or its values cannot be used.
+    `missing` is the factories' option. Under "drop", a gap in a `required` column drops a row too.
     """
     if not isinstance(missing, str) or missing not in _MISSING:
         raise ModelError(f"missing={missing!r} is not an option. {suggestion(missing, _MISSING)}")

@@ -88,21 +88,9 @@ def _distinct_text(values: pd.Series) -> list[str]:
 
 
 def numeric_column(data: pd.DataFrame, name_or_values: object, role: str) -> NDArray[np.float64]:
-    """Return one number for each row of `data`, for an option such as ``case_weights``.
+    """Return a float for each row, NaN if missing, for the option that errors call `role`.
 
-    Parameters
-    ----------
-    data : pandas.DataFrame
-        The table whose rows the numbers belong to.
-    name_or_values : str, pandas.Series or array_like
-        A column's name, a Series (matched by id), or one value a row (matched by position).
-    role : str
-        What the numbers are for, as errors should call it.
-
-    Returns
-    -------
-    numpy.ndarray
-        A float64 copy, with NaN for missing values.
+    It is a column's name, a Series matched by id, or values matched by position.
     """
     check_frame(data)
     subject = role

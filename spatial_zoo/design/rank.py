@@ -19,20 +19,7 @@ _BLOCK_ROWS = 4096
 
 
 def check_rank(Z: NDArray[np.float64], names: Sequence[str]) -> None:
-    """Refuse a design whose coefficients the data cannot tell apart.
-
-    Parameters
-    ----------
-    Z : numpy.ndarray
-        The design, shape (n, p).
-    names : sequence of str
-        The names of its columns.
-
-    Raises
-    ------
-    FormulaError
-        If n <= p, or naming each column that is a combination of earlier ones.
-    """
+    """Refuse a design with too few rows, or name each column that the earlier ones span."""
     rows, columns = Z.shape
     if rows <= columns:
         excess = "more columns than rows" if columns > rows else "as many columns as rows"

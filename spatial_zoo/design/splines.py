@@ -49,34 +49,14 @@ class Splines:
 
 @dataclass(frozen=True)
 class SplineBasis:
-    """The columns that `Splines` stands for, with knots learned from a set of places.
-
-    Attributes
-    ----------
-    splines : Splines
-        The specification.
-    knots : tuple of tuple of float
-        The knots of x and of y, boundary knots included.
-    """
+    """The columns that `Splines` stands for; `knots` holds those of x and y, with their ends."""
 
     splines: Splines
     knots: tuple[tuple[float, ...], ...]
 
     @classmethod
     def learn(cls, xy: NDArray[np.float64], splines: Splines) -> Self:
-        """Place the knots.
-
-        Parameters
-        ----------
-        xy : numpy.ndarray
-            Coordinates, shape (n, 2).
-        splines : Splines
-            The specification.
-
-        Returns
-        -------
-        SplineBasis
-        """
+        """Place the knots among the coordinates `xy`."""
         xy, df = _coordinates(xy), splines.df
         width = 2 * df + splines.tensor * df * df
         if width >= len(xy):
@@ -104,18 +84,7 @@ class SplineBasis:
         return tuple(names)
 
     def transform(self, xy: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Evaluate the columns at any places.
-
-        Parameters
-        ----------
-        xy : numpy.ndarray
-            Coordinates, shape (n, 2), in the system of those that placed the knots.
-
-        Returns
-        -------
-        numpy.ndarray
-            Shape (n, len(names)), in Fortran order.
-        """
+        """Evaluate the columns, in Fortran order, at any coordinates of the knots' system."""
         xy, df = _coordinates(xy), self.splines.df
         matrix = np.empty((len(xy), len(self.names)), order="F")
         east, north = matrix[:, :df], matrix[:, df : 2 * df]

@@ -1,7 +1,7 @@
 """Which version of each log-determinant an engine is using."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, override
 
 import numpy as np
@@ -26,6 +26,15 @@ class Determinants(Algebra):
             if process.bounded:
                 closer[process.W] = cls(closer).version(process.W).settled(draws[name])
         return cls(closer)
+
+    def sharpened(self, estimates: Iterable[tuple[Process, float, float]]) -> Self:
+        """Return closer versions where a rho of this mean and sd needs one; else an equal."""
+        closer = dict(self.closer)
+        for process, mean, sd in estimates:
+            current = closer.get(process.W, process.W.log_det)
+            if (version := current.sharpened(mean, sd)) is not current:
+                closer[process.W] = version
+        return replace(self, closer=closer)
 
     def version(self, W: Matrix) -> LogDet:
         """Return the log-determinant in use."""

@@ -8,14 +8,15 @@ import pymc as pm
 import xarray as xr
 
 from spatial_zoo import __version__
+from spatial_zoo.aliases import Seed
+from spatial_zoo.builder.snapshot import snapshot_of
 from spatial_zoo.errors import BoundaryWarning, ModelError, suggestion, warn
 from spatial_zoo.inference import nuts
-from spatial_zoo.inference.exact import Posterior
+from spatial_zoo.inference.exact.posterior import ExactPosterior
 from spatial_zoo.limits import check_draws
-from spatial_zoo.models.record import record_of
-from spatial_zoo.models.spec import Spec
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.seeds import integer_seed
+from spatial_zoo.specification.spec import Specification
 
 _METHODS = ("auto", "exact", "nuts")
 # Options that say how a chain should run, and so have no bearing on exact draws.
@@ -31,7 +32,7 @@ def fit(
     draws: int = 1000,
     chains: int = 4,
     method: str = "auto",
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     **sample_kwargs: Any,
 ) -> xr.DataTree:
     """Draw from a model's posterior, exactly where the mathematics allows and else by NUTS.
@@ -56,7 +57,7 @@ def fit(
     xarray.DataTree
         As `pymc.sample` returns. ``posterior.attrs["method"]`` is "exact" or "nuts".
     """
-    record = record_of(model)
+    snapshot = snapshot_of(model)
     if method not in _METHODS:
         raise ModelError(f"There is no method {method!r}. {suggestion(method, _METHODS)}")
     for name, count in (("draws", draws), ("chains", chains)):
@@ -65,16 +66,16 @@ def fit(
     check_draws(int(draws) * int(chains))
     seed = integer_seed(random_seed)
 
-    spec = record.spec if record is not None and record.same_response(model) else None
-    unchanged = record is not None and record.same_density(model)
-    untouched = unchanged and record is not None and record.names == set(model.named_vars)
+    spec = snapshot.spec if snapshot is not None and snapshot.same_response(model) else None
+    unchanged = snapshot is not None and snapshot.same_density(model)
+    untouched = unchanged and snapshot is not None and snapshot.names == set(model.named_vars)
     if spec is not None and spec.exact and untouched and method != "nuts":
         if unknown := sorted(set(sample_kwargs) - _TUNING):
             raise ModelError(
                 f"The exact engine has no option {unknown[0]!r}. If it is one of pm.sample's, "
                 "pass method='nuts' too."
             )
-        posterior = Posterior.of(spec)
+        posterior = ExactPosterior.of(spec)
         values = posterior.draw(draws * chains, np.random.default_rng(seed))
         idata, method = _as_tree(spec, values, chains, draws), "exact"
     elif method == "exact":
@@ -95,7 +96,9 @@ def fit(
     return idata
 
 
-def _as_tree(spec: Spec, values: dict[str, np.ndarray], chains: int, draws: int) -> xr.DataTree:
+def _as_tree(
+    spec: Specification, values: dict[str, np.ndarray], chains: int, draws: int
+) -> xr.DataTree:
     variables = {
         name: (("chain", "draw", "coef")[: 1 + x.ndim], x.reshape(chains, draws, *x.shape[1:]))
         for name, x in values.items()
@@ -108,9 +111,9 @@ def _as_tree(spec: Spec, values: dict[str, np.ndarray], chains: int, draws: int)
     )
 
 
-def _warn_of_ends(spec: Spec, posterior: Any) -> None:
+def _warn_of_ends(spec: Specification, posterior: xr.DataTree) -> None:
     """Warn where learned weights pile up at an end of their range."""
-    if (learned := spec.layout.learned) is None:
+    if (learned := spec.spatial.learned) is None:
         return
     piles = []
     if "neighbors" in posterior and len(counts := learned.neighbors) > 2:

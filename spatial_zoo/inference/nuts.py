@@ -8,35 +8,60 @@ import xarray as xr
 
 from spatial_zoo import progress
 from spatial_zoo.errors import SamplingWarning, listing, warn
+from spatial_zoo.likelihoods import Latent
 from spatial_zoo.limits import check_pointwise
-from spatial_zoo.models.responses import impute_latent
-from spatial_zoo.models.spec import Spec
+from spatial_zoo.specification.spec import Specification
 
 _MAX_RHAT = 1.02
 
 
 def sample(
-    model: pm.Model, spec: Spec | None, draws: int, chains: int, seed: int, **options: Any
+    model: pm.Model, spec: Specification | None, draws: int, chains: int, seed: int, **options: Any
 ) -> xr.DataTree:
     """Run `pm.sample`; `spec` is None for a model that no factory built."""
     if spec is not None:
-        places = len(spec.y) if spec.latent else int(spec.missing.sum())
-        check_pointwise(draws * chains, places, "Ask for fewer draws or chains.")
+        check_pointwise(draws * chains, int(spec.unknown.sum()), "Ask for fewer draws or chains.")
     options["progressbar"] = progress.enabled() and options.get("progressbar", True)
     options.setdefault("quiet", not options["progressbar"])
     options.setdefault("tune", 1000)
     if "nuts" not in options and "step" not in options:
-        options.setdefault("target_accept", 0.95 if spec is not None and spec.latent else 0.9)
+        options.setdefault(
+            "target_accept", 0.95 if spec is not None and spec.likelihood.latent else 0.9
+        )
     idata = pm.sample(draws, chains=chains, random_seed=seed, model=model, **options)
     if spec is not None:
         _check(idata, spec)
-        if spec.latent and spec.missing.any() and "field" in idata.posterior:
-            imputed = impute_latent(spec, idata.posterior.to_dataset(), np.random.default_rng(seed))
-            idata.posterior["y_missing"] = imputed
+        if (
+            isinstance(spec.likelihood, Latent)
+            and spec.missing.any()
+            and "field" in idata.posterior
+        ):
+            rng = np.random.default_rng(seed)
+            idata.posterior["y_missing"] = impute(
+                spec, spec.likelihood, idata.posterior.dataset, rng
+            )
     return idata
 
 
-def _check(idata: xr.DataTree, spec: Spec) -> None:
+def flattened(posterior: xr.Dataset) -> dict[str, np.ndarray]:
+    """Return each variable with its chains and draws along one first axis."""
+    arrays = {name: x.transpose("chain", "draw", ...).to_numpy() for name, x in posterior.items()}
+    return {str(name): x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
+
+
+def impute(
+    spec: Specification, likelihood: Latent, posterior: xr.Dataset, rng: np.random.Generator
+) -> xr.DataArray:
+    """Draw the missing responses, within their bounds, from the posterior of the field."""
+    values = flattened(posterior)
+    absent = np.flatnonzero(spec.missing)
+    draws = likelihood.at(absent).impute(spec.bounds, values["field"][:, absent], values, rng)
+    shaped = draws.reshape(posterior.sizes["chain"], -1, len(absent))
+    dims = "chain", "draw", "area_missing"
+    return xr.DataArray(shaped, {"area_missing": spec.labels[absent]}, dims)
+
+
+def _check(idata: xr.DataTree, spec: Specification) -> None:
     from arviz_stats import rhat
 
     posterior = idata.posterior.to_dataset()

@@ -153,6 +153,7 @@ class _Stochastic(LogDet):
     def __init__(
         self,
         spectrum: Spectrum,
+        links: int,
         extremes: tuple[float, float],
         estimate: traces.Traces,
         version: Callable[[int, int], "_Stochastic"],
@@ -160,6 +161,7 @@ class _Stochastic(LogDet):
         bounds = 1 / extremes[0], 1 / extremes[1]
         super().__init__(spectrum.eigenvalues, self._series, bounds, nodes=16)
         self.spectrum, self.extremes, self.estimate = spectrum, extremes, estimate
+        self.links = links
         self.version = version
         self.degree, self.probes = len(estimate.values) - 1, len(estimate.noise)
 
@@ -206,8 +208,7 @@ class _Stochastic(LogDet):
     def sharpened(self, rho: float, sd: float) -> LogDet:
         noise, tail = self._shifts(rho, sd)
         degree, probes = self.degree, self.probes
-        assert self.spectrum.rest is not None
-        affordable = _MAX_WORK * (1 + self.spectrum.real) / self.spectrum.rest.nnz
+        affordable = _MAX_WORK * (1 + self.spectrum.real) / self.links
         if tail > 0.1 * SHIFT_TOLERANCE or self._tail(rho) > 0.5 * max(self.error(rho), 0.01):
             degree *= 2
         else:
@@ -233,6 +234,6 @@ def log_det_of(spectrum: Spectrum, extremes: tuple[float, float]) -> LogDet:
     @cache
     def version(degree: int, probes: int) -> _Stochastic:
         estimate = traces.probe(W, exact, degree, probes, extremes if spectrum.real else None)
-        return _Stochastic(spectrum, extremes, estimate, version)
+        return _Stochastic(spectrum, rest.nnz, extremes, estimate, version)
 
     return version(_FIRST_DEGREE, traces.PROBES)

@@ -3,7 +3,6 @@
 import hashlib
 from collections import deque
 from functools import cached_property
-from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -26,7 +25,7 @@ class Matrix:
         self.n: int = csr.shape[0]
         self._similar: Matrix | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple:
         return prepare, (self.csr, self._similar)
 
     @cached_property

@@ -4,6 +4,7 @@ import numpy as np
 
 #: Sums of squares are trusted down to this share of the terms that cancel in them.
 ROUNDING = 1e-13
+LOG_2PI = np.log(2 * np.pi)
 
 
 def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:

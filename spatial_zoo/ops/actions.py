@@ -1,17 +1,20 @@
 """PyTensor Ops for f(W) v. Their inputs are W's three CSR arrays, then v, then scalars."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, override
+from typing import Any, ClassVar, cast, override
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_type, grad_not_implemented
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, Op, Variable
 from pytensor.raise_op import CheckAndRaise
 from scipy import sparse
 
+from spatial_zoo.aliases import Tensor
 from spatial_zoo.errors import LimitError
 from spatial_zoo.linalg import series
+
+type Tensors = Sequence[Any]
 
 _same_size = CheckAndRaise(ValueError, "v must have one row for each row of W.")
 
@@ -36,7 +39,11 @@ class Action(Op):
         scalars = [scalar.astype("float64") for scalar in scalars]
         return Apply(self, [data, indices, indptr, v, *scalars], [v.type()])
 
-    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
+    def __call__(self, *inputs: Any, **options: Any) -> Tensor:
+        """Return the one output."""
+        return cast(Tensor, super().__call__(*inputs, **options))
+
+    def infer_shape(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
         """Return the shape of the output."""
         return [shapes[3]]
 
@@ -45,7 +52,7 @@ class Action(Op):
         raise NotImplementedError
 
     @override
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
         W, v = as_csr(*inputs[:3]), inputs[3]
         try:
             with np.errstate(invalid="ignore"):
@@ -58,27 +65,25 @@ class Action(Op):
         """Say that the entries of W, v and rho have gradients."""
         return [[i in (0, 3, 4)] for i in range(len(node.inputs))]
 
-    def by_links(self, inputs: Sequence[Any], cotangent: Any) -> Any:
+    def by_links(self, inputs: Tensors, cotangent: Tensor) -> Tensor:
         """Return the gradient in W's entries."""
         return grad_not_implemented(self, 0, inputs[0])
 
-    def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
+    def by_rho(self, inputs: Tensors, output: Tensor, cotangent: Tensor, by_v: Tensor) -> Tensor:
         """Return the gradient in rho."""
         raise NotImplementedError
 
     @override
-    def pullback(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
-    ) -> list[Any]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
         (output,), (g,) = outputs, cotangents
         by_v = type(self)(not self.transpose)(*inputs[:3], g, *inputs[4:])
-        gradients: list[Any] = [disconnected_type() for _ in inputs]
+        gradients: list[Variable] = [disconnected_type() for _ in inputs]
         gradients[0], gradients[3] = self.by_links(inputs, g), by_v
         if len(inputs) > 4:
             gradients[4] = self.by_rho(inputs, output, g, by_v)
         return gradients
 
-    def lag(self, inputs: Sequence[Any], v: Any) -> Any:
+    def lag(self, inputs: Tensors, v: Tensor) -> Tensor:
         """Return W v, transposed as this Op is."""
         return Product(self.transpose)(*inputs[:3], v)
 
@@ -113,15 +118,15 @@ class Exponential(Action):
         return series.exponential(W, norm, rho, v)
 
     @override
-    def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
+    def by_rho(self, inputs: Tensors, output: Tensor, cotangent: Tensor, by_v: Tensor) -> Tensor:
         return (cotangent * self.lag(inputs, output)).sum()
 
     @override
-    def by_links(self, inputs: Sequence[Any], cotangent: Any) -> Any:
+    def by_links(self, inputs: Tensors, cotangent: Tensor) -> Tensor:
         if cotangent.ndim > 1:
             return super().by_links(inputs, cotangent)
         pair = (cotangent, inputs[3]) if self.transpose else (inputs[3], cotangent)
-        return ExponentialByLinks()(*inputs[:3], *pair, *inputs[4:])
+        return ExponentialByLinks().make_node(*inputs[:3], *pair, *inputs[4:]).out
 
 
 class Expanded(Op):
@@ -139,7 +144,7 @@ class Expanded(Op):
         )
 
     @override
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
         *arrays, rows, rho, norm = inputs
         if abs(rho) * norm <= series.STEP:
             outputs[0][0] = np.cumprod([1, *(rho * norm / np.arange(1, len(rows)))]) @ rows
@@ -156,12 +161,12 @@ class ExponentialByLinks(Op):
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(inputs), [inputs[0].type()])
 
-    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
+    def infer_shape(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
         """Return the shape of the output."""
         return [shapes[0]]
 
     @override
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
         from spatial_zoo.ops.kernels import exponential_by_links
 
         data, indices, indptr, v, g, rho, norm = (np.array(value, order="C") for value in inputs)
@@ -179,7 +184,7 @@ class Power(Action):
         return series.power(W, (low, high), rho, v, exponent)
 
     @override
-    def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
+    def by_rho(self, inputs: Tensors, output: Tensor, cotangent: Tensor, by_v: Tensor) -> Tensor:
         rho, exponent, *extremes = inputs[4:]
         lower = self(*inputs[:4], rho, exponent - 1, *extremes)
         return -exponent * (cotangent * self.lag(inputs, lower)).sum()
@@ -189,7 +194,7 @@ class Solve(Power):
     """`Power` with p = -1, whose gradient in rho needs no further series."""
 
     @override
-    def by_rho(self, inputs: Sequence[Any], output: Any, cotangent: Any, by_v: Any) -> Any:
+    def by_rho(self, inputs: Tensors, output: Tensor, cotangent: Tensor, by_v: Tensor) -> Tensor:
         return (by_v * self.lag(inputs, output)).sum()
 
 
@@ -212,12 +217,12 @@ class Deferred(Op):
 
     __props__ = ("key",)
 
-    def __init__(self, key: str, make: Callable[[], Any], dtype: str, shape: tuple[Any, ...]):
+    def __init__(self, key: str, make: Callable[[], np.ndarray], dtype: str, shape: tuple):
         self.key, self.make, self.otypes, self.itypes = key, make, [pt.TensorType(dtype, shape)], []
 
     def __str__(self) -> str:
         return "Deferred"
 
     @override
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[Any]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
         outputs[0][0] = np.array(self.make(), dtype=node.outputs[0].type.dtype, order="C")

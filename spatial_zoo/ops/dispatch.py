@@ -3,7 +3,6 @@
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pytensor.graph import Apply
@@ -17,13 +16,15 @@ from spatial_zoo.linalg import series
 from spatial_zoo.ops import kernels
 from spatial_zoo.ops.actions import Action, Deferred, Expanded, ExponentialByLinks
 
+type Array = np.ndarray
+
 # PyTensor's disk cache holds the kernels' machine code, and must not outlive their source.
 _VERSION = zlib.crc32(
     b"".join(Path(file).read_bytes() for file in (kernels.__file__, series.__file__, __file__))
 )
 
 
-def _with_scalars(kernel: Callable[..., Any], count: int) -> Callable[..., Any]:
+def _with_scalars(kernel: Callable, count: int) -> Callable:
     """Return `kernel` taking its scalars as one tuple of zero-dimensional arrays."""
     if count == 0:
         return numba_njit(lambda W, t, v, s: kernel(W, t, v))
@@ -35,13 +36,13 @@ def _with_scalars(kernel: Callable[..., Any], count: int) -> Callable[..., Any]:
 
 
 @register_funcify_default_op_cache_key(Action)
-def _action(op: Action, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], int]:
+def _action(op: Action, node: Apply, **kwargs: object) -> tuple[Callable, int]:
     run, transpose = _with_scalars(getattr(kernels, op.kernel), len(node.inputs) - 4), op.transpose
 
-    def on_vector(data: Any, indices: Any, indptr: Any, v: Any, *scalars: Any) -> Any:
+    def on_vector(data: Array, indices: Array, indptr: Array, v: Array, *scalars: Array) -> Array:
         return run((data, indices, indptr), transpose, v.copy(), scalars)
 
-    def on_matrix(data: Any, indices: Any, indptr: Any, v: Any, *scalars: Any) -> Any:
+    def on_matrix(data: Array, indices: Array, indptr: Array, v: Array, *scalars: Array) -> Array:
         out = np.empty(v.shape)
         for j in range(v.shape[1]):
             out[:, j] = run((data, indices, indptr), transpose, v[:, j].copy(), scalars)
@@ -51,31 +52,35 @@ def _action(op: Action, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any],
 
 
 @register_funcify_default_op_cache_key(Expanded)
-def _expanded(op: Expanded, **kwargs: Any) -> tuple[Callable[..., Any], int]:
+def _expanded(op: Expanded, **kwargs: object) -> tuple[Callable, int]:
     kernel = kernels.expanded
 
-    def expanded(data: Any, indices: Any, indptr: Any, rows: Any, rho: Any, norm: Any) -> Any:
+    def expanded(
+        data: Array, indices: Array, indptr: Array, rows: Array, rho: Array, norm: Array
+    ) -> Array:
         return kernel((data, indices, indptr), rows, rho.item(), norm.item())
 
     return numba_njit(expanded), _VERSION
 
 
 @register_funcify_default_op_cache_key(ExponentialByLinks)
-def _by_links(op: ExponentialByLinks, **kwargs: Any) -> tuple[Callable[..., Any], int]:
+def _by_links(op: ExponentialByLinks, **kwargs: object) -> tuple[Callable, int]:
     kernel = kernels.exponential_by_links
 
-    def by_links(data: Any, indices: Any, indptr: Any, v: Any, g: Any, rho: Any, norm: Any) -> Any:
+    def by_links(
+        data: Array, indices: Array, indptr: Array, v: Array, g: Array, rho: Array, norm: Array
+    ) -> Array:
         return kernel((data, indices, indptr), v.copy(), g.copy(), rho.item(), norm.item())
 
     return numba_njit(by_links), _VERSION
 
 
 @register_funcify_and_cache_key(Deferred)
-def _deferred(op: Deferred, node: Apply, **kwargs: Any) -> tuple[Callable[..., Any], None]:
+def _deferred(op: Deferred, node: Apply, **kwargs: object) -> tuple[Callable, None]:
     # Constant folding removes this Op, unless the user has switched rewrites off.
     value = np.array(op.make(), dtype=node.outputs[0].type.dtype, order="C")
 
-    def deferred() -> Any:
+    def deferred() -> Array:
         return value.copy()
 
     return numba_njit(deferred), None

@@ -1,37 +1,37 @@
 """PyMC random variables made from plain functions, and transforms that ease their sampling."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, override
+from collections.abc import Callable
+from typing import override
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
-from pytensor.tensor import TensorVariable
+from pytensor.graph import Apply, Variable
 
-type Parameters = Mapping[str, Any]
+from spatial_zoo.aliases import Parameters, Scalar, Tensor
 
 
 class Defined(SymbolicRandomVariable):
     """The Op behind `define`. Its inputs are a generator, then the parameters."""
 
     keys: tuple[str, ...]
-    density: Callable[[Any, Parameters], Any]
-    start: Callable[[Parameters], Any]
+    density: Callable[[Tensor, Parameters], Tensor]
+    start: Callable[[Parameters], Scalar]
 
     @override
-    def update(self, node: Any) -> dict[Any, Any]:
+    def update(self, node: Apply) -> dict[Variable, Variable]:
         return {node.inputs[0]: node.outputs[0]}
 
 
 @_logprob.register(Defined)
-def _defined_logp(op: Defined, values: Any, rng: Any, *params: Any, **kwargs: Any) -> Any:
+def _defined_logp(op: Defined, values: list, rng: Variable, *params: Tensor, **_: object) -> Tensor:
     return op.density(values[0], dict(zip(op.keys, params, strict=True)))
 
 
 @_support_point.register(Defined)
-def _defined_start(op: Defined, rv: Any, rng: Any, *params: Any) -> Any:
+def _defined_start(op: Defined, rv: Tensor, rng: Variable, *params: Tensor) -> Tensor:
     start = op.start(dict(zip(op.keys, params, strict=True)))
     return pt.broadcast_to(pt.as_tensor_variable(start).astype(rv.dtype), rv.type.shape)
 
@@ -39,10 +39,10 @@ def _defined_start(op: Defined, rv: Any, rng: Any, *params: Any) -> Any:
 class Noise:
     """Draws from one generator in turn, for the `draw` function of `define`."""
 
-    def __init__(self, rng: Any) -> None:
+    def __init__(self, rng: Variable) -> None:
         self.rng = rng
 
-    def __call__(self, distribution: Any, *params: Any, **options: Any) -> Any:
+    def __call__(self, distribution: Callable, *params: Scalar, **options: object) -> Tensor:
         """Return a draw from a PyTensor distribution."""
         self.rng, value = distribution(*params, **options, rng=self.rng, return_next_rng=True)
         return value
@@ -52,10 +52,10 @@ def define(
     label: str,
     parameters: Parameters,
     shape: tuple[int, ...],
-    draw: Callable[[Noise, Parameters], Any],
-    density: Callable[[Any, Parameters], Any],
-    start: Callable[[Parameters], Any],
-) -> TensorVariable:
+    draw: Callable[[Noise, Parameters], Tensor],
+    density: Callable[[Tensor, Parameters], Tensor],
+    start: Callable[[Parameters], Scalar],
+) -> Tensor:
     """Return an unnamed random variable that PyMC can draw, score and start a chain from.
 
     The three functions receive the `parameters` by name; `density` returns one normalised log
@@ -85,7 +85,7 @@ def define(
     return op.make_node(*outer).outputs[1]
 
 
-def data(values: np.ndarray | float) -> Any:
+def data(values: np.ndarray | float) -> Tensor:
     """Hold numbers in the graph, read-only and at full precision."""
     constant = pt.constant(np.asarray(values).view())
     constant.data.flags.writeable = False
@@ -102,15 +102,15 @@ class Rescale(Transform):
         self.unit = np.float64(unit)
 
     @override
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return value / self.unit
 
     @override
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return value * self.unit
 
     @override
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.full_like(value, np.log(self.unit))
 
 
@@ -124,17 +124,17 @@ class Whiten(Transform):
     ndim_supp = 1
 
     @override
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         root, _, shift, stretch = inputs[-4:]
         return (root * (value - shift)).sum(axis=-1) / stretch
 
     @override
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         _, inverse, shift, stretch = inputs[-4:]
         return shift + (inverse * (stretch * value)).sum(axis=-1)
 
     @override
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         _, inverse, _, stretch = inputs[-4:]
         return pt.log(pt.abs(pt.diagonal(inverse)) * stretch).sum()
 
@@ -155,17 +155,17 @@ class Between(Transform):
         self.unit = np.where(self.both, upper - lower, np.where(high, -unit, unit))
 
     @override
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         z = (value - self.origin) / self.unit
         one_sided = z + pt.log(-pt.expm1(-z))
         return pt.switch(self.free, z, pt.switch(self.both, pt.log(z / (1 - z)), one_sided))
 
     @override
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         bounded = pt.switch(self.both, pt.sigmoid(value), pt.softplus(value))
         return self.origin + self.unit * pt.switch(self.free, value, bounded)
 
     @override
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         slopes = pt.softplus(-value) * ~self.free + pt.softplus(value) * self.both
         return np.log(np.abs(self.unit)).sum() - slopes.sum()

@@ -1,26 +1,25 @@
 """The public, checked entry points to the Ops."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from spatial_zoo.aliases import Scalar, Tensor, Weights
 from spatial_zoo.errors import ModelError, WeightsError
 from spatial_zoo.linalg.matrix import Matrix, prepare
 from spatial_zoo.ops.symbolic import SYMBOLIC
 from spatial_zoo.weights.align import as_matrix
 
 
-def _scalar(rho: Any) -> TensorVariable:
+def _scalar(rho: Scalar) -> TensorVariable:
     rho = pt.as_tensor_variable(np.float64(rho) if isinstance(rho, float) else rho)
     if rho.ndim != 0:
         raise ModelError(f"rho must be a scalar, but it has {rho.ndim} dimensions.")
     return rho.astype("float64")
 
 
-def _operand(v: Any, W: Matrix) -> TensorVariable:
+def _operand(v: np.ndarray | Tensor, W: Matrix) -> TensorVariable:
     v = pt.as_tensor_variable(v)
     if v.ndim not in (1, 2) or v.type.shape[0] not in (None, W.n):
         raise ModelError(
@@ -30,7 +29,7 @@ def _operand(v: Any, W: Matrix) -> TensorVariable:
     return v
 
 
-def _signed(W: Any) -> sparse.csr_array:
+def _signed(W: Weights) -> sparse.csr_array:
     """Validate as `as_matrix` does, but let the entries of a plain matrix have either sign."""
     if not (sparse.issparse(W) or isinstance(W, np.ndarray)):
         return as_matrix(W)
@@ -44,7 +43,7 @@ def _signed(W: Any) -> sparse.csr_array:
     return csr
 
 
-def expm_multiply(W: Any, rho: Any, v: Any) -> TensorVariable:
+def expm_multiply(W: Weights, rho: Scalar, v: np.ndarray | Tensor) -> TensorVariable:
     """Multiply by a matrix exponential: ``exp(rho W) v``, differentiable in `rho` and `v`.
 
     Taylor steps of size at most 2 in ``|rho| * norm(W)`` are each summed until the remainder is
@@ -73,7 +72,7 @@ def expm_multiply(W: Any, rho: Any, v: Any) -> TensorVariable:
     return SYMBOLIC.exponential(matrix, _scalar(rho), _operand(v, matrix))
 
 
-def log_det(W: Any, rho: Any) -> TensorVariable:
+def log_det(W: Weights, rho: Scalar) -> TensorVariable:
     """Return ``log|I - rho W|``, differentiable in `rho`, and -inf outside the range of rho.
 
     The function is tabulated once, when the graph is compiled, and then costs nothing that grows
@@ -93,7 +92,7 @@ def log_det(W: Any, rho: Any) -> TensorVariable:
     return SYMBOLIC.log_det(prepare(as_matrix(W)), _scalar(rho))
 
 
-def solve(W: Any, rho: Any, v: Any) -> TensorVariable:
+def solve(W: Weights, rho: Scalar, v: np.ndarray | Tensor) -> TensorVariable:
     """Return ``(I - rho W)^-1 v``, differentiable in `rho` and `v`.
 
     A series in W is summed to a remainder of 1e-15, with more terms as rho nears an end of its

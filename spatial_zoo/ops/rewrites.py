@@ -1,10 +1,8 @@
 """A graph rewrite: exp(rho W) v needs no sparse product when only rho varies."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Constant, node_rewriter
+from pytensor.graph import Apply, Constant, FunctionGraph, node_rewriter
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from spatial_zoo.linalg.series import STEP, TOLERANCE, taylor_terms
@@ -15,7 +13,7 @@ _DEGREE = taylor_terms(STEP, TOLERANCE)
 
 @register_specialize
 @node_rewriter([Exponential])
-def precompute_columns(fgraph: Any, node: Apply) -> list[Any] | None:
+def precompute_columns(fgraph: FunctionGraph, node: Apply) -> list | None:
     """Store the columns (W / norm)^j v, if W and the vector v are constants."""
     *arrays, v, rho, norm = inputs = node.inputs
     fixed = [value.data for value in (*arrays, v, norm) if isinstance(value, Constant)]

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, override
+from typing import override
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.polynomial import chebyshev
 
+from spatial_zoo.aliases import Scalar, Tensor
 from spatial_zoo.linalg.logdet import PANELS, REACH, WIDTH
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.ops import actions, dispatch, rewrites  # noqa: F401  (two register themselves)
@@ -21,9 +22,9 @@ _COEFFICIENTS = 24
 class DecayingNeighbors:
     """W = sum_i decay^i N_i / sum_i decay^i over i = 1..neighbors, with both of them symbolic."""
 
-    nearest: Any
-    neighbors: Any
-    decay: Any
+    nearest: Tensor
+    neighbors: Tensor
+    decay: Tensor
 
     # What the matrix exponential process asks of a `Matrix`.
     norm = growth = 1.0
@@ -31,27 +32,27 @@ class DecayingNeighbors:
     row_sums = np.ones(1)
 
     @property
-    def _used(self) -> tuple[Any, Any]:
+    def _used(self) -> tuple[Tensor, Tensor]:
         # A sampler may propose a count outside the table; its prior then rejects it.
         k = pt.clip(self.neighbors, 1, self.nearest.shape[1]).astype("int64")
         powers = self.decay ** pt.arange(1, k + 1)
         return self.nearest[:, :k], powers / powers.sum()
 
     @property
-    def arrays(self) -> tuple[Any, Any, Any]:
+    def arrays(self) -> tuple[Tensor, ...]:
         """The CSR arrays."""
         table, weights = self._used
         n, k = table.shape
         data = pt.broadcast_to(weights, (n, k)).ravel()
         return data, table.ravel(), (pt.arange(n + 1) * k).astype("uint32")
 
-    def lag(self, X: Any) -> Any:
+    def lag(self, X: Tensor) -> Tensor:
         """Return W X."""
         table, weights = self._used
         return (X[table.astype("int64")] * weights[:, None]).sum(axis=1)
 
 
-def _arrays(W: Any) -> tuple[Any, ...]:
+def _arrays(W: Matrix | DecayingNeighbors) -> tuple:
     if isinstance(W, DecayingNeighbors):
         return W.arrays
     # Unsigned indices spare numba a test for negative ones in the innermost loop.
@@ -68,8 +69,8 @@ def _arrays(W: Any) -> tuple[Any, ...]:
 
 
 def panel_function(
-    key: str, table: Callable[[], np.ndarray], bounds: tuple[float, float], rho: Any
-) -> Any:
+    key: str, table: Callable[[], np.ndarray], bounds: tuple[float, float], rho: Scalar
+) -> Tensor:
     """Evaluate a table of Chebyshev panels, laid out as in `linalg.logdet`; -inf outside bounds."""
 
     def monomials() -> np.ndarray:
@@ -95,22 +96,24 @@ class Symbolic(Algebra):
     exp = staticmethod(pt.exp)
 
     @override
-    def product(self, W: Matrix, v: Any) -> Any:
+    def product(self, W: Matrix, v: Tensor) -> Tensor:
         return actions.Product()(*_arrays(W), v)
 
     @override
-    def exponential(self, W: Matrix, rho: Any, v: Any, transpose: bool = False) -> Any:
+    def exponential(self, W: Matrix, rho: Scalar, v: Tensor, transpose: bool = False) -> Tensor:
         return actions.Exponential(transpose)(*_arrays(W), v, rho, np.float64(W.norm))
 
     @override
-    def power(self, W: Matrix, rho: Any, v: Any, exponent: float, transpose: bool = False) -> Any:
+    def power(
+        self, W: Matrix, rho: Scalar, v: Tensor, exponent: float, transpose: bool = False
+    ) -> Tensor:
         if W.symmetric is None:
             return actions.Neumann(transpose)(*_arrays(W), v, rho, np.float64(W.radius))
         op = actions.Solve if exponent == -1 else actions.Power
         return op(transpose)(*_arrays(W), v, rho, *map(np.float64, (exponent, *W.extremes)))
 
     @override
-    def log_det(self, W: Matrix, rho: Any) -> Any:
+    def log_det(self, W: Matrix, rho: Scalar) -> Tensor:
         return panel_function(
             f"{W.key} log_det", lambda: W.log_det.for_sampler().table(), W.bounds, rho
         )

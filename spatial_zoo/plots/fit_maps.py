@@ -1,7 +1,6 @@
 """Maps of a fitted model."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize, SymLogNorm
 from matplotlib.patheffects import withStroke
 
-from spatial_zoo.analysis import diagnostics, effects, outliers
-from spatial_zoo.analysis.diagnostics.misfit import KINDS
+from spatial_zoo.aliases import Fitted
+from spatial_zoo.analysis import effects, outliers
+from spatial_zoo.analysis.diagnostics import misfit
 from spatial_zoo.analysis.diagnostics.thinning import thinned
 from spatial_zoo.analysis.draws import Draws
+from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError, suggestion
-from spatial_zoo.inference.ml import drop_places
-from spatial_zoo.models.record import spec_of
+from spatial_zoo.inference.ml.deletion import drop_places
 from spatial_zoo.plots.maps import choropleth, rows_of
 from spatial_zoo.plots.style import LITERAL
 from spatial_zoo.weights.geometry import geometry_column
@@ -33,7 +33,7 @@ _WHOLE_MAP, _SURROUNDINGS = 2_000, 300
 
 def residuals(
     model: pm.Model,
-    idata: Any,
+    idata: Fitted,
     data: pd.DataFrame,
     kind: str = "filtered",
     *,
@@ -56,8 +56,8 @@ def residuals(
     -------
     matplotlib.axes.Axes
     """
-    _check_kind(kind, KINDS)
-    table = diagnostics.residuals(model, idata)
+    _check_kind(kind, misfit.KINDS)
+    table = misfit.residuals(model, idata)
     label = f"{kind.capitalize()} residual, {table.attrs['scale']}"
     where = _coordinates(model, data, coordinates)
     return choropleth(table[kind], data, coordinates=where, label=label, diverging=True, ax=ax)
@@ -65,7 +65,7 @@ def residuals(
 
 def spline_surface(
     model: pm.Model,
-    idata: Any,
+    idata: Fitted,
     data: pd.DataFrame,
     *,
     coordinates: Coordinates = None,
@@ -85,19 +85,19 @@ def spline_surface(
     matplotlib.axes.Axes
     """
     draws = Draws.of(model, idata)
-    spec, smooth = draws.spec, draws.spec.layout.smooth
+    spec, smooth = draws.spec, draws.spec.spatial.smooth
     if smooth is None:
         raise ModelError("This model has no spline surface. Build it with splines=, such as 5.")
     surface = smooth @ draws.values["beta"][:, -smooth.shape[1] :].mean(axis=0)
     values = pd.Series(surface - surface.mean(), spec.index)
-    values.name = f"Spline trend, {effects.scale_of(spec)}"
+    values.name = f"Spline trend, {spec.field_name}"
     where = _coordinates(model, data, coordinates)
     return choropleth(values, data, coordinates=where, diverging=True, norm=CenteredNorm(), ax=ax)
 
 
 def outlier_variances(
     model: pm.Model,
-    idata: Any,
+    idata: Fitted,
     data: pd.DataFrame,
     *,
     coordinates: Coordinates = None,
@@ -167,7 +167,7 @@ def leverage(
 
 def spillover(
     model: pm.Model,
-    idata: Any,
+    idata: Fitted,
     data: pd.DataFrame,
     place: Hashable,
     coef: str,
@@ -225,7 +225,7 @@ def _coordinates(model: pm.Model, data: pd.DataFrame, given: Coordinates) -> Coo
     return given
 
 
-def _fewer(model: pm.Model, idata: Any) -> xr.DataTree:
+def _fewer(model: pm.Model, idata: Fitted) -> xr.DataTree:
     """Thin the draws so that a value for each draw and place is cheap."""
     return xr.DataTree.from_dict({"posterior": thinned(Draws.of(model, idata)).posterior})
 

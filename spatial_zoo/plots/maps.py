@@ -90,7 +90,7 @@ def choropleth(
     return ax
 
 
-def _series(values: Any) -> pd.Series:
+def _series(values: object) -> pd.Series:
     if isinstance(values, xr.DataArray):
         values = values.mean([dim for dim in ("chain", "draw") if dim in values.dims])
         if values.ndim != 1:

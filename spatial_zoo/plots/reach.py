@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.ticker import MaxNLocator
 
-from spatial_zoo.analysis import diagnostics
+from spatial_zoo.aliases import Fitted
+from spatial_zoo.analysis.diagnostics import implied
 from spatial_zoo.errors import ModelError
 from spatial_zoo.plots.style import BLUE, LITERAL, ORANGE, SEQUENTIAL, axes, colour_bar, open_frame
 
@@ -22,7 +23,7 @@ _BY_DROP = SEQUENTIAL.removesuffix("_r")
 
 def correlations(
     model: pm.Model,
-    idata: Any,
+    idata: Fitted | dict[str, float],
     place: Hashable,
     *,
     max_order: int | None = None,
@@ -44,7 +45,7 @@ def correlations(
     -------
     matplotlib.axes.Axes
     """
-    table = diagnostics.correlations(model, idata, place, max_order=max_order).dropna()
+    table = implied.correlations(model, idata, place, max_order=max_order).dropna()
     table = table[table["order"].between(1, max_order or 10)].astype({"order": int})
     if table.empty:
         raise ModelError(

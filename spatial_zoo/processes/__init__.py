@@ -2,24 +2,7 @@
 
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
 from spatial_zoo.processes.base import Independent, Process
-from spatial_zoo.processes.conditional import (
-    AutocorrelationCAR,
-    Conditional,
-    HomogeneousCAR,
-    WeightedCAR,
-)
 from spatial_zoo.processes.exponential import Exponential
 from spatial_zoo.processes.simultaneous import Simultaneous
 
-__all__ = [
-    "NUMERIC",
-    "Algebra",
-    "AutocorrelationCAR",
-    "Conditional",
-    "Exponential",
-    "HomogeneousCAR",
-    "Independent",
-    "Process",
-    "Simultaneous",
-    "WeightedCAR",
-]
+__all__ = ["NUMERIC", "Algebra", "Exponential", "Independent", "Process", "Simultaneous"]

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, override
 import numpy as np
 from scipy import sparse
 
+from spatial_zoo.aliases import Operand, Scalar
 from spatial_zoo.linalg.interpolation import Interpolation, from_line, nodes_needed, to_line
 from spatial_zoo.linalg.matrix import Matrix, prepare, scale_rows
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
@@ -42,6 +43,13 @@ class Process:
     dependent: ClassVar[bool] = True
     #: Whether rho is confined to the range in which I - rho W is invertible.
     bounded: ClassVar[bool] = True
+    #: F as an equation shows it.
+    written: ClassVar[str] = ""
+
+    @classmethod
+    def on_errors(cls) -> str:
+        """Say what the process makes of the errors u."""
+        return f"{cls.written} u = e"
 
     @classmethod
     def weights_from(cls, links: sparse.csr_array, standardize: bool) -> Matrix:
@@ -67,19 +75,19 @@ class Process:
         """The open range of rho."""
         return self.W.bounds if self.bounded else (-np.inf, np.inf)
 
-    def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+    def filter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
         """Return F(rho) v, or F(rho)' v."""
         raise NotImplementedError
 
-    def unfilter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+    def unfilter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
         """Return F(rho)^-1 v, or F(rho)'^-1 v."""
         raise NotImplementedError
 
-    def filter_log_det(self, rho: Any, on: Algebra) -> Any:
+    def filter_log_det(self, rho: Operand, on: Algebra) -> Operand:
         """Return log|F(rho)|."""
         raise NotImplementedError
 
-    def symbol(self, rho: Any, x: float, on: Algebra = NUMERIC) -> Any:
+    def symbol(self, rho: Operand, x: float, on: Algebra = NUMERIC) -> Operand:
         """Return what F(rho) does to an eigenvector of W with eigenvalue x."""
         raise NotImplementedError
 
@@ -121,35 +129,35 @@ class Process:
         on_line = Interpolation.over(t, count)
         return Interpolation(from_line(on_line.nodes, self.bounds), on_line.weights)
 
-    def apply(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def apply(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return M v."""
         return on.scale(self.scale, self.filter(rho, v, on))
 
-    def apply_transposed(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def apply_transposed(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return M' v."""
         return self.filter(rho, on.scale(self.scale, v), on, transpose=True)
 
-    def solve(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def solve(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return M^-1 v."""
         return self.unfilter(rho, on.scale(self.inverse_scale, v), on)
 
-    def solve_transposed(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def solve_transposed(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return M'^-1 v."""
         return on.scale(self.inverse_scale, self.unfilter(rho, v, on, transpose=True))
 
-    def precision(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def precision(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return M'M v."""
         return self.apply_transposed(rho, self.apply(rho, v, on), on)
 
-    def covariance(self, rho: Any, v: Any) -> Any:
+    def covariance(self, rho: Scalar, v: Operand) -> Operand:
         """Return (M'M)^-1 v."""
         return self.solve(rho, self.solve_transposed(rho, v))
 
-    def quadratic(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def quadratic(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return v' M'M v, for each column of v."""
         return (self.apply(rho, v, on) ** 2).sum(axis=0)
 
-    def log_det(self, rho: Any, on: Algebra = NUMERIC) -> Any:
+    def log_det(self, rho: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return log|M|."""
         scaling = 0.0 if self.scale is None else np.log(self.scale).sum()
         return self.filter_log_det(rho, on) + scaling
@@ -209,17 +217,17 @@ class Independent(Process):
     bounded = False
 
     @override
-    def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+    def filter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
         return v
 
     unfilter = filter
 
     @override
-    def filter_log_det(self, rho: Any, on: Algebra) -> Any:
+    def filter_log_det(self, rho: Operand, on: Algebra) -> Operand:
         return 0 * rho
 
     @override
-    def symbol(self, rho: Any, x: float, on: Algebra = NUMERIC) -> Any:
+    def symbol(self, rho: Operand, x: float, on: Algebra = NUMERIC) -> Operand:
         return 1 + 0 * rho
 
     @override

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self, override
+from typing import Self, override
 
 import numpy as np
 from scipy import sparse
 
+from spatial_zoo.aliases import Operand, Scalar
 from spatial_zoo.errors import DataWarning, WeightsError, warn
 from spatial_zoo.linalg.matrix import Matrix, prepare
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
@@ -31,6 +32,11 @@ class Conditional(Process):
 
     @classmethod
     @override
+    def on_errors(cls) -> str:
+        return f"u ~ N(0, sigma^2 ({cls.written})^-1)"
+
+    @classmethod
+    @override
     def weights_from(cls, links: sparse.csr_array, standardize: bool) -> Matrix:
         if links.diagonal().any():
             warn(
@@ -51,45 +57,45 @@ class Conditional(Process):
         return super().weights_from(A, standardize)
 
     @override
-    def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+    def filter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
         return on.power(self.W, rho, v, 0.5)
 
     @override
-    def unfilter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+    def unfilter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
         return on.power(self.W, rho, v, -0.5)
 
     @override
-    def filter_log_det(self, rho: Any, on: Algebra) -> Any:
+    def filter_log_det(self, rho: Operand, on: Algebra) -> Operand:
         return on.log_det(self.W, rho) / 2
 
     @override
-    def apply(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def apply(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         return self.filter(rho, on.scale(self.scale, v), on)
 
     @override
-    def apply_transposed(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def apply_transposed(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         return on.scale(self.scale, self.filter(rho, v, on))
 
     @override
-    def solve(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def solve(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         return on.scale(self.inverse_scale, self.unfilter(rho, v, on))
 
     @override
-    def solve_transposed(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def solve_transposed(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         return self.unfilter(rho, on.scale(self.inverse_scale, v), on)
 
     @override
-    def precision(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def precision(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         x = on.scale(self.scale, v)
         return on.scale(self.scale, x - on.product(self.W, x) * rho)
 
     @override
-    def covariance(self, rho: Any, v: Any) -> Any:
+    def covariance(self, rho: Scalar, v: Operand) -> Operand:
         x = NUMERIC.scale(self.inverse_scale, v)
         return NUMERIC.scale(self.inverse_scale, NUMERIC.power(self.W, rho, x, -1))
 
     @override
-    def quadratic(self, rho: Any, v: Any, on: Algebra = NUMERIC) -> Any:
+    def quadratic(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         x = on.scale(self.scale, v)
         return (x * (x - on.product(self.W, x) * rho)).sum(axis=0)
 
@@ -106,6 +112,8 @@ class Conditional(Process):
 class HomogeneousCAR(Conditional):
     """Q = I - rho A."""
 
+    written = "I - rho A"
+
     @classmethod
     @override
     def on(cls, W: Matrix) -> Self:
@@ -114,6 +122,8 @@ class HomogeneousCAR(Conditional):
 
 class WeightedCAR(Conditional):
     """Q = D - rho A."""
+
+    written = "D - rho A"
 
     @classmethod
     @override
@@ -127,6 +137,8 @@ class WeightedCAR(Conditional):
 
 class AutocorrelationCAR(Conditional):
     """Q = D - rho D^(1/2) A D^(1/2)."""
+
+    written = "D - rho D^1/2 A D^1/2"
 
     @classmethod
     @override

@@ -1,11 +1,12 @@
 """The matrix exponential spatial specification (MESS) of LeSage and Pace."""
 
 from dataclasses import dataclass
-from typing import Any, override
+from typing import override
 
 import numpy as np
 from scipy.special import factorial
 
+from spatial_zoo.aliases import Operand, Scalar
 from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.linalg.interpolation import TOLERANCE, Interpolation
 from spatial_zoo.linalg.series import STEP, taylor_terms
@@ -28,21 +29,22 @@ class Exponential(Process):
     """
 
     bounded = False
+    written = "exp(rho W)"
 
     @override
-    def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+    def filter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
         return on.exponential(self.W, rho, v, transpose)
 
     @override
-    def unfilter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+    def unfilter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
         return on.exponential(self.W, -rho, v, transpose)
 
     @override
-    def filter_log_det(self, rho: Any, on: Algebra) -> Any:
+    def filter_log_det(self, rho: Operand, on: Algebra) -> Operand:
         return rho * self.W.trace
 
     @override
-    def symbol(self, rho: Any, x: float, on: Algebra = NUMERIC) -> Any:
+    def symbol(self, rho: Operand, x: float, on: Algebra = NUMERIC) -> Operand:
         return on.exp(rho * x)
 
     @override

@@ -1,10 +1,11 @@
 """The simultaneous autoregression of the SAR, SEM and SAC models."""
 
 from dataclasses import dataclass
-from typing import Any, override
+from typing import override
 
 import numpy as np
 
+from spatial_zoo.aliases import Operand, Scalar
 from spatial_zoo.linalg.interpolation import Interpolation
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
 from spatial_zoo.processes.base import Process
@@ -18,20 +19,22 @@ class Simultaneous(Process):
     (1 - rho) 1 would be a difference of large terms just where its size matters.
     """
 
+    written = "(I - rho W)"
+
     @override
-    def filter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+    def filter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
         return v - on.product(self.W.transposed if transpose else self.W, v) * rho
 
     @override
-    def unfilter(self, rho: Any, v: Any, on: Algebra, transpose: bool = False) -> Any:
+    def unfilter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
         return on.power(self.W, rho, v, -1, transpose)
 
     @override
-    def filter_log_det(self, rho: Any, on: Algebra) -> Any:
+    def filter_log_det(self, rho: Operand, on: Algebra) -> Operand:
         return on.log_det(self.W, rho)
 
     @override
-    def symbol(self, rho: Any, x: float, on: Algebra = NUMERIC) -> Any:
+    def symbol(self, rho: Operand, x: float, on: Algebra = NUMERIC) -> Operand:
         return 1 - rho * x
 
     @override

@@ -5,13 +5,13 @@ import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from spatial_zoo import plots
 from spatial_zoo.errors import SpatialZooError
+from spatial_zoo.likelihoods import ScaleMixture
 from spatial_zoo.report.results import Results
 from spatial_zoo.weights.geometry import geometry_column
 
@@ -29,7 +29,7 @@ class Picture:
     source: str | None
 
 
-def _picture(title: str, text: str, draw: Callable[..., Any], size: tuple[float, float]) -> Picture:
+def _picture(title: str, text: str, draw: Callable, size: tuple[float, float]) -> Picture:
     figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
     try:
         draw(ax=figure.add_subplot())
@@ -46,7 +46,7 @@ def maps(results: Results) -> list[Picture]:
         return []
     spec, fitted = results.spec, (results.model, results.idata, results.data)
     response = pd.Series(spec.y, spec.index, name=spec.design.response)
-    drawings: list[tuple[str, str, Callable[..., Any]]] = [
+    drawings: list[tuple[str, str, Callable]] = [
         ("The response", "As observed.", partial(plots.choropleth, response, results.data)),
         (
             "Raw residuals",
@@ -62,7 +62,7 @@ def maps(results: Results) -> list[Picture]:
     if spec.spline_basis is not None:
         text = "The smooth trend over the map that the splines add."
         drawings.append(("Spline trend", text, partial(plots.spline_surface, *fitted)))
-    if spec.likelihood == "student_t":
+    if isinstance(spec.likelihood, ScaleMixture):
         text = "Places with a large factor fit badly, and count for less."
         drawings.append(("Outliers", text, partial(plots.outlier_variances, *fitted)))
     return [_picture(*drawing, _MAP) for drawing in drawings]

@@ -24,7 +24,7 @@ def render(results: Results) -> str:
         findings=words.findings(results),
         left_out=words.by_reason(results.left_out),
         failed=words.by_reason(results.failed),
-        comparison=None if results.comparison is None else tables.comparison(results),
+        comparison=None if results.comparison is None else tables.comparison(results.comparison),
         coefficients=tables.coefficients(results),
         impacts=tables.impacts(results),
         graphs=tables.graphs(results),
@@ -44,17 +44,18 @@ def _facts(results: Results) -> dict[str, str]:
     if absent := int(spec.missing.sum()):
         places += f"; {absent:,} missing or censored responses are estimated"
     scaling = "rows scaled to sum to one" if options.standardize else "not scaled"
-    if spec.family.name.endswith("car"):
+    if spec.model_type.name.endswith("car"):
         scaling = "read only for who neighbours whom"
-    lagged = [spec.design.names[j] for j in spec.layout.lagged]
+    lagged = [spec.design.names[j] for j in spec.spatial.lagged]
+    fixed = spec.likelihood.fixed.items()
     facts = {
         "Data": places,
-        "Model": f"{spec.family.title} ({spec.family.name})",
-        "Equation": spec.family.equation,
+        "Model": f"{spec.model_type.title} ({spec.model_type.name})",
+        "Equation": spec.model_type.equation,
         "Weights": results.weights and f"{results.weights}, {scaling}",
         "Lagged terms": "all" if lagged and options.durbin in (True, False) else ", ".join(lagged),
         "Splines": spec.spline_basis and f"{len(spec.spline_basis.names)} columns",
-        "Likelihood": spec.likelihood + ("" if options.nu is None else f", nu = {options.nu:g}"),
+        "Likelihood": spec.likelihood.name + "".join(f", {k} = {x:g}" for k, x in fixed),
         "Exposure": options.exposure,
         "Trials": options.trials,
         "Case weights": options.case_weights,

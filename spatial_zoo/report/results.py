@@ -12,13 +12,16 @@ import xarray as xr
 from scipy import sparse
 
 import spatial_zoo as sz
+from spatial_zoo.aliases import Weights
 from spatial_zoo.errors import AccuracyWarning, SpatialZooError, warn
 from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.align import align
 from spatial_zoo.weights.summary import Summary, summarize
 
 if TYPE_CHECKING:
-    from spatial_zoo.models.spec import Spec
+    from pymc import Model
+
+    from spatial_zoo.specification.spec import Specification
 
 _STATISTICS = ["mean", "sd", "lower", "upper", "p_positive"]
 
@@ -31,8 +34,8 @@ class Results:
     reason. `warnings` is the run's own list, which may still grow.
     """
 
-    model: Any
-    spec: "Spec"
+    model: "Model"
+    spec: "Specification"
     idata: xr.DataTree
     data: pd.DataFrame
     effects: xr.Dataset
@@ -44,21 +47,21 @@ class Results:
     weights: str | None
     python: str
     comparison: pd.DataFrame | None = None
-    left_out: Sequence[Mapping[str, Any]] = ()
-    failed: Sequence[Mapping[str, Any]] = ()
+    left_out: Sequence[Mapping] = ()
+    failed: Sequence[Mapping] = ()
     warnings: Sequence[str] = ()
 
     @classmethod
     def of(
         cls,
-        model: Any,
+        model: "Model",
         idata: xr.DataTree,
         data: pd.DataFrame,
-        graphs: Mapping[str, Any],
+        graphs: Mapping[str, Weights | LearnedKNN],
         **described: Any,
     ) -> "Results":
         """Summarise the draws and the graphs; `described` gives the remaining fields."""
-        from spatial_zoo.models.record import spec_of
+        from spatial_zoo.builder.snapshot import spec_of
 
         spec, effects = spec_of(model), sz.impacts(model, idata)
         impacts = pd.DataFrame(columns=["name", "effect", *_STATISTICS])
@@ -79,12 +82,12 @@ class Results:
     @property
     def label(self) -> str:
         """The fitted model's name, with its weights."""
-        return self.spec.family.name + ("" if self.weights is None else f" ({self.weights})")
+        return self.spec.model_type.name + ("" if self.weights is None else f" ({self.weights})")
 
     @property
     def spills_over(self) -> bool:
         """Whether impacts differ from the coefficients."""
-        return self.spec.family.lag.dependent or bool(self.spec.layout.lagged)
+        return self.spec.model_type.lag.dependent or bool(self.spec.spatial.lagged)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -92,7 +95,7 @@ class Results:
         ranked = {} if self.comparison is None else {"comparison": self.comparison}
         return ranked | {"coefficients": self.coefficients, "impacts": self.impacts}
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, object]:
         """Return the results under the keys that ``docs/command-line.md`` promises."""
         attrs, sizes = self.idata["posterior"].attrs, self.idata["posterior"].sizes
         return {
@@ -100,9 +103,9 @@ class Results:
             "data": self.source,
             "places": len(self.spec.y),
             "formula": self.spec.design.formula,
-            "model": self.spec.family.name,
+            "model": self.spec.model_type.name,
             "weights": self.weights,
-            "likelihood": self.spec.likelihood,
+            "likelihood": self.spec.likelihood.name,
             "priors": self.spec.priors.preset,
             "method": attrs["method"],
             "chains": sizes["chain"],
@@ -120,12 +123,12 @@ class Results:
         }
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     """Return strict JSON, in which what is not a finite number is null."""
     return json.dumps(_finite(value), indent=2, allow_nan=False, default=str)
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, Mapping):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -133,7 +136,7 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _among_fitted(graph: Any, data: pd.DataFrame, spec: "Spec") -> sparse.csr_array:
+def _among_fitted(graph: Weights, data: pd.DataFrame, spec: "Specification") -> sparse.csr_array:
     matrix, kept = align(graph, data.index), spec.design.kept
     return matrix if len(kept) == len(data) else matrix[kept][:, kept]
 
@@ -152,7 +155,7 @@ def _coefficients(parameters: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["name", "kind", *_STATISTICS])
 
 
-def _sampling(idata: xr.DataTree, parameters: xr.Dataset) -> dict[str, Any]:
+def _sampling(idata: xr.DataTree, parameters: xr.Dataset) -> dict:
     """Return the checks of a Markov chain, which exact draws do not need."""
     if idata["posterior"].attrs["method"] == "exact":
         return dict.fromkeys(["divergences", "max_r_hat", "min_ess"])
@@ -171,10 +174,12 @@ def _sampling(idata: xr.DataTree, parameters: xr.Dataset) -> dict[str, Any]:
         }
 
 
-def _moran(model: Any, spec: "Spec", idata: xr.DataTree, spare: Any) -> dict[str, Any]:
+def _moran(
+    model: "Model", spec: "Specification", idata: xr.DataTree, spare: Weights | None
+) -> dict:
     """Return Moran's I of the filtered residuals, on the model's graph or else the `spare`."""
     figures = dict.fromkeys(["moran_i", "moran_p_value"])
-    own = spec.layout.typical.W.csr.nnz > 0
+    own = spec.equation.W.csr.nnz > 0
     if not own and spare is None:
         return figures
     try:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import pandas as pd
+
 from spatial_zoo.report.results import Results
 
 
@@ -30,9 +32,8 @@ def numbers(values: Sequence[float], sd: float) -> list[str]:
     return [format(value, f"z.{max(decimals, 0)}f" if plain else ".2e") for value in values]
 
 
-def comparison(results: Results) -> Shown:
+def comparison(table: pd.DataFrame) -> Shown:
     """Return the models, best first."""
-    assert results.comparison is not None
     rows = [
         [
             row["model"],
@@ -41,7 +42,7 @@ def comparison(results: Results) -> Shown:
             f"{row['log_marginal_likelihood']:.2f}",
             f"{row['mcse']:.3f}",
         ]
-        for row in results.comparison.to_dict("records")
+        for row in table.to_dict("records")
     ]
     return Shown(
         ["model", "weights", "probability", "log marginal likelihood", "its error"], rows, 2

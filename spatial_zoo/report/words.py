@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from spatial_zoo.processes import Exponential
 from spatial_zoo.report.results import Results
@@ -21,7 +20,7 @@ class Finding:
     doubt: bool = False
 
 
-def by_reason(entries: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+def by_reason(entries: Sequence[Mapping]) -> dict[str, str]:
     """Gather the names of models under the reason that they share."""
     names: dict[str, list[str]] = {}
     for entry in entries:
@@ -53,13 +52,13 @@ def _choice(results: Results) -> Finding | None:
 
 
 def _dependence(results: Results) -> list[Finding]:
-    family, table = results.spec.family, results.coefficients
+    model_type, table = results.spec.model_type, results.coefficients
     rows = table[table["kind"] == "parameter"].set_index("name")
-    subject = "the latent field" if results.spec.latent else "the response"
+    subject = "the latent field" if results.spec.likelihood.latent else "the response"
     found = []
     for name, process, where in (
-        (family.lag_parameter, family.lag, subject),
-        (family.error_parameter, family.error, "the errors"),
+        (model_type.lag_parameter, model_type.lag, subject),
+        (model_type.error_parameter, model_type.error, "the errors"),
     ):
         if name is None:
             continue

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from spatial_zoo.aliases import Seed
 from spatial_zoo.errors import ComparisonError, listing
 from spatial_zoo.seeds import generator
 
@@ -16,7 +17,7 @@ _NEGLIGIBLE = 1e-3
 def average[T: (xr.Dataset, xr.DataArray)](
     comparison: pd.DataFrame,
     results: Mapping[str, T],
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
 ) -> T:
     """Mix impacts or predictions over models, by posterior model probability.
 

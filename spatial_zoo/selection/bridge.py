@@ -4,9 +4,6 @@ The estimator is Meng and Wong's (1996) and its error Fruehwirth-Schnatter's (20
 Gronau and others (2017), between the posterior and a Normal on the sampler's unbounded scale.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -15,8 +12,10 @@ from arviz_stats.base import array_stats
 from pytensor.graph import clone_replace
 from scipy.special import expit
 
+from spatial_zoo.aliases import Function
 from spatial_zoo.errors import AccuracyWarning, ModelError, listing, warn
-from spatial_zoo.models.responses import flattened
+from spatial_zoo.inference.nuts import flattened
+from spatial_zoo.linalg.stacks import LOG_2PI
 
 TOLERANCE = 0.1
 _PROPOSALS = 20_000
@@ -37,7 +36,7 @@ def _unbounded_draws(model: pm.Model, posterior: xr.Dataset) -> list[np.ndarray]
     return [np.array(column) for column in zip(*(forward(*row) for row in rows), strict=True)]
 
 
-def _log_density(model: pm.Model, shapes: list[Any]) -> Callable[[np.ndarray], np.ndarray]:
+def _log_density(model: pm.Model, shapes: list[tuple]) -> Function:
     """Return the joint log density of rows of numbers. A count is spread evenly about its value."""
     x, start, parts = pt.vector(), 0, {}
     for rv, shape in zip(model.free_RVs, shapes, strict=True):
@@ -68,7 +67,7 @@ def bridge_sample(
 
     def log_ratio(points: np.ndarray) -> np.ndarray:
         z = np.linalg.solve(root, (points - mean).T)
-        proposal = -((z**2).sum(axis=0) + d * np.log(2 * np.pi)) / 2 - np.log(np.diag(root)).sum()
+        proposal = -((z**2).sum(axis=0) + d * LOG_2PI) / 2 - np.log(np.diag(root)).sum()
         return log_density(points) - proposal
 
     own, other = log_ratio(second), log_ratio(mean + rng.standard_normal((_PROPOSALS, d)) @ root.T)

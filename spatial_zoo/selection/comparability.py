@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from spatial_zoo.errors import ComparisonError, listing
-from spatial_zoo.models.priors import IMPROPER
-from spatial_zoo.models.spec import Spec
+from spatial_zoo.priors.presets import IMPROPER
+from spatial_zoo.specification.spec import Specification
 
 
-def check_comparable(specs: Mapping[str, Spec]) -> None:
+def check_comparable(specs: Mapping[str, Specification]) -> None:
     """Require the same response at the same places, and improper priors only on equal terms."""
     (first_name, first), *others = specs.items()
     for name, spec in others:
@@ -39,7 +39,7 @@ def check_comparable(specs: Mapping[str, Spec]) -> None:
             )
 
 
-def _matching_rows(first: Spec, other: Spec, pair: str) -> np.ndarray | slice:
+def _matching_rows(first: Specification, other: Specification, pair: str) -> np.ndarray | slice:
     if first.index.equals(other.index):
         return slice(None)
     ids, other_ids = first.index.astype(str), other.index.astype(str)
@@ -51,18 +51,18 @@ def _matching_rows(first: Spec, other: Spec, pair: str) -> np.ndarray | slice:
     return other_ids.get_indexer(ids)
 
 
-def _response(spec: Spec) -> np.ndarray:
+def _response(spec: Specification) -> np.ndarray:
     """Return the interval that each response is known to lie in."""
     known = np.array([spec.y, spec.y])
     known[:, spec.missing] = spec.bounds
     return known
 
 
-def _same_columns(first: Spec, other: Spec, order: np.ndarray | slice) -> bool:
+def _same_columns(first: Specification, other: Specification, order: np.ndarray | slice) -> bool:
     """Whether the designs hold the same columns, in any order."""
-    if any(spec.layout.learned is not None and spec.layout.lagged for spec in (first, other)):
+    if any(spec.spatial.learned is not None and spec.spatial.lagged for spec in (first, other)):
         return False
-    A, B = first.layout.typical.Z, other.layout.typical.Z[order]
+    A, B = first.spatial.typical.Z, other.spatial.typical.Z[order]
     if A.shape != B.shape:
         return False
     sizes = np.abs(A).max(axis=0)

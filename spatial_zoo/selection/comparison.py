@@ -3,17 +3,20 @@
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 from scipy.special import softmax
 
+from spatial_zoo.aliases import Seed
+from spatial_zoo.builder.build import build
+from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import (
     ComparisonError,
     ComparisonWarning,
@@ -24,8 +27,6 @@ from spatial_zoo.errors import (
     warn,
 )
 from spatial_zoo.inference.fit import fit
-from spatial_zoo.models.builder import build
-from spatial_zoo.models.record import spec_of
 from spatial_zoo.progress import hidden, obeys_progressbar, track
 from spatial_zoo.seeds import integer_seed
 from spatial_zoo.selection.comparability import check_comparable
@@ -49,7 +50,7 @@ def compare(
     models: Mapping[str, pm.Model],
     prior_probabilities: Mapping[str, float] | Sequence[float] | None = None,
     executor: Executor | None = None,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     *,
     criteria: bool = False,
     progressbar: bool = True,
@@ -100,7 +101,7 @@ def compare(
     return _table(dict(zip(models, tracked, strict=True)), prior)
 
 
-def _prior(names: list[str], given: Any) -> np.ndarray:
+def _prior(names: list[str], given: Mapping[str, float] | Sequence[float] | None) -> np.ndarray:
     if given is None:
         return np.ones(len(names))
     if isinstance(given, Mapping | pd.Series):
@@ -130,7 +131,7 @@ def _assess(model: pm.Model, seed: int, criteria: bool) -> _Outcome:
         return _Outcome(failure=f"{type(error).__name__}: {error}")
 
 
-def _criteria(model: pm.Model, idata: Any) -> dict[str, float]:
+def _criteria(model: pm.Model, idata: xr.DataTree) -> dict[str, float]:
     """Return the criteria that can be had; a refusal must not cost the model its evidence."""
     row = dict.fromkeys(("elpd_loo", *_CRITERIA), np.nan)
     try:
@@ -138,7 +139,7 @@ def _criteria(model: pm.Model, idata: Any) -> dict[str, float]:
         row |= information_criteria(model, idata)[list(_CRITERIA)].to_dict()
     except SpatialZooError as error:
         warn(
-            f"Some criteria of {spec_of(model).family.name} are left out. {error}",
+            f"Some criteria of {spec_of(model).model_type.name} are left out. {error}",
             ComparisonWarning,
         )
     return row
@@ -158,9 +159,9 @@ def _remote(payload: bytes, seed: int, criteria: bool, caller: int) -> _Outcome:
 
 
 def _in_parallel(
-    executor: Any, jobs: list[tuple[pm.Model, int]], criteria: bool
+    executor: Executor, jobs: list[tuple[pm.Model, int]], criteria: bool
 ) -> Iterator[_Outcome]:
-    futures: list[Any] = [None] * len(jobs)
+    futures: list[Future | None] = [None] * len(jobs)
     try:
         with suppress(BrokenExecutor):
             for i, (model, seed) in enumerate(jobs):
@@ -169,7 +170,7 @@ def _in_parallel(
         for future, (model, seed) in zip(futures, jobs, strict=True):
             outcome = None
             try:
-                outcome = future and future.result()
+                outcome = None if future is None else future.result()
             except BrokenExecutor:
                 pass  # Dask reschedules a killed worker's tasks; a process pool gives up.
             except Exception as error:  # noqa: BLE001

@@ -1,6 +1,6 @@
 """Predictive criteria: leave-one-out cross-validation, DIC and CPO."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.progress import obeys_progressbar
 
+if TYPE_CHECKING:
+    from arviz_stats.utils import ELPDData
+
 
 def _many(model: pm.Model, idata: xr.DataTree) -> Draws:
     draws = Draws.of(model, idata)
@@ -24,7 +27,7 @@ def _many(model: pm.Model, idata: xr.DataTree) -> Draws:
 
 
 @obeys_progressbar
-def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> Any:
+def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "ELPDData":
     """Estimate how well each place is predicted from all the others, by PSIS-LOO.
 
     The likelihood of a spatial model does not factor over places, so this uses the conditional
@@ -81,7 +84,7 @@ def information_criteria(
         ``dic`` is NaN, with a warning, when ``p_d`` is negative.
     """
     draws = _many(model, idata)
-    if draws.spec.missing.any() and not draws.spec.latent:
+    if draws.spec.missing.any() and not draws.spec.likelihood.latent:
         raise ModelError(
             "DIC needs the likelihood of the observed responses alone, which has no closed form "
             "when some are imputed or censored. Use sz.loo."

@@ -6,16 +6,17 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from spatial_zoo.aliases import Seed
 from spatial_zoo.analysis.draws import Draws
+from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError, listing, suggestion
-from spatial_zoo.inference.exact import Posterior
+from spatial_zoo.inference.exact.posterior import ExactPosterior
 from spatial_zoo.inference.fit import fit
-from spatial_zoo.models.record import spec_of
-from spatial_zoo.models.spec import Spec
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.seeds import integer_seed
 from spatial_zoo.selection.bridge import bridge_sample
 from spatial_zoo.selection.importance import importance_sample
+from spatial_zoo.specification.spec import Specification
 
 _METHODS = ("importance", "quadrature", "bridge")
 
@@ -39,14 +40,14 @@ class MarginalLikelihood:
     method: str
 
 
-def evidence_spec(model: pm.Model) -> Spec:
+def evidence_spec(model: pm.Model) -> Specification:
     """Return the specification of a model whose marginal likelihood can be given."""
     spec = spec_of(model, unchanged_for="its marginal likelihood")
-    if spec.latent:
+    if spec.likelihood.latent:
         raise ModelError(
-            f"With likelihood={spec.likelihood!r} the marginal likelihood is an integral over the "
-            "whole latent field, which no estimator here gets reliably right. Compare such models "
-            "with sz.loo and az.compare."
+            f"With likelihood={spec.likelihood.name!r} the marginal likelihood is an integral over "
+            "the whole latent field, which no estimator here gets reliably right. Compare such "
+            "models with sz.loo and az.compare."
         )
     if improper := [name for name, prior in spec.priors.user.items() if not prior.normalised]:
         raise ModelError(
@@ -61,7 +62,7 @@ def evidence_spec(model: pm.Model) -> Spec:
 def marginal_likelihood(
     model: pm.Model,
     method: str = "importance",
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     *,
     idata: xr.DataTree | None = None,
     progressbar: bool = True,
@@ -91,7 +92,7 @@ def marginal_likelihood(
     if method not in _METHODS:
         raise ModelError(f"There is no method {method!r}. {suggestion(method, _METHODS)}")
     if spec.exact and method != "bridge":
-        posterior = Posterior.of(spec)
+        posterior = ExactPosterior.of(spec)
         value, error = posterior.log_evidence, 0.0
         if method == "importance":
             value, error = importance_sample(posterior, rng)

@@ -5,9 +5,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from spatial_zoo.errors import AccuracyWarning, warn
-from spatial_zoo.inference.exact import Posterior
-from spatial_zoo.inference.grid import cell_edges, trapezoid_weights
-from spatial_zoo.inference.part import Part
+from spatial_zoo.inference.exact.grid import cell_edges, trapezoid_weights
+from spatial_zoo.inference.exact.on_graph import GraphPosterior
+from spatial_zoo.inference.exact.posterior import ExactPosterior
 from spatial_zoo.linalg.logdet import REACH
 
 TARGET = 0.01
@@ -18,7 +18,7 @@ _FREEDOM = 4
 _NEGLIGIBLE = 1e-6
 
 
-def _ratios(part: Part, size: int, rng: np.random.Generator) -> np.ndarray:
+def _ratios(part: GraphPosterior, size: int, rng: np.random.Generator) -> np.ndarray:
     """Return importance weights, divided by the quadrature value so that they are near 1.
 
     The proposal lives on rho's unbounded scale. Half of it is a Student-t with the posterior's
@@ -52,13 +52,13 @@ def _ratios(part: Part, size: int, rng: np.random.Generator) -> np.ndarray:
     return density / proposal
 
 
-def importance_sample(posterior: Posterior, rng: np.random.Generator) -> tuple[float, float]:
+def importance_sample(posterior: ExactPosterior, rng: np.random.Generator) -> tuple[float, float]:
     """Return the log marginal likelihood and its standard error, sampling until `TARGET` is met."""
     logs, variance = [], 0.0
     for part, share in zip(posterior.parts, posterior.probabilities, strict=True):
         correction = 1.0
         if len(part.axes) > 1 and share > _NEGLIGIBLE:
-            part = Part(part.working(), part.axes, part.grid, part.log_prior)
+            part = GraphPosterior(part.working(), part.axes, part.grid, part.log_prior)
             # Each part may add its share of the allowed variance.
             size, ratios = max(64, int(_BATCH * share)), np.empty(0)
             for _ in range(_MAX_BATCHES):

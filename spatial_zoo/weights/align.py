@@ -14,19 +14,9 @@ from spatial_zoo.weights.ids import checked_ids, match
 
 
 def align(weights: object, index: pd.Index) -> sparse.csr_array:
-    """Return the weights as a matrix whose rows and columns follow `index`.
+    """Return a fresh CSR matrix that follows `index`, with sorted indices and no stored zeros.
 
-    Parameters
-    ----------
-    weights : libpysal Graph or W, SciPy sparse matrix or NumPy array
-        A Graph or W is matched to `index` by id, a matrix by position.
-    index : pandas.Index
-        The ids of the data's rows.
-
-    Returns
-    -------
-    scipy.sparse.csr_array
-        A fresh float64 matrix with sorted int32 indices and no stored zeros.
+    A Graph or W is matched by id, a matrix by position.
     """
     if is_matrix(weights):
         return _from_matrix(weights, checked_ids(index))

@@ -16,23 +16,10 @@ _BATCH = 1_000_000
 
 
 def nearest(points: Points, k: int, index: pd.Index) -> np.ndarray:
-    """Return the positions of each place's 1st to k-th nearest other places.
+    """Return the positions of each place's 1st to k-th nearest other places, as int32.
 
     Of places equally far, the one with the smaller x comes first, then the smaller y, then the
     smaller id. That is a total order, so the first j columns are the answer for ``k = j``.
-
-    Parameters
-    ----------
-    points : Points
-        The locations. Distance is along great circles if they are geographic.
-    k : int
-        The number of neighbours.
-    index : pandas.Index
-        The ids of the places.
-
-    Returns
-    -------
-    ndarray of int32, shape (n, k)
     """
     n = len(points.xy)
     if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:

@@ -18,15 +18,7 @@ _LATITUDE = re.compile(r"(?<![a-z])(lat|latitude)(?![a-z])", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """One location for each place.
-
-    Attributes
-    ----------
-    xy : ndarray of shape (n, 2)
-        Planar coordinates, or longitude and latitude in degrees.
-    geographic : bool
-        Whether `xy` is longitude and latitude.
-    """
+    """One location for each place: planar, or if `geographic` longitude and latitude in degrees."""
 
     xy: np.ndarray
     geographic: bool

@@ -10,20 +10,10 @@ from scipy.sparse.csgraph import connected_components
 
 @dataclass(frozen=True)
 class Summary:
-    """Who neighbours whom, in figures. A place's weight on itself is no link.
+    """Who neighbours whom, in figures. A pair linked both ways is two links, and a self-link none.
 
-    Attributes
-    ----------
-    places, links : int
-        A pair that is linked both ways counts as two links.
-    mean_neighbors, min_neighbors, max_neighbors : float, int, int
-        Links a row.
-    islands : tuple
-        The ids of the places whose rows have no links.
-    components : int
-        Groups with no link between them in either direction.
-    symmetric : bool
-        Whether every link runs both ways, whatever its weights.
+    `islands` holds ids. `components` have no link between them in either direction. `symmetric`
+    says that every link runs both ways, whatever its weights.
     """
 
     places: int

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import spatial_zoo as sz
-from spatial_zoo.models.families import FAMILIES
+from spatial_zoo.specification.model_types import MODEL_TYPES
 from tests.cli.helpers import gal_text, gwt_text, rook_neighbors
 
 TOWNS = "compare towns.csv --id code --coordinates east,north --formula y~a+b --format json"
@@ -23,8 +23,8 @@ def test_the_demo_ranks_the_zoo_and_prints_the_best_models_coefficients(cli):
     assert (result.status, "Warning" in result.err) == (0, False)
     lines = result.out.splitlines()
     first = lines.index("Posterior model probabilities") + 3
-    ranked = [line.split()[0] for line in lines[first : first + len(FAMILIES)]]
-    assert sorted(ranked) == sorted(FAMILIES)
+    ranked = [line.split()[0] for line in lines[first : first + len(MODEL_TYPES)]]
+    assert sorted(ranked) == sorted(MODEL_TYPES)
     assert f"Best model: {ranked[0]} " in result.out
     assert any(line.startswith("log(LSTAT) ") for line in lines)
     assert "Comparing 14 models" in result.err
@@ -53,7 +53,7 @@ assert not {"pymc", "pytensor"} & set(sys.modules)
 
 
 def test_listings_as_json(cli):
-    assert [entry["name"] for entry in cli("models --format json").json] == list(FAMILIES)
+    assert [entry["name"] for entry in cli("models --format json").json] == list(MODEL_TYPES)
     expected = sz.datasets.available().reset_index().to_dict("records")
     assert cli("datasets --format json").json == expected
 
@@ -107,11 +107,11 @@ def test_an_improper_preset_narrows_the_default_models(cli, towns):
 
 
 def test_a_failed_model_is_named_and_the_rest_are_ranked(cli, towns, monkeypatch):
-    from spatial_zoo.models.record import spec_of
+    from spatial_zoo.builder.snapshot import spec_of
     from spatial_zoo.selection import comparison
 
     def failing(model, real=comparison.marginal_likelihood, **options):
-        if spec_of(model).family.name == "sem":
+        if spec_of(model).model_type.name == "sem":
             raise np.linalg.LinAlgError("singular")
         return real(model, **options)
 

@@ -10,7 +10,7 @@ from shapely import Point, Polygon
 
 import spatial_zoo as sz
 from spatial_zoo import limits
-from spatial_zoo.models.families import FAMILIES
+from spatial_zoo.specification.model_types import MODEL_TYPES
 from tests.cli.helpers import gal_text, gwt_text, rook_neighbors
 
 LOCATED = "--coordinates east,north"
@@ -44,7 +44,7 @@ def test_an_island_fits_in_every_model_with_one_warning(cli, towns):
     towns.iloc[:10].to_csv("towns.csv")
     Path("towns.gal").write_text(gal_text(rook_neighbors(3) | {1010: []}))
     result = cli("compare towns.csv --id code --weights towns.gal --formula y~a --format json")
-    assert len(result.json["comparison"]) == len(FAMILIES)
+    assert len(result.json["comparison"]) == len(MODEL_TYPES)
     assert result.err.count("lag of zero: 1010.") == 1
     assert result.json["graphs"][0]["islands"] == [1010]
 

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import spatial_zoo as sz
-from spatial_zoo.models.factories import _factory
-from spatial_zoo.models.families import Family
+from spatial_zoo.factories import _factory
 from spatial_zoo.processes import Process
+from spatial_zoo.specification.model_types import ModelType
+from spatial_zoo.specification.options import Options
 from tests import dense
 from tests.checks import log_density
 
@@ -44,7 +45,7 @@ class DenseSquared(dense.Dense):
 def test_a_new_process_has_a_density_evidence_draws_and_impacts():
     data = dense.places()
     truth = DenseSquared("sdem", data, dense.adjacency(data))
-    factory = _factory(Family("squared", "", "", error=Squared, durbin=True))
+    factory = _factory(ModelType("squared", "", error=Squared, durbin=True), Options)
     model, p = factory(dense.FORMULA, data, truth.A), truth.somewhere()
     assert log_density(model, p, ["y"]) == pytest.approx(truth.log_likelihood(p))
     evidence = sz.marginal_likelihood(model, "quadrature").log_value

@@ -1,23 +1,24 @@
 """Moran's I of the residuals, as a posterior predictive check."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from scipy import sparse
 
+from spatial_zoo.aliases import Fitted, Seed, Weights
 from spatial_zoo.analysis.diagnostics.lookup import positions_in
 from spatial_zoo.analysis.diagnostics.misfit import KINDS
 from spatial_zoo.analysis.diagnostics.thinning import affordable, check_count, thinned
 from spatial_zoo.analysis.draws import Draws, Group
 from spatial_zoo.errors import WeightsError
 from spatial_zoo.limits import check_draws
-from spatial_zoo.models.layout import Structure, read_graph
 from spatial_zoo.processes import Process
 from spatial_zoo.progress import obeys_progressbar, track
 from spatial_zoo.seeds import generator
+from spatial_zoo.specification.equation import Equation
+from spatial_zoo.specification.graphs import read_graph
 from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.align import is_matrix
 from spatial_zoo.weights.graphs import links_of
@@ -30,11 +31,11 @@ _OWN_GRAPH = 2_000
 @obeys_progressbar
 def moran(
     model: pm.Model,
-    idata: Any,
-    weights: Any = None,
+    idata: Fitted,
+    weights: Weights | None = None,
     *,
     draws: int | None = None,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Compare Moran's I of the residuals with that of data replicated from the model.
@@ -91,11 +92,11 @@ def _sample(draws: Draws, most: int | None) -> Draws:
     return Draws(draws.spec, repeated.assign_coords(draw=np.arange(count)))
 
 
-def _graph(draws: Draws, weights: Any) -> sparse.csr_array:
+def _graph(draws: Draws, weights: Weights | None) -> sparse.csr_array:
     """Return the matrix of the statistic."""
     spec = draws.spec
     if weights is None:
-        own = spec.layout.W or next(draws.typical().groups()).structures[0].W
+        own = next(draws.typical().groups()).equations[0].W
         if own.csr.nnz == 0:
             raise WeightsError(
                 "This model was built without weights, and Moran's I needs a graph. Pass one, as "
@@ -114,25 +115,22 @@ def _graph(draws: Draws, weights: Any) -> sparse.csr_array:
 
 
 def _batches(draws: Draws) -> Iterator[Group]:
-    layout, n = draws.spec.layout, len(draws.spec.y)
-    if layout.learned is None or n < _OWN_GRAPH:
+    spatial, n = draws.spec.spatial, len(draws.spec.y)
+    if spatial.learned is None or n < _OWN_GRAPH:
         yield from (batch for group in draws.groups() for _, batch in group.batches(n))
         return
     for i in range(draws.size):
         values = {name: x[i : i + 1] for name, x in draws.values.items()}
-        own = layout.at(values["neighbors"][0], values["decay"][0])
+        own = spatial.at({name: x[0] for name, x in values.items()})
         yield Group(draws.spec, np.array([i]), values, [own], np.ones((1, 1)))
 
 
 def _both(batch: Group, rng: np.random.Generator) -> np.ndarray:
     """Return residuals over sigma, by (observed or replicated, raw or filtered, place, draw)."""
     (rho, rho_error), y = batch.rhos, batch.field()
-    if batch.spec.likelihood == "student_t":
-        e = rng.standard_t(batch.values["nu"], y.shape)
-    else:
-        e = rng.standard_normal(y.shape)
+    e = batch.spec.likelihood.innovations(y.shape, batch.values, rng)
 
-    def at(s: Structure) -> np.ndarray:
+    def at(s: Equation) -> np.ndarray:
         u = batch.errors(s, y)
         observed = s.lag.solve(rho, u), s.error.apply(rho_error, u)
         return np.array([observed, (s.lag.solve(rho, s.error.solve(rho_error, e)), e)])

@@ -6,21 +6,21 @@ reached a block of columns at a time.
 
 from collections.abc import Hashable, Iterator
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 from scipy.sparse import csgraph
 
+from spatial_zoo.aliases import Fitted, Seed
 from spatial_zoo.analysis.diagnostics.thinning import check_count
 from spatial_zoo.analysis.draws import Draws, Node
 from spatial_zoo.analysis.effects import position_of
+from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError, listing, suggestion
-from spatial_zoo.models.record import spec_of
-from spatial_zoo.models.spec import Spec
 from spatial_zoo.processes import NUMERIC
 from spatial_zoo.seeds import generator
+from spatial_zoo.specification.spec import Specification
 
 # Up to this many places every column is computed by default, and beyond it only `_SOME`.
 _ALL = 2_000
@@ -30,7 +30,11 @@ _BLOCK = 1_000_000
 
 
 def correlations(
-    model: pm.Model, idata: Any, place: Hashable, *, max_order: int | None = None
+    model: pm.Model,
+    idata: Fitted | dict[str, float],
+    place: Hashable,
+    *,
+    max_order: int | None = None,
 ) -> pd.DataFrame:
     """Return the correlations of one place's response with the others', given the covariates.
 
@@ -66,8 +70,8 @@ def correlations(
     """
     check_count("max_order", max_order, 0)
     spec, node = _node(model, idata)
-    start, structure = position_of(spec, place), node.structure
-    links = structure.W.csr + structure.error.W.csr
+    start, equation = position_of(spec, place), node.equation
+    links = equation.W.csr + equation.error.W.csr
     order = csgraph.dijkstra(links, directed=False, indices=start, unweighted=True)
     places = np.argsort(order, kind="stable")
     if max_order is not None:
@@ -92,11 +96,11 @@ def correlations(
 
 def sign_disagreement(
     model: pm.Model,
-    idata: Any,
+    idata: Fitted | dict[str, float],
     *,
     places: int | None = None,
     tolerance: float = 1e-10,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
 ) -> pd.Series:
     """Return the share of pairs of places whose marginal and partial correlations differ in sign.
 
@@ -146,7 +150,7 @@ def sign_disagreement(
 
 def _columns(node: Node, places: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield blocks of `places`, each with its columns of S and of P along a first axis."""
-    lag, error, rho = node.structure.lag, node.structure.error, node.rho
+    lag, error, rho = node.equation.lag, node.equation.error, node.rho
     n = lag.W.n
     step = max(1, _BLOCK // n)
     for start in range(0, len(places), step):
@@ -159,7 +163,7 @@ def _columns(node: Node, places: np.ndarray) -> Iterator[tuple[np.ndarray, np.nd
         yield block, np.array([covariance, lag.apply_transposed(rho, forth)])
 
 
-def _node(model: pm.Model, idata: Any) -> tuple[Spec, Node]:
+def _node(model: pm.Model, idata: Fitted | dict[str, float]) -> tuple[Specification, Node]:
     """Return the specification, and its structure at the typical draw or the given values."""
     if isinstance(idata, dict):
         spec = spec_of(model)
@@ -167,23 +171,19 @@ def _node(model: pm.Model, idata: Any) -> tuple[Spec, Node]:
     else:
         draws = Draws.of(model, idata).typical()
         spec, values = draws.spec, {name: x[0] for name, x in draws.values.items()}
-    structure = spec.layout.at(values.get("neighbors"), values.get("decay"))
-    return spec, Node(structure, *map(float, spec.rhos(values)))
+    return spec, Node(spec.spatial.at(values), *map(float, spec.rhos(values)))
 
 
-def _checked(spec: Spec, given: dict[str, Any]) -> dict[str, Any]:
-    ranges = {name: process.bounds for name, process in spec.processes.items()}
-    if (learned := spec.layout.learned) is not None:
-        ranges |= {"neighbors": (0, learned.neighbors[-1] + 1), "decay": (0, np.inf)}
+def _checked(spec: Specification, given: dict[str, float]) -> dict[str, float]:
     known = ["beta", *spec.priors.scalars, *spec.fixed]
     if unknown := [name for name in given if name not in known]:
         raise ModelError(
             f"This model has no parameter {unknown[0]!r}. {suggestion(unknown[0], known)}"
         )
     values = spec.fixed | given
-    if absent := [name for name in ranges if name not in values]:
+    if absent := [name for name in spec.ranges if name not in values]:
         raise ModelError(f"The correlations depend on {listing(absent)}. Add it to the dict.")
-    for name, (low, high) in ranges.items():
+    for name, (low, high) in spec.ranges.items():
         value, whole = values[name], name == "neighbors"
         kind = Integral if whole else Real
         if not (isinstance(value, kind) and low < float(value) < high):

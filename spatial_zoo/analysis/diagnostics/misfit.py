@@ -1,18 +1,16 @@
 """Posterior mean residuals."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pymc as pm
 
+from spatial_zoo.aliases import Fitted
 from spatial_zoo.analysis.draws import Draws, Group
-from spatial_zoo.analysis.effects import scale_of
 
 KINDS = ("raw", "filtered")
 
 
-def residuals(model: pm.Model, idata: Any) -> pd.DataFrame:
+def residuals(model: pm.Model, idata: Fitted) -> pd.DataFrame:
     """Return each place's posterior mean residual, raw and filtered.
 
     For the model ``L y = Z beta + u``, in which u has precision ``M'M / sigma^2``::
@@ -38,7 +36,7 @@ def residuals(model: pm.Model, idata: Any) -> pd.DataFrame:
     draws = Draws.of(model, idata)
     means = sum(_sums(group) for group in draws.groups()) / draws.size
     table = pd.DataFrame(np.transpose(means), draws.spec.index, list(KINDS))
-    table.attrs["scale"] = scale_of(draws.spec)
+    table.attrs["scale"] = draws.spec.field_name
     return table
 
 
@@ -50,10 +48,10 @@ def _sums(group: Group) -> np.ndarray:
     raw, filtered = _summed_field(group, np.ones(len(group.positions))), 0.0
     nodes, weights = group.nodes(inverse=True, error=False)
     for node, beta in zip(nodes, weights.T @ group.values["beta"], strict=True):
-        raw = raw - node.structure.lag.solve(node.rho, node.structure.Z @ beta)
+        raw = raw - node.equation.lag.solve(node.rho, node.equation.Z @ beta)
     nodes, weights = group.nodes()
     for node, w in zip(nodes, weights.T, strict=True):
-        s = node.structure
+        s = node.equation
         u = s.lag.apply(node.rho, _summed_field(group, w)) - s.Z @ (w @ group.values["beta"])
         filtered = filtered + s.error.apply(node.rho_error, u)
     return np.array([raw, filtered])
@@ -61,10 +59,6 @@ def _sums(group: Group) -> np.ndarray:
 
 def _summed_field(group: Group, weights: np.ndarray) -> np.ndarray:
     """Return ``group.field() @ weights`` without the array of places by draws."""
-    spec = group.spec
-    if spec.latent:
-        return weights @ group.values["field"]
-    y = spec.y * weights.sum()
-    if spec.missing.any():
-        y[spec.missing] = weights @ group.values["y_missing"]
+    y = group.spec.y * weights.sum()
+    y[group.spec.unknown] = weights @ group.unknown
     return y

@@ -1,17 +1,15 @@
 """Bound the cost of a summary that needs a value for every place in every draw."""
 
-from typing import Any
-
 import numpy as np
 
 from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.errors import ModelError
+from spatial_zoo.limits import BATCH
 
-_VALUES = 2_000_000
 _FEWEST = 200
 
 
-def check_count(name: str, value: Any, least: int) -> None:
+def check_count(name: str, value: int | None, least: int) -> None:
     """Refuse an option that is neither None nor a whole number of at least `least`."""
     whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
     if value is not None and not (whole and value >= least):
@@ -20,7 +18,7 @@ def check_count(name: str, value: Any, least: int) -> None:
 
 def affordable(places: int) -> int:
     """Return the default number of draws: 2,000,000 values' worth, and at least 200."""
-    return max(_FEWEST, _VALUES // places)
+    return max(_FEWEST, BATCH // places)
 
 
 def thinned(draws: Draws, most: int | None = None) -> Draws:

@@ -8,32 +8,32 @@ import pymc as pm
 from scipy import linalg, stats
 
 from spatial_zoo.errors import ModelError
-from spatial_zoo.inference.ml.information import structure_at
 from spatial_zoo.inference.ml.learned import best_weights
 from spatial_zoo.inference.ml.likelihood import gaussian_spec
 from spatial_zoo.inference.ml.polynomial import ClosedForm, Expansion, sum_of_squares
 from spatial_zoo.inference.ml.search import has_closed_form
-from spatial_zoo.models.spec import Spec
 from spatial_zoo.processes import NUMERIC
+from spatial_zoo.specification.spec import Specification
 
 _PLACES = 2_048
 # A place with leverage this near to one has a column to itself, and no say in rho.
 _OWN_COLUMN = 1e-10
 
 
-def _closed_form(model: pm.Model, caller: str) -> tuple[Spec, ClosedForm]:
+def _closed_form(model: pm.Model, caller: str) -> tuple[Specification, ClosedForm]:
     spec = gaussian_spec(model, caller)
-    if not has_closed_form(spec.layout.typical):
+    if not has_closed_form(spec.equation):
         raise ModelError(
-            f"{caller} rests on the closed form of mess and mess_durbin, which {spec.family.name} "
-            "does not have. Build the smaller model and call sz.fit_ml on it."
+            f"{caller} rests on the closed form of mess and mess_durbin, which "
+            f"{spec.model_type.name} does not have. Build the smaller model and call "
+            "sz.fit_ml on it."
         )
-    return spec, ClosedForm(structure_at(spec.layout, best_weights(spec)), spec.y)
+    return spec, ClosedForm(spec.spatial.at(best_weights(spec)), spec.y)
 
 
-def _terms(spec: Spec) -> dict[str, list[int]]:
+def _terms(spec: Specification) -> dict[str, list[int]]:
     """Return the columns of Z that go with each term."""
-    width, lagged = len(spec.design.names), spec.layout.lagged
+    width, lagged = len(spec.design.names), spec.spatial.lagged
     terms = {
         term: [*own, *(width + i for i, j in enumerate(lagged) if j in own)]
         for term, own in spec.design.terms.items()
@@ -61,7 +61,7 @@ def drop_terms(model: pm.Model) -> pd.DataFrame:
         The intercept stays in, and the spline columns go together as "(splines)".
     """
     spec, form = _closed_form(model, "drop_terms")
-    terms, R = _terms(spec), form.structure.orthogonal[1]
+    terms, R = _terms(spec), form.equation.orthogonal[1]
     if not terms:
         raise ModelError("The model has no terms to drop, only an intercept. Add a term.")
     # Row j of R^-1 is the direction that column j alone can explain.
@@ -106,7 +106,7 @@ def drop_places(model: pm.Model) -> pd.DataFrame:
         less the estimate from all places.
     """
     spec, form = _closed_form(model, "drop_places")
-    U = NUMERIC.scale(form.structure.error.scale, form.structure.orthogonal[0])
+    U = NUMERIC.scale(form.equation.error.scale, form.equation.orthogonal[0])
     leverage = np.minimum(np.vecdot(U, U), 1)
     inflation = np.divide(1, 1 - leverage, out=np.zeros(len(U)), where=leverage < 1 - _OWN_COLUMN)
     blocks = (slice(start, start + _PLACES) for start in range(0, len(U), _PLACES))

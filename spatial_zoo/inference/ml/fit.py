@@ -8,7 +8,6 @@ import pandas as pd
 import pymc as pm
 
 from spatial_zoo.errors import BoundaryWarning, ModelError, OptimaWarning, warn
-from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.inference.ml.information import Point, covariance, inverse, observed
 from spatial_zoo.inference.ml.learned import best_weights
 from spatial_zoo.inference.ml.likelihood import (
@@ -18,8 +17,8 @@ from spatial_zoo.inference.ml.likelihood import (
 )
 from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared
 from spatial_zoo.inference.ml.search import at_end, local_maxima
-from spatial_zoo.models.spec import Spec
 from spatial_zoo.progress import obeys_progressbar
+from spatial_zoo.specification.spec import Specification
 
 _SCALARS = ("sigma", "rho", "rho_error", "decay", "neighbors")
 
@@ -85,31 +84,26 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
         optima,
         json.dumps({key: value for key, value in spec.describe().items() if key != "priors"}),
         _sample=Sample(
-            pd.Series(spec.y, spec.index, name=spec.design.response), spec.layout, weights
+            pd.Series(spec.y, spec.index, name=spec.design.response), spec.spatial, weights
         ),
     )
 
 
-def _maximum(spec: Spec, weights: dict[str, float]) -> tuple[Point, pd.DataFrame]:
+def _maximum(spec: Specification, weights: dict[str, float]) -> tuple[Point, pd.DataFrame]:
     """Search, again if a stochastic log-determinant proves too rough at the maximum."""
-    point, family = Point(spec, weights), spec.family
-    names = {"rho": family.lag_parameter, "rho_error": family.error_parameter}
+    point, model_type = Point(spec, weights), spec.model_type
+    names = {"rho": model_type.lag_parameter, "rho_error": model_type.error_parameter}
     columns = {field: name for field, name in names.items() if name is not None}
     while True:
         found = pd.DataFrame(local_maxima(point.collapse, point.on), dtype=float)
         optima = found[[*columns, "log_likelihood"]].rename(columns=columns)
         point = replace(point, values=weights | {name: optima[name][0] for name in spec.processes})
-        closer, spreads = dict(point.on.closer), _spreads(point)
-        for name, sd in spreads.items():
-            W = spec.processes[name].W
-            current = Determinants(closer).version(W)
-            if (version := current.sharpened(point.values[name], sd)) is not current:
-                closer[W] = version
-        if closer == point.on.closer:
+        rough = [(spec.processes[k], point.values[k], sd) for k, sd in _spreads(point).items()]
+        if (closer := point.on.sharpened(rough)) == point.on:
             break
-        point = replace(point, on=Determinants(closer))
-    for name, sd in spreads.items():
-        point.on.version(spec.processes[name].W).check(point.values[name], sd)
+        point = replace(point, on=closer)
+    for process, rho, sd in rough:
+        point.on.version(process.W).check(rho, sd)
     return point, optima
 
 
@@ -127,7 +121,7 @@ def _spreads(point: Point) -> dict[str, float]:
 
 def _interior(point: Point) -> list[str]:
     """Return the parameters that can have a standard error, and warn of those at an end."""
-    spec, values, learned = point.spec, point.values, point.spec.layout.learned
+    spec, values, learned = point.spec, point.values, point.spec.spatial.learned
     remedies = {
         name: "Try another graph or another model."
         for name, process in spec.processes.items()

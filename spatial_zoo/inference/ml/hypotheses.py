@@ -1,23 +1,21 @@
 """The likelihood-ratio test between two fits, and the spatial Hausman test."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from spatial_zoo.errors import ComparisonError, ModelError
-from spatial_zoo.inference.ml.information import structure_at
 from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared
-from spatial_zoo.models.layout import Structure
 from spatial_zoo.processes import NUMERIC, Process, Simultaneous
-from spatial_zoo.weights import LearnedKNN
+from spatial_zoo.specification.equation import Equation
+from spatial_zoo.specification.graphs import LearnedGraph
 
 _SAME = 1e-8
 # Variances of the two estimators that differ by less than this share are equal.
 _EQUAL_VARIANCE = 1e-11
 
 
-def _sample_of(result: Any, caller: str) -> Sample:
+def _sample_of(result: object, caller: str) -> Sample:
     if not isinstance(result, MLResult):
         raise ModelError(
             f"{caller} takes what sz.fit_ml returns, not {type(result).__name__}. Call "
@@ -30,19 +28,17 @@ def _proportional(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(np.linalg.norm(a / np.linalg.norm(a) - b / np.linalg.norm(b)) < _SAME)
 
 
-def _spanned(columns: np.ndarray, large: Structure) -> bool:
-    residuals = columns - large.orthogonal[0] @ large.least_squares(columns)
-    return bool(
-        (np.linalg.norm(residuals, axis=0) <= _SAME * np.linalg.norm(columns, axis=0)).all()
-    )
+def _spanned(columns: np.ndarray, large: Equation) -> bool:
+    left = np.linalg.norm(large.residuals(columns), axis=0)
+    return bool((left <= _SAME * np.linalg.norm(columns, axis=0)).all())
 
 
-def _obstacle(small: Structure, large: Structure, order: np.ndarray) -> str | None:
+def _obstacle(small: Equation, large: Equation, order: np.ndarray) -> str | None:
     """Say why `small`, whose rows `order` are those of `large`, is not a special case of it."""
     n = len(order)
     probe = np.random.default_rng(0).standard_normal(n)
 
-    def agree(own: Process, other: Process, feature: Callable[[Process, Any], Any]) -> bool:
+    def agree(own: Process, other: Process, feature: Callable) -> bool:
         return _proportional(feature(own, probe)[order], feature(other, probe[order]))
 
     def within(own: Process, other: Process) -> bool:
@@ -70,11 +66,11 @@ def _obstacle(small: Structure, large: Structure, order: np.ndarray) -> str | No
     return None
 
 
-def _estimated(weights: LearnedKNN | None) -> bool:
+def _estimated(weights: LearnedGraph | None) -> bool:
     return weights is not None and (len(weights.neighbors) > 1 or len(set(weights.decay)) > 1)
 
 
-def _check_learned(small: LearnedKNN | None, large: LearnedKNN | None) -> None:
+def _check_learned(small: LearnedGraph | None, large: LearnedGraph | None) -> None:
     """Refuse estimated weights unless both models search the same numbers of neighbours."""
     if (_estimated(small) or _estimated(large)) and not (
         small is not None
@@ -131,9 +127,9 @@ def likelihood_ratio_test(restricted: MLResult, full: MLResult) -> ChiSquaredTes
             f"The first model has {len(restricted.params)} parameters and the second "
             f"{len(full.params)}, so the first is not a restriction of the second. {remedy}"
         )
-    _check_learned(small.layout.learned, large.layout.learned)
-    weights = small.weights if _estimated(large.layout.learned) else large.weights
-    pair = structure_at(small.layout, small.weights), structure_at(large.layout, weights)
+    _check_learned(small.spatial.learned, large.spatial.learned)
+    weights = small.weights if _estimated(large.spatial.learned) else large.weights
+    pair = small.spatial.at(small.weights), large.spatial.at(weights)
     if reason := _obstacle(*pair, order):
         raise ComparisonError(
             f"The first model is not a special case of the second: {reason}. Compare their aic, "
@@ -165,15 +161,15 @@ def hausman_test(result: MLResult) -> ChiSquaredTest:
         number of coefficients.
     """
     sample = _sample_of(result, "hausman_test")
-    family = sample.layout.family
-    if family.lag.dependent or not family.error.dependent:
+    model_type = sample.spatial.model_type
+    if model_type.lag.dependent or not model_type.error.dependent:
         raise ModelError(
-            f"The Hausman test compares an error model with least squares, and {family.name} "
+            f"The Hausman test compares an error model with least squares, and {model_type.name} "
             "is not one. Use sem, sdem, mess_error, hcar, wcar or acar."
         )
-    structure, rho = structure_at(sample.layout, sample.weights), result.params["rho"]
+    equation, rho = sample.spatial.at(sample.weights), result.params["rho"]
     # In the orthonormal basis the units of the columns cannot hide a direction.
-    (U, R), error = structure.orthogonal, structure.error
+    (U, R), error = equation.orthogonal, equation.error
     H = NUMERIC.scale(error.scale, NUMERIC.scale(error.scale, U))
     plain = H.T @ error.covariance(rho, H)
     excess, directions = np.linalg.eigh(plain - np.linalg.inv(U.T @ error.precision(rho, U)))

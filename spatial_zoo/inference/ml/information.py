@@ -14,11 +14,10 @@ import numpy as np
 from scipy import linalg
 
 from spatial_zoo.errors import AccuracyWarning, listing, warn
-from spatial_zoo.inference.collapse import Collapse, Regression
 from spatial_zoo.inference.determinants import Determinants
+from spatial_zoo.inference.exact.collapse import Collapse, Regression
 from spatial_zoo.inference.ml.likelihood import concentrated, estimates
-from spatial_zoo.models.layout import Layout, Structure
-from spatial_zoo.models.spec import Spec
+from spatial_zoo.specification.spec import Specification
 
 # Expected information needs traces over all places, from dense matrices.
 EXPECTED_UP_TO = 1_000
@@ -29,7 +28,7 @@ _SINGULAR = 1e-9
 class Point:
     """The model at `values` of rho, rho_error, decay and neighbors, as far as it has them."""
 
-    spec: Spec
+    spec: Specification
     values: Mapping[str, float]
     on: Determinants = field(default_factory=Determinants)
     #: By decay; shared with the points that this one is `moved` to.
@@ -40,8 +39,8 @@ class Point:
         """The regressions on this point's weights."""
         decay = self.values.get("decay")
         if decay not in self.collapses:
-            structure = structure_at(self.spec.layout, self.values)
-            self.collapses[decay] = Collapse(structure, self.spec.y)
+            equation = self.spec.spatial.at(self.values)
+            self.collapses[decay] = Collapse(equation, self.spec.y)
         return self.collapses[decay]
 
     def regression(self) -> Regression:
@@ -58,13 +57,6 @@ class Point:
             return self.values[name] / self.values["neighbors"]
         process, rho = self.spec.processes[name], self.values[name]
         return min(rho - process.bounds[0], process.bounds[1] - rho, 1 / process.W.radius)
-
-
-def structure_at(layout: Layout, values: Mapping[str, float]) -> Structure:
-    """Return the structure at the learned weights in `values`, or on the fixed graph."""
-    if layout.learned is None:
-        return layout.typical
-    return layout.at(int(values["neighbors"]), values["decay"])
 
 
 def observed(point: Point, free: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -101,14 +93,14 @@ def expected(point: Point, free: Sequence[str]) -> tuple[np.ndarray, np.ndarray]
     information between a and b is tr(T_a T_b) / 2 + d_a'Q d_b / sigma^2. The derivatives are
     central differences, so that every process, and the decay, is served alike.
     """
-    spec, structure, fit = point.spec, point.collapse.structure, point.regression()
+    spec, equation, fit = point.spec, point.collapse.equation, point.regression()
     n, (rho, rho_error) = len(spec.y), spec.rhos(point.values)
     beta, sigma = np.split(estimates(fit, n), [-1])
-    mean = structure.lag.solve(rho, structure.Z @ beta)
+    mean = equation.lag.solve(rho, equation.Z @ beta)
 
     def moments(steps: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
         values = point.moved(steps).values
-        there, (a, b) = structure_at(spec.layout, values), spec.rhos(values)
+        there, (a, b) = spec.spatial.at(values), spec.rhos(values)
         L = there.lag.apply(a, np.eye(n))
         QL = there.error.precision(b, L)
         return L.T @ QL if there.lag.dependent else QL, there.Z @ beta - L @ mean
@@ -121,8 +113,8 @@ def expected(point: Point, free: Sequence[str]) -> tuple[np.ndarray, np.ndarray]
         shifts.append((d_up - d_down) / (2 * h))
 
     d, traces = np.column_stack(shifts), np.array([np.trace(t) for t in T])
-    Qd = structure.error.precision(rho_error, d)
-    explained = linalg.solve_triangular(fit.root.T, structure.orthogonal[0].T @ Qd, lower=True)
+    Qd = equation.error.precision(rho_error, d)
+    explained = linalg.solve_triangular(fit.root.T, equation.orthogonal[0].T @ Qd, lower=True)
     curvature = np.array([[np.einsum("ij,ji", a, b) for a in T] for b in T]) / 2
     curvature += (d.T @ Qd - explained.T @ explained) / sigma**2
     curvature -= np.outer(traces, traces) / (2 * n)

@@ -10,12 +10,13 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
 
 from spatial_zoo.errors import ModelError
-from spatial_zoo.inference.collapse import Collapse
+from spatial_zoo.inference.exact.collapse import Collapse
 from spatial_zoo.inference.ml.likelihood import concentrated, gaussian_spec
 from spatial_zoo.inference.ml.polynomial import Expansion, lowest
 from spatial_zoo.inference.ml.search import has_closed_form, local_maxima
-from spatial_zoo.models.spec import Spec
 from spatial_zoo.progress import obeys_progressbar, track
+from spatial_zoo.specification.graphs import LearnedGraph
+from spatial_zoo.specification.spec import Specification
 
 _DECAYS = 7
 _DECAY_PRECISION = 1e-6
@@ -26,35 +27,36 @@ _LONGEST_SERIES = 3.5
 class _Profile:
     """Maximises over rho at one set of weights after another."""
 
-    def __init__(self, spec: Spec) -> None:
-        layout = spec.layout
-        assert spec.points is not None and layout.nearest is not None
+    def __init__(self, spec: Specification, graph: LearnedGraph) -> None:
+        spatial = spec.spatial
         # In a k-d tree's order, neighbours are near each other in memory too.
-        order = KDTree(spec.points.xy, balanced_tree=False).indices
-        position = np.argsort(order).astype(layout.nearest.dtype)
+        order = KDTree(graph.points.xy, balanced_tree=False).indices
+        position = np.argsort(order).astype(graph.nearest.dtype)
         self.y = spec.y[order]
-        self.layout = replace(
-            layout,
-            X=layout.X[order],
-            smooth=None if layout.smooth is None else layout.smooth[order],
-            precisions=None if layout.precisions is None else layout.precisions[order],
-            nearest=position[layout.nearest[order]],
+        self.spatial = replace(
+            spatial,
+            X=spatial.X[order],
+            smooth=None if spatial.smooth is None else spatial.smooth[order],
+            precisions=None if spatial.precisions is None else spatial.precisions[order],
+            graph=replace(graph, nearest=position[graph.nearest[order]]),
         )
         self._last_rho = 0.0
 
     def at(self, neighbors: int, decay: float) -> tuple[float, float]:
         """Return rho and the log-likelihood."""
-        structure = self.layout.at(neighbors, decay)
+        equation = self.spatial.at({"neighbors": neighbors, "decay": decay})
         # Similar weights have a similar rho, and a series that need only reach that far is shorter.
         reach = 1.1 * abs(self._last_rho) + 0.1
-        if has_closed_form(structure) and reach <= _LONGEST_SERIES:
-            design = structure if self.layout.lagged else self.layout.typical
-            (x,), (sse,) = lowest(Expansion.of(structure.lag, design, self.y, 0.0, reach).sse[None])
+        if has_closed_form(equation) and reach <= _LONGEST_SERIES:
+            design = equation if self.spatial.lagged else self.spatial.typical
+            (x,), (sse,) = lowest(Expansion.of(equation.lag, design, self.y, 0.0, reach).sse[None])
             if abs(x) < 1:
                 self._last_rho = x * reach
-                return x * reach, float(concentrated(sse, design.error.log_det(0.0), len(self.y)))
-        best = local_maxima(Collapse(structure, self.y))[0]
-        self._last_rho = best.rho if structure.lag.dependent else best.rho_error
+                return x * reach, float(
+                    concentrated(sse, design.error.log_det(np.zeros(())), len(self.y))
+                )
+        best = local_maxima(Collapse(equation, self.y))[0]
+        self._last_rho = best.rho if equation.lag.dependent else best.rho_error
         return self._last_rho, best.log_likelihood
 
     def over(self, counts: Iterable[int], decays: np.ndarray) -> np.ndarray:
@@ -67,9 +69,8 @@ class _Profile:
         return np.moveaxis(np.array(rows), -1, 0)
 
 
-def _default_decays(spec: Spec) -> np.ndarray:
-    assert spec.layout.learned is not None
-    return np.unique(np.linspace(*spec.layout.learned.decay, _DECAYS))
+def _default_decays(graph: LearnedGraph) -> np.ndarray:
+    return np.unique(np.linspace(*graph.decay, _DECAYS))
 
 
 def _checked_decays(given: object) -> np.ndarray:
@@ -108,14 +109,14 @@ def profile_weights(
         ``log_likelihood`` and ``rho`` over ``neighbors`` and ``decay``, both ascending.
     """
     spec = gaussian_spec(model, "profile_weights")
-    if spec.layout.learned is None:
+    if (graph := spec.spatial.learned) is None:
         raise ModelError(
             "profile_weights needs learned weights, and this model's graph is fixed. Build it "
             "with sz.weights.LearnedKNN() as its weights."
         )
-    counts = list(spec.layout.learned.neighbors)
-    decays = _default_decays(spec) if decay is None else _checked_decays(decay)
-    rho, heights = _Profile(spec).over(counts, decays)
+    counts = list(graph.neighbors)
+    decays = _default_decays(graph) if decay is None else _checked_decays(decay)
+    rho, heights = _Profile(spec, graph).over(counts, decays)
     dims = "neighbors", "decay"
     return xr.Dataset(
         {"log_likelihood": (dims, heights), "rho": (dims, rho)},
@@ -123,10 +124,10 @@ def profile_weights(
     )
 
 
-def _maximize(spec: Spec) -> tuple[int, float]:
-    assert spec.layout.learned is not None
-    counts, decays = spec.layout.learned.neighbors, _default_decays(spec)
-    profile = _Profile(spec)
+def _maximize(spec: Specification, graph: LearnedGraph) -> tuple[int, float]:
+    counts = graph.neighbors
+    decays = _default_decays(graph)
+    profile = _Profile(spec, graph)
     heights = profile.over(counts, decays)[1]
     row, column = np.unravel_index(heights.argmax(), heights.shape)
     best = heights.max(), counts[row], decays[column]
@@ -148,11 +149,11 @@ def _maximize(spec: Spec) -> tuple[int, float]:
     return best[1], decays[-1] if best[1] == 1 else best[2]
 
 
-def best_weights(spec: Spec) -> dict[str, float]:
+def best_weights(spec: Specification) -> dict[str, float]:
     """Return the most likely ``decay`` and ``neighbors``, fixed or free; none for a fixed graph."""
-    if spec.layout.learned is None:
+    if (graph := spec.spatial.learned) is None:
         return {}
     if "ml_weights" not in spec.cache:
-        neighbors, decay = _maximize(spec)
+        neighbors, decay = _maximize(spec, graph)
         spec.cache["ml_weights"] = {"decay": float(decay), "neighbors": neighbors}
     return dict(spec.cache["ml_weights"])

@@ -3,24 +3,24 @@
 l(rho) = log|L| + log|M| - n/2 (log(2 pi sse(rho) / n) + 1)
 """
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 from scipy.linalg import solve_triangular
 
+from spatial_zoo.aliases import Numbers
+from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError
-from spatial_zoo.inference.collapse import Collapse, Regression
-from spatial_zoo.models.record import spec_of
-from spatial_zoo.models.spec import Spec
+from spatial_zoo.inference.exact.collapse import Collapse, Regression
 from spatial_zoo.processes import NUMERIC, Algebra
+from spatial_zoo.specification.spec import Specification
 
 
-def gaussian_spec(model: Any, caller: str) -> Spec:
+def gaussian_spec(model: pm.Model, caller: str) -> Specification:
     """Return the specification of a model whose likelihood `caller` can maximise."""
     spec = spec_of(model, unchanged_for=caller)
-    if spec.likelihood != "normal":
+    if not spec.likelihood.gaussian:
         raise ModelError(
-            f"{caller} needs likelihood='normal', and this model's is {spec.likelihood!r}. "
+            f"{caller} needs likelihood='normal', and this model's is {spec.likelihood.name!r}. "
             "sz.fit handles every likelihood."
         )
     if spec.missing.any():
@@ -31,13 +31,13 @@ def gaussian_spec(model: Any, caller: str) -> Spec:
     return spec
 
 
-def concentrated(sse: Any, log_jacobian: Any, n: int) -> np.ndarray:
+def concentrated(sse: np.ndarray, log_jacobian: np.ndarray, n: int) -> np.ndarray:
     """Return the log-likelihood at sigma^2 = sse / n."""
     return log_jacobian - n / 2 * (np.log(2 * np.pi * sse / n) + 1)
 
 
 def log_likelihood(
-    collapse: Collapse, rho: Any, rho_error: Any, on: Algebra = NUMERIC
+    collapse: Collapse, rho: Numbers, rho_error: Numbers, on: Algebra = NUMERIC
 ) -> np.ndarray:
     """Return l at the lag's and the error's parameter, arrays that broadcast."""
     fit = collapse.at(rho, rho_error, on)

@@ -15,8 +15,8 @@ from numpy.polynomial.polynomial import polyvander
 
 from spatial_zoo.inference.ml.likelihood import concentrated
 from spatial_zoo.linalg.series import STEP, taylor_terms
-from spatial_zoo.models.layout import Structure
 from spatial_zoo.processes import NUMERIC, Process
+from spatial_zoo.specification.equation import Equation
 
 # An unbounded rho is searched up to this over the spectral radius; there exp(rho W) y has already
 # lost half its digits.
@@ -36,7 +36,7 @@ class Expansion:
 
     @classmethod
     def of(
-        cls, lag: Process, design: Structure, y: np.ndarray, centre: float, reach: float
+        cls, lag: Process, design: Equation, y: np.ndarray, centre: float, reach: float
     ) -> "Expansion":
         """Expand with as many terms as `reach` needs; `design` gives columns and case weights."""
         terms = np.empty((taylor_terms(reach * lag.W.norm, _TOLERANCE) + 1, len(y)))
@@ -93,22 +93,22 @@ def lowest(sse: np.ndarray, tilt: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
 class ClosedForm:
     """Maximises the likelihood of one response, or of changes to it, over the whole line of rho."""
 
-    def __init__(self, structure: Structure, y: np.ndarray) -> None:
-        self.structure, self.y = structure, y
-        self.reach = STEP / structure.W.norm
+    def __init__(self, equation: Equation, y: np.ndarray) -> None:
+        self.equation, self.y = equation, y
+        self.reach = STEP / equation.W.norm
         self._pieces: dict[int, Expansion] = {}
 
     def _piece(self, piece: int) -> Expansion:
         if piece not in self._pieces:
-            centre, structure = 2 * piece * self.reach, self.structure
-            self._pieces[piece] = Expansion.of(structure.lag, structure, self.y, centre, self.reach)
+            centre, equation = 2 * piece * self.reach, self.equation
+            self._pieces[piece] = Expansion.of(equation.lag, equation, self.y, centre, self.reach)
         return self._pieces[piece]
 
     def maximize(
         self, change: Callable[[Expansion], np.ndarray] | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return rho and the log-likelihood, for each row that `change` adds to the polynomial."""
-        W, n = self.structure.W, len(self.y)
+        W, n = self.equation.W, len(self.y)
 
         def on_piece(piece: int) -> tuple[np.ndarray, np.ndarray]:
             expansion = self._piece(piece)
@@ -130,4 +130,4 @@ class ClosedForm:
         return rho, value
 
     def _log_jacobian(self, rho: np.ndarray) -> np.ndarray:
-        return self.structure.lag.log_det(rho) + self.structure.error.log_det(0.0)
+        return self.equation.lag.log_det(rho) + self.equation.error.log_det(np.zeros(()))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from spatial_zoo.models.layout import Layout
+from spatial_zoo.specification.spatial_design import SpatialDesign
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Sample:
     """What tests need of a fitted model. It leaves out the priors, which may not pickle."""
 
     y: pd.Series
-    layout: Layout
+    spatial: SpatialDesign
     #: The learned weights' decay and neighbors, whether fixed or estimated.
     weights: dict[str, float]
 
@@ -85,14 +85,14 @@ class MLResult:
         There is no z for sigma, decay or neighbors, which cannot be zero.
         """
         z = self.params / self.standard_errors
-        scalars = z.index[len(self._sample.layout.typical.Z.T) :]
+        scalars = z.index[len(self._sample.spatial.typical.Z.T) :]
         z[scalars.difference(["rho", "rho_error"])] = np.nan
         table = {"estimate": self.params, "std_error": self.standard_errors, "z": z}
         return pd.DataFrame(table).assign(p_value=2 * stats.norm.sf(z.abs()))
 
     def __repr__(self) -> str:
         return (
-            f"{self._sample.layout.family.title} by maximum likelihood\n"
+            f"{self._sample.spatial.model_type.title} by maximum likelihood\n"
             f"{len(self._sample.y):,} places, "
             f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}\n"
             + self.summary().to_string(float_format="{:.4g}".format, na_rep="")

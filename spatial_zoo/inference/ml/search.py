@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import find_peaks
 
-from spatial_zoo.inference.collapse import Collapse
+from spatial_zoo.inference.exact.collapse import Collapse
 from spatial_zoo.inference.ml.likelihood import log_likelihood
 from spatial_zoo.inference.ml.polynomial import RHO_LIMIT, ClosedForm
 from spatial_zoo.linalg.interpolation import from_line, to_line
 from spatial_zoo.linalg.logdet import REACH, WIDTH
 from spatial_zoo.linalg.series import STEP
-from spatial_zoo.models.layout import Structure
 from spatial_zoo.processes import NUMERIC, Algebra, Exponential, Process
+from spatial_zoo.specification.equation import Equation
 
 _SCAN_SPACING = 0.05
 _ZOOM = np.linspace(0, 1, 17)
@@ -39,9 +39,9 @@ class Optimum(NamedTuple):
     log_likelihood: float
 
 
-def has_closed_form(structure: Structure) -> bool:
+def has_closed_form(equation: Equation) -> bool:
     """Whether this is the MESS lag model."""
-    return isinstance(structure.lag, Exponential) and not structure.error.dependent
+    return isinstance(equation.lag, Exponential) and not equation.error.dependent
 
 
 def search_bounds(process: Process) -> tuple[float, float]:
@@ -119,7 +119,7 @@ def _peaks(
 
 
 def _one_parameter(collapse: Collapse, on: Algebra) -> list[Optimum]:
-    lag, error = collapse.structure.lag, collapse.structure.error
+    lag, error = collapse.equation.lag, collapse.equation.error
     window = _Window.first(lag if lag.dependent else error, wide=False)
 
     def rhos(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,8 +134,8 @@ def _one_parameter(collapse: Collapse, on: Algebra) -> list[Optimum]:
 
 
 def _two_parameters(collapse: Collapse, on: Algebra) -> list[Optimum]:
-    inner = _Window.first(collapse.structure.lag, wide=True)
-    outer = _Window.first(collapse.structure.error, wide=True)
+    inner = _Window.first(collapse.equation.lag, wide=True)
+    outer = _Window.first(collapse.equation.error, wide=True)
 
     def ridge(t_error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rho_error = outer.rho(t_error)[..., None]
@@ -152,11 +152,11 @@ def _two_parameters(collapse: Collapse, on: Algebra) -> list[Optimum]:
 
 def local_maxima(collapse: Collapse, on: Algebra = NUMERIC) -> list[Optimum]:
     """Return the local maxima, the highest first."""
-    structure = collapse.structure
-    if has_closed_form(structure):
-        (rho,), (height,) = ClosedForm(structure, collapse.y).maximize()
+    equation = collapse.equation
+    if has_closed_form(equation):
+        (rho,), (height,) = ClosedForm(equation, collapse.y).maximize()
         return [Optimum(rho, 0.0, height)]
-    count = structure.lag.dependent + structure.error.dependent
+    count = equation.lag.dependent + equation.error.dependent
     if count == 0:
         return [Optimum(0.0, 0.0, float(log_likelihood(collapse, 0.0, 0.0, on)))]
     found = (_one_parameter if count == 1 else _two_parameters)(collapse, on)

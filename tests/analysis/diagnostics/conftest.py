@@ -12,11 +12,11 @@ from scipy import linalg
 import spatial_zoo as sz
 
 N = 24
-FAMILIES = (
+MODEL_TYPES = (
     *("linear", "slx", "mess", "mess_durbin", "mess_error", "sar", "sdm", "sem", "sdem"),
     *("sac", "gnm", "hcar", "wcar", "acar"),
 )
-CASES = {name: (name, {}) for name in FAMILIES} | {
+CASES = {name: (name, {}) for name in MODEL_TYPES} | {
     "binary": ("sar", {"standardize": False}),
     "directed": ("sac", {}),
     "weighted sem": ("sem", {"case_weights": "weight"}),

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, sparse, stats
 
 import spatial_zoo as sz
+from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import AccuracyWarning, BoundaryWarning, ModelError, OptimaWarning
 from spatial_zoo.inference.ml import information
 from spatial_zoo.linalg import logdet, matrix
-from spatial_zoo.models.record import spec_of
 from tests.dense import CARS, DURBIN, FORMULA, NAMES, Dense, adjacency, decaying, places
 
 pytestmark = pytest.mark.filterwarnings(
@@ -161,7 +161,7 @@ def test_mess_is_found_far_from_the_first_series(name, rho):
 
 def test_splines_are_columns_like_any_other():
     model = sz.sem(FORMULA, DATA, A, splines=2, coordinates=("east", "north"))
-    columns = {f"s{j}": column for j, column in enumerate(spec_of(model).layout.smooth.T)}
+    columns = {f"s{j}": column for j, column in enumerate(spec_of(model).spatial.smooth.T)}
     by_hand = sz.sem(f"{FORMULA} + {' + '.join(columns)}", DATA.assign(**columns), A)
     assert_allclose(sz.fit_ml(model).summary(), sz.fit_ml(by_hand).summary(), rtol=1e-5)
 
@@ -229,7 +229,7 @@ def test_log_determinants_are_taken_only_on_the_way_to_the_peak(rho, panels):
     model = on_a_lattice("sar", rho)
     result = sz.fit_ml(model)
     assert abs(result.params["rho"] - rho) < 4 * result.standard_errors["rho"]
-    assert np.isfinite(spec_of(model).layout.W.log_det._table[:, 0]).sum() == panels
+    assert np.isfinite(spec_of(model).equation.W.log_det._table[:, 0]).sum() == panels
 
 
 @pytest.mark.parametrize("rho", [0.5, 0.98])
@@ -238,7 +238,7 @@ def test_stochastic_log_determinant_keeps_its_tolerance(rho, monkeypatch):
     monkeypatch.setattr(logdet, "DIRECT_LIMIT", 100)
     model = on_a_lattice("sar", rho)
     shift = sz.fit_ml(model).params["rho"] - exact.params["rho"]
-    assert spec_of(model).layout.W.log_det.error(rho) > 0
+    assert spec_of(model).equation.W.log_det.error(rho) > 0
     assert abs(shift) < logdet.SHIFT_TOLERANCE * exact.standard_errors["rho"]
 
 

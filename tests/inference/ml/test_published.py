@@ -10,8 +10,8 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import splu
 
 import spatial_zoo as sz
+from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ComparisonError, SpatialZooWarning
-from spatial_zoo.models.record import spec_of
 
 FORMULA = (
     "log(median) ~ CRIM + ZN + INDUS + CHAS + I((10*NOX)**2) + I(RM**2) + AGE + log(DIS)"
@@ -83,8 +83,8 @@ def test_fit(boston, places, name):
 @pytest.mark.parametrize("name", ["SEMw", "SDEMw"])
 def test_spatialreg_leaves_case_weights_out_of_the_error_of_rho(boston, places, name):
     model, result = fitted(places, name)
-    layout = spec_of(model).layout
-    W, root = layout.W.csr.toarray(), np.sqrt(layout.precisions)
+    spatial = spec_of(model).spatial
+    W, root = spatial.graph.csr.toarray(), np.sqrt(spatial.precisions)
     G = W @ np.linalg.inv(np.eye(len(W)) - result.params["rho"] * W)
 
     def error(K):
@@ -115,7 +115,7 @@ def test_local_maxima(boston, places, name):
     assert len(result.optima) == {"boston_489": 2, "boston_94": 1}[places]
 
     spec = spec_of(model)
-    W, Z, n = spec.layout.W.csr.toarray(), spec.layout.typical.Z, len(spec.y)
+    W, Z, n = spec.equation.W.csr.toarray(), spec.equation.Z, len(spec.y)
     eigenvalues = np.linalg.eigvals(W).real
 
     def height(rho, rho_error):
@@ -162,7 +162,7 @@ def test_lucas_error_model():
     assert result.log_likelihood == pytest.approx(-9180.4579, abs=1e-4)
 
     def height(rho):
-        A = (sparse.eye_array(len(spec.y)) - rho * spec.layout.W.csr).tocsc()
+        A = (sparse.eye_array(len(spec.y)) - rho * spec.equation.W.csr).tocsc()
         (sse,) = np.linalg.lstsq(A @ spec.design.X, A @ spec.y)[1]
         return np.log(np.abs(splu(A).U.diagonal())).sum() - len(spec.y) / 2 * np.log(sse)
 

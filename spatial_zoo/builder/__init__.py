@@ -1,0 +1,1 @@
+"""A specification turned into a PyMC model, with the transforms that ease its sampling."""

@@ -1,0 +1,110 @@
+"""The one builder: from a `Specification` to a PyMC model."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from spatial_zoo.aliases import Parameters, Tensor
+from spatial_zoo.builder.coefficients import BetaEstimate, add_coefficients, given_field
+from spatial_zoo.builder.equation import SymbolicEquation
+from spatial_zoo.builder.latent import Approximation, Standardise
+from spatial_zoo.builder.snapshot import attach
+from spatial_zoo.errors import ModelError
+from spatial_zoo.likelihoods import Latent
+from spatial_zoo.ops.distributions import Between, data
+from spatial_zoo.specification.spec import Specification
+
+
+def build(spec: Specification) -> pm.Model:
+    """Return the PyMC model of a specification."""
+    coords = {"coef": spec.names, "area": spec.index.tolist()}
+    if spec.missing.any():
+        coords["area_observed"] = spec.index[~spec.missing].tolist()
+        coords["area_missing"] = spec.index[spec.missing].tolist()
+    with pm.Model(model=None, coords=coords) as model:
+        p = {name: prior.create(name) for name, prior in spec.priors.scalars.items()}
+        if isinstance(spec.likelihood, Latent):
+            _add_latent(model, SymbolicEquation(spec), spec.likelihood, p)
+        else:
+            _add_direct(model, SymbolicEquation(spec), p)
+    attach(model, spec)
+    return model
+
+
+def _with_mean(
+    symbolic: SymbolicEquation, p: Parameters, estimate: BetaEstimate
+) -> dict[str, Tensor]:
+    Z = symbolic.design(p)
+    beta = add_coefficients(symbolic, p, Z, estimate)
+    return {"mean": (data(Z) if isinstance(Z, np.ndarray) else Z) @ beta} | dict(p)
+
+
+def _add_direct(model: pm.Model, symbolic: SymbolicEquation, p: Parameters) -> None:
+    """Add a response that follows the processes itself."""
+    spec = symbolic.spec
+    if not spec.missing.any():
+        variable = symbolic.variable(
+            _with_mean(symbolic, p, given_field(symbolic, p, spec.y)), spec.y
+        )
+        model.register_rv(variable, "y", observed=data(spec.y), dims=("area",))
+        return
+
+    seen, absent = np.flatnonzero(~spec.missing), np.flatnonzero(spec.missing)
+    lower, upper = spec.bounds
+    margin = np.minimum(np.nanstd(spec.y) / 4, (upper - lower) / 2)
+    guess = spec.y.copy()
+    guess[absent] = np.clip(np.nanmean(spec.y), lower + margin, upper - margin)
+    p = _with_mean(symbolic, p, given_field(symbolic, p, guess))
+
+    # The joint density does not split over places, so y carries all of it. Each of the two
+    # variables draws from its own marginal distribution.
+    def within(value: Tensor, q: Parameters) -> Tensor:
+        return pt.switch(pt.all((value >= lower) & (value <= upper)), 0.0, -np.inf)
+
+    def joint(value: Tensor, q: Parameters) -> Tensor:
+        return symbolic.log_density(
+            pt.zeros(symbolic.n)[seen].set(value)[absent].set(q["missing"]), q
+        )
+
+    missing = model.register_rv(
+        symbolic.variable(p, guess[absent], absent, within),
+        "y_missing",
+        dims=("area_missing",),
+        default_transform=Between(lower, upper, guess[absent], np.nanstd(spec.y) / 4),
+    )
+    variable = symbolic.variable(p | {"missing": missing}, guess[seen], seen, joint)
+    model.register_rv(variable, "y", observed=data(spec.y[seen]), dims=("area_observed",))
+
+
+def _add_latent(
+    model: pm.Model, symbolic: SymbolicEquation, likelihood: Latent, p: Parameters
+) -> None:
+    """Add a latent field that follows the processes, and a response that depends on it."""
+    spec = symbolic.spec
+    seen = np.flatnonzero(~spec.missing)
+    rough = Approximation.of(spec, likelihood)
+    p = _with_mean(symbolic, p, rough.estimate(symbolic, p))
+    latent = model.register_rv(
+        symbolic.variable(p, rough.start),
+        "field",
+        dims=("area",),
+        default_transform=Standardise(symbolic, rough, list(p)),
+    )
+    response = likelihood.at(seen).distribution(latent[seen] if spec.missing.any() else latent, p)
+    observed = spec.y[seen].astype(response.dtype)
+    if not np.allclose(observed, spec.y[seen]):
+        raise ModelError("The likelihood is discrete, but the response is not whole numbers.")
+    dims = ("area_observed" if spec.missing.any() else "area",)
+    model.register_rv(response, "y", observed=data(observed), dims=dims)
+
+    bounded = np.isfinite(spec.bounds).any(axis=0)
+    if bounded.any():
+        places = np.flatnonzero(spec.missing)[bounded]
+        bounds = spec.bounds[0][bounded], spec.bounds[1][bounded]
+        pm.CustomDist(
+            "y_in_bounds",
+            likelihood.at(places).log_probability(bounds, latent[places], p),
+            dist=lambda log_p, size: pm.Bernoulli.dist(pt.exp(log_p), size=size),
+            logp=lambda value, log_p: pt.switch(value, log_p, pt.log1mexp(log_p)),
+            observed=np.ones(len(places), dtype=int),
+        )

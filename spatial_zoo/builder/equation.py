@@ -1,0 +1,101 @@
+"""A model's equation as PyTensor expressions, and its field as a distribution."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from spatial_zoo.aliases import Parameters, Tensor
+from spatial_zoo.ops.distributions import Noise, data, define
+from spatial_zoo.ops.symbolic import SYMBOLIC, DecayingNeighbors
+from spatial_zoo.processes import Process
+from spatial_zoo.specification.spec import Specification
+
+
+class SymbolicEquation:
+    """field = L^-1 (mean + sigma M^-1 e). Methods take the parameters `p` by name."""
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec = spec
+        self.n = len(spec.y)
+
+    def _with_fixed(self, p: Parameters) -> Parameters:
+        return {name: data(value) for name, value in self.spec.fixed.items()} | dict(p)
+
+    def _graph(self, p: Parameters) -> Any:
+        if (learned := self.spec.spatial.learned) is None:
+            return None
+        p = self._with_fixed(p)
+        table = pt.constant(learned.nearest.astype("uint32"))
+        return DecayingNeighbors(table, p["neighbors"], p["decay"])
+
+    def processes(self, p: Parameters) -> tuple[Process, Process]:
+        """Return the lag and the error process."""
+        equation = self.spec.equation
+        if (W := self._graph(p)) is None:
+            return equation.lag, equation.error
+        return replace(equation.lag, W=W), replace(equation.error, W=W)
+
+    def design(self, p: Parameters) -> np.ndarray | Tensor:
+        """Return Z: an array, unless it changes with learned weights."""
+        spatial = self.spec.spatial
+        Z = spatial.typical.Z
+        if (W := self._graph(p)) is None or not spatial.lagged:
+            return Z
+        start = spatial.X.shape[1]
+        lags = W.lag(data(spatial.X[:, spatial.lagged]))
+        return pt.specify_shape(data(Z)[:, start : start + len(spatial.lagged)].set(lags), Z.shape)
+
+    def rhos(self, p: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+        """Return whether both rhos are in range, and the two with zero in place of any that is not.
+
+        A density is then -inf, never NaN, at the ends.
+        """
+        valid = pt.as_tensor(np.array(True))
+        safe = []
+        processes = self.spec.equation.lag, self.spec.equation.error
+        for process, rho in zip(processes, self.spec.rhos(p), strict=True):
+            if process.bounded:
+                low, high = map(np.float64, process.bounds)
+                inside = (rho > low) & (rho < high)
+                valid &= inside
+                rho = pt.switch(inside, rho, np.float64(0))
+            safe.append(rho)
+        return valid, safe[0], safe[1]
+
+    def draw(self, noise: Noise, p: Parameters) -> Tensor:
+        """Return a random field."""
+        lag, error = self.processes(p)
+        rho, rho_error = self.spec.rhos(p)
+        e = self.spec.likelihood.symbolic_innovations(self.n, self._with_fixed(p), noise)
+        u = p["sigma"] * error.solve(rho_error, e, SYMBOLIC)
+        return lag.solve(rho, p["mean"] + u, SYMBOLIC)
+
+    def log_density(self, value: Tensor, p: Parameters) -> Tensor:
+        """Return log|L| + log|M| - n log sigma + log p(e), for e = M (L y - Z beta) / sigma."""
+        lag, error = self.processes(p)
+        valid, rho, rho_error = self.rhos(p)
+        u = (lag.apply(rho, value, SYMBOLIC) - p["mean"]) / p["sigma"]
+        total = self.spec.likelihood.symbolic_density(error, rho_error, u, self._with_fixed(p))
+        total += lag.log_det(rho, SYMBOLIC) + error.log_det(rho_error, SYMBOLIC)
+        total -= self.n * pt.log(p["sigma"])
+        return pt.switch(valid & (p["sigma"] > 0) & ~pt.isnan(total), total, -np.inf)
+
+    def variable(
+        self,
+        p: Parameters,
+        start: np.ndarray,
+        places: np.ndarray | None = None,
+        log_density: Callable[[Tensor, Parameters], Tensor] | None = None,
+    ) -> Tensor:
+        """Return the field as a random variable; or its `places`, with another density."""
+        return define(
+            self.spec.model_type.name.upper() + self.spec.likelihood.suffix,
+            p,
+            start.shape,
+            self.draw if places is None else lambda noise, q: self.draw(noise, q)[places],
+            log_density or self.log_density,
+            lambda q: start,
+        )

@@ -1,0 +1,147 @@
+"""Well-shaped coordinates for a latent field, from a Normal approximation to the likelihood.
+
+Sampling the field itself gives a funnel where the data are weak, and sampling its innovations
+gives one where they are strong or rho is near an end. So each response is treated as a `guess` at
+the field with some `precision`, and the sampler works on the field standardised by the mean and
+root precision that would follow. The approximation affects speed alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import override
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from spatial_zoo.aliases import Parameters, Tensor
+from spatial_zoo.builder.coefficients import BetaEstimate
+from spatial_zoo.builder.equation import SymbolicEquation
+from spatial_zoo.likelihoods import Latent
+from spatial_zoo.ops.distributions import data
+from spatial_zoo.ops.symbolic import SYMBOLIC
+from spatial_zoo.processes import Process
+from spatial_zoo.specification.spec import Specification
+
+_STEPS = 20
+_DIFFERENCE = 1e-3
+_LEAST_PRECISION = 1e-4
+_LEAST_VARIANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The likelihood near the field `start`, about which the field has this `variance`."""
+
+    start: np.ndarray
+    guess: np.ndarray
+    precision: np.ndarray
+    variance: float
+    likelihood: Latent
+
+    @classmethod
+    def of(cls, spec: Specification, likelihood: Latent) -> "Approximation":
+        """Take Newton steps for independent random effects."""
+        Z = spec.equation.Z
+        seen = np.flatnonzero(~spec.missing)
+        log_density, guessed = likelihood.at(seen).rough_density(spec.y[seen])
+        field = np.full(len(Z), spec.priors.beta.scales.centre)
+        variance = 1.0
+        for _ in range(_STEPS):
+            slope, curvature = np.zeros((2, len(Z)))
+            with np.errstate(all="ignore"):
+                low, middle, high = (log_density(field[seen] + _DIFFERENCE * i) for i in (-1, 0, 1))
+                slope[seen] = (high - low) / (2 * _DIFFERENCE)
+                curvature[seen] = (2 * middle - high - low) / _DIFFERENCE**2
+            usable = np.isfinite(curvature) & (curvature > _LEAST_PRECISION)
+            precision = np.where(usable, curvature, _LEAST_PRECISION)
+            guess = field + np.where(usable, slope, 0) / precision
+            weight = 1 / (variance + 1 / precision)
+            trend = Z @ np.linalg.lstsq(Z * np.sqrt(weight)[:, None], guess * np.sqrt(weight))[0]
+            excess = np.average((guess - trend) ** 2 - 1 / precision, weights=weight**2)
+            step = trend + variance * weight * (guess - trend) - field
+            field = field + np.clip(step, -1, 1)
+            variance = max(excess, _LEAST_VARIANCE)
+        rough = cls(field, guess, precision, variance, likelihood)
+        return rough.halved(Z) if guessed else rough
+
+    def halved(self, Z: np.ndarray) -> "Approximation":
+        """Give the likelihood and the field half the spread each, for want of a better split."""
+        root = np.sqrt(self.precision)
+        residuals = self.guess - Z @ np.linalg.lstsq(Z * root[:, None], self.guess * root)[0]
+        half = np.average(residuals**2, weights=self.precision) / 2
+        precision = self.precision / (self.precision.mean() * half)
+        return replace(self, start=self.guess - residuals / 2, precision=precision, variance=half)
+
+    def precision_at(self, p: Parameters) -> Tensor:
+        """Return the precision, at the likelihood's own parameters."""
+        return self.likelihood.precision(data(self.precision), p)
+
+    def estimate(self, symbolic: SymbolicEquation, p: Parameters) -> BetaEstimate:
+        """Return what the data say of beta, with the field integrated out."""
+        lag, error = symbolic.processes(p)
+        _, rho, rho_error = symbolic.rhos(p)
+        weight = np.sqrt(1 / (self.variance + 1 / self.precision))
+        U, R = np.linalg.qr(symbolic.spec.equation.Z * weight[:, None])
+        lagged = lag.apply(rho, data(self.start), SYMBOLIC) + data(self.guess - self.start)
+        own = (
+            p["sigma"] ** 2 * symbolic.n / error.quadratic(rho_error, pt.ones(symbolic.n), SYMBOLIC)
+        )
+        noise = lag.level(rho, SYMBOLIC) ** 2 / self.precision_at(p).mean()
+        level = (self.variance + 1 / self.precision.mean()) / (own + noise)
+        return BetaEstimate(R, lagged @ data(U * weight[:, None]), level)
+
+
+class Standardise(Transform):
+    """field = guess + B^-1 (z + B'^-1 pull), where B'B is near the field's posterior precision.
+
+    That precision is A'A / sigma^2 + diag(precision), for A = M L. Adding a diagonal weakens the
+    dependence, so B is A at a smaller rho, times a diagonal. The pull is the prior's gradient at
+    the guess. `keys` names the variable's inputs after its generator.
+    """
+
+    name = "standardised"
+    ndim_supp = 1
+
+    def __init__(
+        self, symbolic: SymbolicEquation, approximation: Approximation, keys: Sequence[str]
+    ) -> None:
+        self.symbolic = symbolic
+        self.approximation = approximation
+        self.keys = tuple(keys)
+
+    def _parts(self, inputs: Sequence) -> tuple[Process, Process, Tensor, Tensor, Tensor, Tensor]:
+        """Return the two processes, their smaller rhos, B's diagonal, and B'^-1 pull."""
+        p = dict(zip(self.keys, inputs[1:], strict=True))
+        lag, error = self.symbolic.processes(p)
+        _, rho, rho_error = self.symbolic.rhos(p)
+        scale = 1.0 if error.scale is None else error.scale
+        ratio = self.approximation.precision_at(p) * (p["sigma"] / scale) ** 2
+        diagonal = pt.sqrt(1 + ratio) / p["sigma"]
+        # This matches the posterior precision to first order in rho.
+        share = (1 / (1 + ratio)).mean()
+        weak, weak_error = rho * share, rho_error * share
+        gap = p["mean"] - lag.apply(rho, data(self.approximation.guess), SYMBOLIC)
+        pull = lag.apply_transposed(rho, error.precision(rho_error, gap, SYMBOLIC), SYMBOLIC)
+        pull = error.solve_transposed(
+            weak_error, lag.solve_transposed(weak, pull, SYMBOLIC), SYMBOLIC
+        )
+        return lag, error, weak, weak_error, diagonal, pull / (diagonal * p["sigma"] ** 2)
+
+    @override
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        lag, error, weak, weak_error, diagonal, pull = self._parts(inputs)
+        filtered = lag.apply(weak, value - data(self.approximation.guess), SYMBOLIC)
+        return diagonal * error.apply(weak_error, filtered, SYMBOLIC) - pull
+
+    @override
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        lag, error, weak, weak_error, diagonal, pull = self._parts(inputs)
+        u = error.solve(weak_error, (value + pull) / diagonal, SYMBOLIC)
+        return data(self.approximation.guess) + lag.solve(weak, u, SYMBOLIC)
+
+    @override
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        lag, error, weak, weak_error, diagonal, _ = self._parts(inputs)
+        filters = lag.log_det(weak, SYMBOLIC) + error.log_det(weak_error, SYMBOLIC)
+        return -filters - pt.log(diagonal).sum()

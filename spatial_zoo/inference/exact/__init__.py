@@ -1,0 +1,1 @@
+"""The exact engine: beta in closed form, and a grid over the few parameters that remain."""

@@ -1,0 +1,125 @@
+"""Reduce a Gaussian model to small matrices, after which nothing depends on the number of places.
+
+At given rho the model is an ordinary regression of M L y on M Z. With Z = U R and gamma = R beta,
+
+    |M (L y - Z beta)|^2 = |root gamma - projection|^2 + sse.
+
+Both L and M are short sums of fixed matrices with coefficients in rho, so every product over
+places is taken once.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spatial_zoo.aliases import Numbers
+from spatial_zoo.linalg.interpolation import chebyshev_error, chebyshev_weights
+from spatial_zoo.linalg.stacks import ROUNDING, cholesky, forward_solve, times
+from spatial_zoo.processes import NUMERIC, Algebra
+from spatial_zoo.processes.base import piecewise
+from spatial_zoo.specification.equation import Equation
+
+
+class Regression(NamedTuple):
+    """The regression at each of an array of parameters; the leading axes broadcast together.
+
+    `log_jacobian` is log|L| + log|M|. Under a Normal prior, gamma = mean + spread z.
+    """
+
+    root: np.ndarray
+    projection: np.ndarray
+    sse: np.ndarray
+    log_jacobian: np.ndarray
+    R: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray
+
+
+_CORE_AXES = Regression(2, 1, 0, 0, 2, 1, 2)  # type: ignore[arg-type]
+
+
+class Collapse:
+    """The regressions of one response on one structure.
+
+    `prior` is the (m, T) of a Normal prior on beta, and with `levelled` its mean is multiplied
+    by mean(L 1).
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        y: np.ndarray,
+        prior: tuple[np.ndarray, np.ndarray] | None = None,
+        levelled: bool = False,
+    ) -> None:
+        self.equation, self.y, self.levelled = equation, y, levelled
+        self.R = equation.orthogonal[1]
+        m, T = prior or (np.zeros(len(self.R)), np.zeros(self.R.shape))
+        self.mean, self.spread = self.R @ m, self.R @ T
+        self._pieces: dict[int, tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]] = {}
+
+    def _piece(self, piece: int) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """Return the least-squares fit of L y's terms, and the Gram function of [U, residuals]."""
+        if piece not in self._pieces:
+            equation = self.equation
+            U, terms = equation.orthogonal[0], equation.lag.basis(piece, self.y)
+            # Taking the fit out first keeps a small sse from being a difference of large numbers.
+            fit = equation.least_squares(terms.T)
+            stack = np.empty((len(fit) + len(terms), len(U)))
+            stack[: len(fit)] = U.T
+            residuals = np.matmul(fit.T, U.T, out=stack[len(fit) :])
+            np.subtract(terms, residuals, out=residuals)
+            self._pieces[piece] = fit, equation.error.gram(stack.T)
+        return self._pieces[piece]
+
+    def at(self, rho: Numbers, rho_error: Numbers, on: Algebra = NUMERIC) -> Regression:
+        """Return the regression at the lag's and the error's parameter, arrays that broadcast."""
+        lag, error, k = self.equation.lag, self.equation.error, len(self.R)
+        rho, rho_error = np.asarray(rho), np.asarray(rho_error)
+        roots = []
+
+        def evaluate(piece: int) -> np.ndarray:
+            fit, gram_at = self._piece(piece)
+            gram, c = gram_at(rho_error), lag.coefficients(piece, rho)
+            lower = cholesky(gram[..., :k, :k])
+            roots.append(lower.mT)
+            explained = forward_solve(lower[..., None, :, :], gram[..., k:, :k]).mT
+            total = np.vecdot(c, times(gram[..., k:, k:], c))
+            fitted = times(explained, c)
+            sse = np.maximum(total - np.vecdot(fitted, fitted), ROUNDING * np.abs(total) + 1e-290)
+            return np.concatenate([fitted + times(lower.mT, c @ fit.T), sse[..., None]], axis=-1)
+
+        both = piecewise(np.broadcast_arrays(lag.piece(rho), rho_error)[0], evaluate)
+        level = np.asarray(lag.level(rho))[..., None] if self.levelled else 1
+        log_jacobian = np.asarray(lag.log_det(rho, on) + error.log_det(rho_error, on))
+        return Regression(
+            roots[0],
+            both[..., :k],
+            both[..., k],
+            log_jacobian,
+            self.R,
+            self.mean * level,
+            self.spread,
+        )
+
+
+def between(
+    regressions: Sequence[Regression], decay: np.ndarray, low: float, high: float
+) -> Regression:
+    """Interpolate regressions taken at the Chebyshev nodes of the decay's range."""
+    if len(regressions) == 1:
+        return regressions[0]
+    weights = chebyshev_weights(decay, low, high, len(regressions))
+    fields = []
+    for core, *values in zip(_CORE_AXES, *regressions, strict=True):
+        spread_out = weights.reshape(*decay.shape, *(1,) * int(core), -1)
+        fields.append(np.vecdot(np.stack(values, axis=-1), spread_out))
+    mixed = Regression(*fields)
+    # Far from the posterior the sse spans orders of magnitude, and must not dip to zero.
+    return mixed._replace(sse=np.maximum(mixed.sse, sse_error(regressions)))
+
+
+def sse_error(regressions: Sequence[Regression]) -> np.ndarray:
+    """Estimate the error of the sse that `between` interpolates."""
+    return chebyshev_error(np.stack([fit.sse for fit in regressions], axis=-1))

@@ -1,0 +1,155 @@
+"""What every likelihood provides, and its three kinds.
+
+The processes describe a field with innovations e. Under a plain `Likelihood` the response is that
+field and e is Normal. A `ScaleMixture` changes e, and a `Latent` observes the field through noise.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from spatial_zoo.aliases import Bounds, Frozen, Function, Parameters, Scalar, Tensor, Values
+from spatial_zoo.design.rows import refuse_rows
+from spatial_zoo.linalg.stacks import LOG_2PI
+from spatial_zoo.ops.distributions import Noise
+from spatial_zoo.ops.symbolic import SYMBOLIC
+from spatial_zoo.priors.coefficients import Scales
+from spatial_zoo.priors.scalars import ScalarPrior
+from spatial_zoo.processes import Process
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """`setting` is the value of the factory's keyword `option`. `on` ties it to the data's rows."""
+
+    setting: Any = None
+
+    name: ClassVar[str]
+    option: ClassVar[str] = ""
+    #: Its own parameters, with their default priors.
+    parameters: ClassVar[Mapping[str, ScalarPrior]] = {}
+    #: Whether the response is Normal given the other parameters.
+    gaussian: ClassVar[bool] = False
+    latent: ClassVar[bool] = False
+    censorable: ClassVar[bool] = True
+    #: The variable that holds the field where the data do not give it.
+    unknown: ClassVar[str] = "y_missing"
+    #: Whether it may have parameters that `parameters` does not list.
+    open_ended: ClassVar[bool] = False
+    #: What PyMC prints after the name of the field's distribution.
+    suffix: ClassVar[str] = ""
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The `parameters` that the setting fixes."""
+        return {}
+
+    @property
+    def sketch(self) -> np.ndarray | None:
+        """A number for each place that tells its data from those of another model."""
+        return None
+
+    def on(self, data: pd.DataFrame, kept: np.ndarray) -> Self:
+        """Return the likelihood of the `kept` rows of the data."""
+        return self
+
+    def on_new(self, data: pd.DataFrame) -> Self:
+        """Return the likelihood of places that were not fitted."""
+        return self.on(data, np.arange(len(data)))
+
+    def at(self, places: np.ndarray) -> Self:
+        """Return the likelihood of some of its places."""
+        return self
+
+    def check(self, y: np.ndarray, index: pd.Index) -> None:
+        """Refuse responses that it cannot have produced; missing ones are NaN."""
+
+    def checked_bounds(self, lower: np.ndarray, upper: np.ndarray, index: pd.Index) -> Bounds:
+        """Return the bounds of censored responses, refusing those that hold no value."""
+        refuse_rows(lower >= upper, index, "The lower bound must be below the upper")
+        return lower, upper
+
+    def scales(self, y: np.ndarray, intercept: bool) -> Scales:
+        """Return what the default prior knows of the field."""
+        return Scales.of(y, intercept)
+
+    def field_name(self, response: str) -> str:
+        """Say what the processes describe."""
+        return response
+
+    def innovations(self, shape: tuple, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """Draw e; the parameters' draws run along the last axis."""
+        return rng.standard_normal(shape)
+
+    def symbolic_innovations(self, n: int, p: Parameters, noise: Noise) -> Tensor:
+        """Draw e in a graph."""
+        return noise(pt.random.normal, size=(n,))
+
+    def symbolic_density(self, error: Process, rho: Scalar, u: Tensor, p: Parameters) -> Tensor:
+        """Return log p(e) for e = M(rho) u."""
+        return -(error.quadratic(rho, u, SYMBOLIC) + u.size * LOG_2PI) / 2
+
+    def draw(self, field: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """Draw a response for each entry of `field`, draws by places."""
+        return field
+
+
+class ScaleMixture(Likelihood):
+    """Each innovation is Normal with a precision w of its own."""
+
+    def innovation_density(self, e: np.ndarray, values: Values) -> np.ndarray:
+        """Return log p(e) for each entry, with w integrated out."""
+        raise NotImplementedError
+
+    def precision_prior(self, values: Values) -> Frozen:
+        """Return the distribution of w."""
+        raise NotImplementedError
+
+    def precisions(self, e: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
+        """Draw w given e."""
+        raise NotImplementedError
+
+
+class Latent(Likelihood):
+    """Each place's response depends on the field there. A subclass also gives `draw`."""
+
+    latent = True
+    censorable = False
+    unknown = "field"
+
+    def scales(self, y: np.ndarray, intercept: bool) -> Scales:
+        return Scales(0.0, 10.0, 2.5, 1.0)
+
+    def field_name(self, response: str) -> str:
+        return "latent field"
+
+    def distribution(self, field: Tensor, p: Parameters) -> Tensor:
+        """Return the response as an unnamed PyMC distribution."""
+        raise NotImplementedError
+
+    def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
+        """Return log p(y_i | field_i), draws by places."""
+        raise NotImplementedError
+
+    def rough_density(self, y: np.ndarray) -> tuple[Function, bool]:
+        """Return `log_density` as a function of one field, and whether its spread is a guess."""
+        ones = {name: np.ones(1) for name in self.parameters}
+        return lambda field: self.log_density(y, field[None], ones)[0], bool(ones)
+
+    def precision(self, rough: Tensor, p: Parameters) -> Tensor:
+        """Turn the curvature of `rough_density` into that at the parameters p."""
+        return rough
+
+    def log_probability(self, bounds: Bounds, field: Tensor, p: Parameters) -> Tensor:
+        """Return the log probability of each response's bounds, if it is `censorable`."""
+        raise NotImplementedError
+
+    def impute(
+        self, bounds: Bounds, field: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw responses within their bounds."""
+        return self.draw(field, values, rng)

@@ -1,0 +1,106 @@
+"""What the likelihoods of counts share."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from spatial_zoo.aliases import Bounds, Frozen, Parameters, Tensor, Values
+from spatial_zoo.design.rows import check_named, positive_column, refuse_rows
+from spatial_zoo.likelihoods.base import Latent
+from spatial_zoo.priors.coefficients import Scales
+
+
+@dataclass(frozen=True, eq=False)
+class Counts(Latent):
+    """A count with mean ``size * inverse_link(field)``; the option gives each place's size.
+
+    A subclass gives one distribution twice: PyMC's `distribution`, and SciPy's `frozen`.
+    """
+
+    size: np.ndarray = field(default_factory=lambda: np.ones(0))
+
+    link: ClassVar[str] = "log"
+    censorable = True
+
+    def frozen(self, field: np.ndarray, values: Values) -> Frozen:
+        """Return the distribution at each entry of `field`, draws by places."""
+        raise NotImplementedError
+
+    @property
+    def most(self) -> np.ndarray | float:
+        """The largest possible count."""
+        return np.inf
+
+    def pooled(self, y: np.ndarray) -> float:
+        """Return the field's value if it were the same everywhere."""
+        return float(np.log((y.sum() + 0.5) / self.size.sum()))
+
+    @property
+    def sketch(self) -> np.ndarray:
+        return self.size
+
+    def on(self, data: pd.DataFrame, kept: np.ndarray) -> Self:
+        if self.setting is None:
+            return replace(self, size=np.ones(len(kept)))
+        return replace(self, size=positive_column(data, self.setting, self.option, kept))
+
+    def on_new(self, data: pd.DataFrame) -> Self:
+        check_named(self.setting, self.option)
+        return super().on_new(data)
+
+    def at(self, places: np.ndarray) -> Self:
+        return replace(self, size=self.size[places])
+
+    def check(self, y: np.ndarray, index: pd.Index) -> None:
+        start = f"Under likelihood={self.name!r} the response must"
+        refuse_rows((y < 0) | (y % 1 > 0), index, f"{start} be a whole number, zero or more")
+        refuse_rows(y > self.most, index, f"{start} not exceed the number of trials")
+
+    def checked_bounds(self, lower: np.ndarray, upper: np.ndarray, index: pd.Index) -> Bounds:
+        first, last = np.ceil(lower), np.floor(upper)
+        empty = np.maximum(first, 0) > np.minimum(last, self.most)
+        refuse_rows(empty, index, "The bounds must include a possible count")
+        return first, last
+
+    def scales(self, y: np.ndarray, intercept: bool) -> Scales:
+        return Scales(self.pooled(y), 2.5, 2.5, 1.0)
+
+    def field_name(self, response: str) -> str:
+        return f"{self.link} of the mean"
+
+    def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
+        return self.frozen(field, values).logpmf(y)
+
+    def draw(self, field: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
+        return self.frozen(field, values).rvs(size=field.shape, random_state=rng)
+
+    def impute(
+        self, bounds: Bounds, field: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray:
+        count = self.frozen(field, values)
+        start, end = count.cdf(bounds[0] - 1), count.cdf(bounds[1])
+        quantiles = np.clip(start + (end - start) * rng.random(field.shape), 1e-300, 1 - 1e-16)
+        return np.clip(count.ppf(quantiles), *bounds).astype(int)
+
+    def log_probability(self, bounds: Bounds, field: Tensor, p: Parameters) -> Tensor:
+        count = self.distribution(field, p)
+        first, last = np.maximum(bounds[0], 0), np.minimum(bounds[1], self.most)
+
+        def cdf(bound: np.ndarray) -> Tensor:
+            # Outside the support the answer is known, and the gradient of the formula is NaN.
+            known = (bound < 0) | (bound >= self.most)
+            formula = pt.exp(pm.logcdf(count, np.where(known, 0, bound).astype(int)))
+            return pt.switch(known, (bound >= 0).astype(float), formula)
+
+        # Far in a tail the difference rounds to zero, and the counts next to a bound hold the mass.
+        end = np.where(np.isfinite(last), last, first)
+        steps = np.arange(int(50 + 5 * np.sqrt(min(end.max(), 1e6))))[:, None]
+        inside = np.vstack([first + steps <= last, end - steps >= first + len(steps)])
+        near = np.where(inside, np.vstack([first + steps, end - steps]), first).astype(int)
+        tail = pt.logsumexp(pm.logp(count, near) + np.where(inside, 0, -np.inf), axis=0)
+        difference = cdf(last) - cdf(first - 1)
+        return pt.switch(difference > 1e-8, pt.log(pt.clip(difference, 1e-8, 1)), tail)

@@ -1,0 +1,32 @@
+"""Overdispersed counts."""
+
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+from spatial_zoo.aliases import Frozen, Function, Parameters, Tensor, Values
+from spatial_zoo.likelihoods.counts import Counts
+from spatial_zoo.ops.distributions import data
+from spatial_zoo.priors.scalars import gamma
+
+
+class NegativeBinomial(Counts):
+    """y has mean m = exposure exp(field), and variance m + m^2 / alpha."""
+
+    name = "negative_binomial"
+    option = "exposure"
+    parameters = {"alpha": gamma(2, 0.1)}
+
+    def distribution(self, field: Tensor, p: Parameters) -> Tensor:
+        return pm.NegativeBinomial.dist(mu=data(self.size) * pm.math.exp(field), alpha=p["alpha"])
+
+    def frozen(self, field: np.ndarray, values: Values) -> Frozen:
+        alpha = values["alpha"][:, None]
+        return stats.nbinom(alpha, alpha / (alpha + self.size * np.exp(field)))
+
+    def rough_density(self, y: np.ndarray) -> tuple[Function, bool]:
+        nearly_poisson = {"alpha": np.array([1e4])}
+        return lambda field: self.log_density(y, field[None], nearly_poisson)[0], False
+
+    def precision(self, rough: Tensor, p: Parameters) -> Tensor:
+        return 1 / (1 / rough + 1 / p["alpha"])

@@ -1,0 +1,10 @@
+"""Normal innovations."""
+
+from spatial_zoo.likelihoods.base import Likelihood
+
+
+class Normal(Likelihood):
+    """e ~ Normal(0, 1)."""
+
+    name = "normal"
+    gaussian = True

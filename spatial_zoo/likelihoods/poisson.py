@@ -1,0 +1,22 @@
+"""Poisson counts."""
+
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+from spatial_zoo.aliases import Frozen, Parameters, Tensor, Values
+from spatial_zoo.likelihoods.counts import Counts
+from spatial_zoo.ops.distributions import data
+
+
+class Poisson(Counts):
+    """y ~ Poisson(exposure exp(field))."""
+
+    name = "poisson"
+    option = "exposure"
+
+    def distribution(self, field: Tensor, p: Parameters) -> Tensor:
+        return pm.Poisson.dist(data(self.size) * pm.math.exp(field))
+
+    def frozen(self, field: np.ndarray, values: Values) -> Frozen:
+        return stats.poisson(self.size * np.exp(field))

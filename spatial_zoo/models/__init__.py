@@ -1,1 +1,0 @@
-"""The factories, the one builder behind them, priors and likelihoods."""

@@ -1,0 +1,1 @@
+"""The prior presets, and the priors that users give."""

@@ -1,0 +1,231 @@
+"""Read a prior that the user gave, and find out what the exact engine can do with it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import Interval, _default_transform
+from pymc.logprob.utils import ParameterValueError
+from pymc.pytensorf import collect_default_updates
+from pytensor.compile.mode import Mode
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+
+from spatial_zoo.aliases import Function, Tensor
+from spatial_zoo.errors import ModelError
+
+_RANDOM = RandomVariable | SymbolicRandomVariable
+_IMPROPER = pm.Flat.rv_type, pm.HalfFlat.rv_type
+_CHECKED_DRAWS = 2_000
+_PYTHON = Mode(linker="py", optimizer="None")
+
+
+def interpreted(inputs: Sequence[Tensor], outputs: Any, seed: int = 0) -> Callable:
+    """Return a function of a small graph that runs in Python, so that nothing is compiled."""
+    return pm.compile(inputs, outputs, random_seed=seed, mode=_PYTHON, on_unused_input="ignore")
+
+
+@dataclass(frozen=True, eq=False)
+class UserPrior:
+    """One `dist` with fixed parameters, or else any piece of model that `build` makes."""
+
+    name: str
+    dist: Any = None
+    build: Callable[[], Tensor] | None = None
+    example: Any = None
+    #: False if the prior is improper, or holds a potential or a constraint; it has no evidence.
+    normalised: bool = True
+
+    @classmethod
+    def read(
+        cls, name: str, value: Any, coefficients: Sequence[str] = (), earlier: Sequence[str] = ()
+    ) -> "UserPrior":
+        """Accept an unnamed distribution, a function (name, dims), or a variable factory."""
+        if isinstance(value, pt.TensorVariable):
+            if value.name is not None or not _is_random(value):
+                raise ModelError(
+                    f"The prior for {name} must be an unnamed distribution, made with .dist() as "
+                    "in pm.Normal.dist(0, 1). For an expression or a hierarchy, pass a function "
+                    "(name, dims) -> variable."
+                )
+            if _has_random_parameters(value):
+                raise ModelError(
+                    f"The prior for {name} has random parameters, which need names. Pass a "
+                    "function (name, dims) -> variable that creates them."
+                )
+            return cls(name, value, normalised=not isinstance(value.owner.op, _IMPROPER))
+        if not hasattr(value, "create_variable") and (
+            not callable(value) or isinstance(value, type)
+        ):
+            fixed = " To fix nu, pass nu= to the factory." if name == "nu" else ""
+            raise ModelError(
+                f"The prior for {name} is {value!r}. Give a distribution such as "
+                "pm.Normal.dist(0, 1), a function (name, dims) -> variable, or an object with "
+                f"create_variable(name).{fixed}"
+            )
+        dims = ("coef",) if coefficients else None
+
+        def build() -> Tensor:
+            factory = getattr(value, "create_variable", None)
+            variable = value(name, dims) if factory is None else factory(name)
+            if not isinstance(variable, pt.TensorVariable):
+                raise ModelError(f"The prior for {name} returned {variable!r}, not a variable.")
+            model = pm.modelcontext(None)
+            return model[name] if name in model else pm.Deterministic(name, variable, dims=dims)
+
+        with pm.Model(model=None, coords={"coef": coefficients}) as trial:
+            # The prior on beta comes last, and may read the other parameters from the model.
+            others = [pm.HalfNormal(other) for other in earlier]
+            variable = build()
+        own = trial.free_RVs[len(others) :]
+        improper = any(isinstance(rv.owner.op, _IMPROPER) for rv in own)
+        # A transform of the user's own may constrain the variable without renormalising it.
+        constrained = any(
+            type(trial.rvs_to_transforms[rv]) is not type(_default_transform(rv.owner.op, rv))
+            for rv in own
+        )
+        normalised = not (improper or constrained or trial.potentials or trial.observed_RVs)
+        alone = own == [variable] and len(trial.named_vars) == len(others) + 1
+        if alone and not constrained and not _has_random_parameters(variable):
+            return cls(name, variable, normalised=normalised)
+        return cls(name, None, build, variable, normalised)
+
+    @property
+    def label(self) -> str:
+        """A short description, such as ``Normal(0, 0.3)``."""
+        if self.dist is None:
+            return "hierarchical"
+        op = self.dist.owner.op
+        params = [p for p in op.dist_params(self.dist.owner) if isinstance(p, pt.TensorVariable)]
+        values = interpreted([], params)() if params and not _has_components(self.dist) else []
+        text = [" ".join(f"{x:.6g}" for x in np.ravel(value)) for value in values]
+        return f"{op._print_name[0]}({', '.join(text)})"
+
+    def check_draws(self, bounds: tuple[float, float]) -> None:
+        """Refuse a hierarchical prior that leaves `bounds`, since it cannot be truncated."""
+        if self.example.ndim != 0:
+            raise ModelError(f"The prior for {self.name} must give one number.")
+        if not self.normalised:
+            return
+        draw = interpreted([], self.example)
+        draws = np.array([draw() for _ in range(_CHECKED_DRAWS)])
+        if draws.min() < bounds[0] or draws.max() > bounds[1]:
+            raise ModelError(
+                f"The prior for {self.name} reaches past its range ({bounds[0]:.6g}, "
+                f"{bounds[1]:.6g}), and a hierarchical prior cannot be truncated for you. Bound "
+                "it yourself, for instance with pm.Truncated."
+            )
+
+
+def _is_random(variable: Any) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, _RANDOM)
+
+
+def _has_components(dist: Any) -> bool:
+    return any(map(_is_random, ancestors(dist.owner.inputs)))
+
+
+def _has_random_parameters(dist: Any) -> bool:
+    """Mixtures hold their components as inputs; only those that reach the density count."""
+    if not _has_components(dist):
+        return False
+    return bool(collect_default_updates([pm.logp(dist, dist.type(), warn_rvs=False)]))
+
+
+def log_density_of(name: str, dist: Any) -> Function:
+    """Return the log density of a scalar distribution as a NumPy function."""
+    x = pt.vector(dtype=dist.dtype)
+    function = pytensor.function([x], pm.logp(dist, x), mode=_PYTHON)
+
+    def log_density(values: np.ndarray) -> np.ndarray:
+        try:
+            with np.errstate(all="ignore"):
+                result = function(np.ravel(values).astype(dist.dtype))
+        except ParameterValueError as error:
+            reason = str(error).splitlines()[0]
+            raise ModelError(f"The prior for {name} needs other parameters: {reason}.") from None
+        return np.where(np.isnan(result), -np.inf, result).reshape(np.shape(values))
+
+    return log_density
+
+
+def support_of(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[float, float]:
+    """Find the ends of a scalar distribution's support by searching its density."""
+    log_density = log_density_of(name, dist)
+    centre = float(np.nan_to_num(interpreted([], support_point(dist))(), posinf=1, neginf=-1))
+    steps = 2.0 ** np.arange(-40, 60, 0.5)
+    across = np.linspace(max(bounds[0], -50), min(bounds[1], 50), 999)
+    x = np.unique([*(centre - steps), centre, *(centre + steps), *across])
+    inside = np.flatnonzero(log_density(x) > -np.inf)
+    if len(inside) == 0:
+        raise ModelError(f"The prior for {name} has no density anywhere. Check its parameters.")
+
+    def edge(last: int, step: int) -> float:
+        if not 0 <= last + step < len(x):
+            return step * np.inf
+        near, far = x[last], x[last + step]
+        for _ in range(9):
+            between = np.linspace(near, far, 129)
+            i = np.flatnonzero(log_density(between) > -np.inf)[-1]
+            near, far = between[i], between[min(i + 1, 128)]
+        return 0.0 if abs(near) < 1e-15 * abs(centre) else float(near)
+
+    return edge(inside[0], -1), edge(inside[-1], 1)
+
+
+def confine(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[Any, tuple[float, float]]:
+    """Truncate and renormalise a scalar prior where it passes `bounds`; return its support too."""
+    if dist.ndim != 0 or not dist.dtype.startswith("float"):
+        raise ModelError(f"The prior for {name} must be a continuous distribution of one number.")
+    low, high = support_of(name, dist, bounds)
+    if isinstance(dist.owner.op, _IMPROPER) and np.isfinite(bounds).any():
+        start, end = np.float64(max(low, bounds[0])), np.float64(bounds[1])
+        return pm.Uniform.dist(start, end) if end < np.inf else pm.HalfFlat.dist(), (start, end)
+    span = f"({bounds[0]:.6g}, {bounds[1]:.6g})"
+    support = max(low, bounds[0]), min(high, bounds[1])
+    if support[0] >= support[1]:
+        raise ModelError(f"The prior for {name} lies outside its range {span}. Move it inside.")
+    slack = 1e-12 * np.abs(np.nan_to_num(bounds, posinf=0, neginf=0))
+    if low < bounds[0] - slack[0] or high > bounds[1] + slack[1]:
+        lower, upper = (np.float64(end) if np.isfinite(end) else None for end in support)
+        try:
+            dist = pm.Truncated.dist(change_dist_size(dist, ()), lower=lower, upper=upper)
+            pm.logp(dist, pt.scalar())
+        except NotImplementedError:
+            raise ModelError(
+                f"The prior for {name} reaches past its range {span}, and PyMC cannot truncate "
+                "it. Choose one inside the range, such as pm.Uniform or pm.TruncatedNormal."
+            ) from None
+    return dist, support
+
+
+def register(name: str, dist: Any, support: tuple[float, float]) -> Any:
+    """Add a fresh copy of a scalar distribution to the model in context."""
+    variable, options = change_dist_size(dist, ()), {}
+    if np.isfinite(support).any() and _default_transform(variable.owner.op, variable) is None:
+        lower, upper = (end if np.isfinite(end) else None for end in support)
+        options["default_transform"] = Interval(lower, upper)
+    return pm.modelcontext(None).register_rv(variable, name, **options)
+
+
+def normal_moments(dist: Any, k: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the mean and a factor of the covariance, if the vector `dist` is Normal."""
+    op, shape = dist.owner.op, (k,)
+    if not isinstance(op, pm.Normal.rv_type | pm.MvNormal.rv_type):
+        return None
+    mean, spread = interpreted([], list(op.dist_params(dist.owner)))()
+    mean = np.broadcast_to(mean, shape).astype(float)
+    try:
+        if isinstance(op, pm.MvNormal.rv_type):
+            return mean, np.linalg.cholesky(spread.astype(float))
+        if (spread > 0).all():
+            return mean, np.diag(np.broadcast_to(spread, shape).astype(float))
+    except np.linalg.LinAlgError:
+        pass
+    raise ModelError("The Normal prior for beta needs a positive spread. Check its parameters.")

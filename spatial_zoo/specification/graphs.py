@@ -1,0 +1,104 @@
+"""Match a model's graphs to its rows."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spatial_zoo.aliases import Weights
+from spatial_zoo.errors import IslandWarning, WeightsError, listing, warn
+from spatial_zoo.linalg.matrix import Matrix, prepare
+from spatial_zoo.linalg.spectrum import submatrix
+from spatial_zoo.processes import Process
+from spatial_zoo.specification.model_types import ModelType
+from spatial_zoo.weights import LearnedKNN
+from spatial_zoo.weights.align import align
+from spatial_zoo.weights.nearest import nearest
+from spatial_zoo.weights.points import Points
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedGraph:
+    """The ranges of a `LearnedKNN`, with each of the `points`' `nearest` neighbours."""
+
+    neighbors: tuple[int, ...]
+    decay: tuple[float, float]
+    points: Points
+    nearest: np.ndarray
+
+    @classmethod
+    def of(cls, ranges: LearnedKNN | Self, points: Points, index: pd.Index) -> Self:
+        """Find as many neighbours as the `ranges` can use."""
+        table = nearest(points, ranges.neighbors[-1], index)
+        return cls(ranges.neighbors, ranges.decay, points, table)
+
+    def at(self, neighbors: int, decay: float) -> Matrix:
+        """Return W = sum_i decay^i N_i / sum_i decay^i over i = 1..neighbors."""
+        n = len(self.nearest)
+        powers = decay ** np.arange(neighbors)
+        starts = np.arange(0, n * neighbors + 1, neighbors, dtype=self.nearest.dtype)
+        # SciPy may sort the indices in place, so they must be a copy.
+        arrays = np.tile(powers / powers.sum(), n), self.nearest[:, :neighbors].flatten(), starts
+        W = Matrix(sparse.csr_array(arrays, shape=(n, n)))
+        # These are known, and finding them would cost as much as several terms of a series.
+        W.norm, W.growth, W.trace, W.row_sums = 1.0, 1.0, 0.0, np.ones(n)
+        return W
+
+
+def read_graph(
+    weights: Weights | None,
+    process: type[Process],
+    standardize: bool,
+    index: pd.Index,
+    kept: np.ndarray,
+) -> tuple[Matrix, np.ndarray]:
+    """Match weights to `index` and cut them to the `kept` rows; also flag who had neighbours."""
+    if weights is None:
+        empty = sparse.csr_array((len(kept), len(kept)))
+        return prepare(empty), np.zeros(len(kept), dtype=bool)
+    links = align(weights, index)
+    linked = np.diff(links.indptr)[kept] > 0
+    if len(kept) < len(index):
+        links = submatrix(links, kept)
+        if links.nnz == 0:
+            raise WeightsError(
+                "No links are left among the rows that are kept. Use a graph with more "
+                "neighbours, or missing='impute' to keep the places."
+            )
+    return process.weights_from(links, standardize), linked
+
+
+def read_graphs(
+    model_type: ModelType,
+    weights: Weights | None,
+    error_weights: Weights | None,
+    standardize: bool,
+    index: pd.Index,
+    kept: np.ndarray | None = None,
+) -> tuple[Matrix, Matrix | None]:
+    """Return the graph and any second one, of the errors, and warn once of their islands."""
+    kept = np.arange(len(index)) if kept is None else kept
+    given = [weights] if error_weights is None else [weights, error_weights]
+    graphs = [read_graph(w, model_type.main_process, standardize, index, kept) for w in given]
+    _warn_of_islands(graphs, index if len(kept) == len(index) else index[kept])
+    return graphs[0][0], graphs[1][0] if graphs[1:] else None
+
+
+def _warn_of_islands(graphs: list[tuple[Matrix, np.ndarray]], index: pd.Index) -> None:
+    """Name, in one warning, the places without neighbours in any result of `read_graph`."""
+    alone, new = np.zeros((2, len(index)), dtype=bool)
+    for W, linked in graphs:
+        if W.csr.nnz:
+            alone |= W.row_sums == 0
+            new |= linked & (W.row_sums == 0)
+    if alone.any():
+        message = f"Places without neighbours have a spatial lag of zero: {listing(index[alone])}."
+        if new.any():
+            message += f" New islands after dropping rows: {listing(index[new])}."
+        warn(
+            f"{message} In a lag model even one island can decide rho: try the fit without them, "
+            "or with a nearest-neighbour graph, which links every place.",
+            IslandWarning,
+        )

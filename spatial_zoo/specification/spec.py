@@ -1,0 +1,149 @@
+"""The specification of a model: checked numbers, kept apart from the PyMC graph."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatial_zoo.aliases import Bounds, Scalar
+from spatial_zoo.design import Design, SplineBasis
+from spatial_zoo.likelihoods import Likelihood
+from spatial_zoo.priors.presets import Priors
+from spatial_zoo.processes import Process
+from spatial_zoo.specification.equation import Equation
+from spatial_zoo.specification.model_types import ModelType
+from spatial_zoo.specification.options import Options
+from spatial_zoo.specification.spatial_design import SpatialDesign
+from spatial_zoo.weights.points import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """Everything that the engines and the analyses know of a model; `names` are Z's columns."""
+
+    options: Options
+    design: Design
+    spatial: SpatialDesign
+    names: tuple[str, ...]
+    likelihood: Likelihood
+    priors: Priors
+    bounds: Bounds
+    points: Points | None
+    crs: object
+    spline_basis: SplineBasis | None
+    #: Results that the engines keep for as long as the model lives.
+    cache: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"cache": {}}
+
+    @property
+    def model_type(self) -> ModelType:
+        """The choice of processes."""
+        return self.spatial.model_type
+
+    @property
+    def y(self) -> np.ndarray:
+        """The response, NaN where it is missing."""
+        return self.design.y
+
+    @property
+    def index(self) -> pd.Index:
+        """The ids of the places."""
+        return self.design.index
+
+    @cached_property
+    def missing(self) -> np.ndarray:
+        """Which responses are missing."""
+        return np.isnan(self.y)
+
+    @property
+    def unknown(self) -> np.ndarray:
+        """Where the data do not give the field, which the variable `likelihood.unknown` holds."""
+        return self.missing | self.likelihood.latent
+
+    @property
+    def field_name(self) -> str:
+        """What the processes describe, and so the scale of impacts and trends."""
+        return self.likelihood.field_name(self.design.response)
+
+    @property
+    def equation(self) -> Equation:
+        """The equation on the fixed graph, or on a typical learned one."""
+        return self.spatial.typical
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """Parameters that the user has fixed."""
+        values = self.likelihood.fixed
+        if (learned := self.spatial.learned) is not None:
+            values |= {"neighbors": learned.neighbors[0], "decay": learned.decay[0]}
+        return {name: value for name, value in values.items() if name not in self.priors.scalars}
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The open range of each parameter that shapes the dependence."""
+        ranges = {name: process.bounds for name, process in self.processes.items()}
+        if (learned := self.spatial.learned) is not None:
+            ranges |= {"neighbors": (0, learned.neighbors[-1] + 1), "decay": (0, np.inf)}
+        return ranges
+
+    @property
+    def exact(self) -> bool:
+        """Whether the posterior reduces to a low-dimensional integral."""
+        return self.likelihood.gaussian and self.priors.collapsible and not self.missing.any()
+
+    @property
+    def processes(self) -> dict[str, Process]:
+        """The processes that have a parameter, by its name."""
+        return self.spatial.processes
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The ids of the places, as xarray takes them."""
+        return self.index.to_numpy()
+
+    def rhos(self, values: Mapping[str, Scalar]) -> tuple[Any, Any]:
+        """Pick the lag and the error parameter out of `values`; zero for a process without one."""
+        names = self.model_type.lag_parameter, self.model_type.error_parameter
+        lag, error = (np.float64(0) if name is None else values[name] for name in names)
+        return lag, error
+
+    def describe(self) -> dict[str, Any]:
+        """Return the specification in JSON's types, with a sketch that identifies the data.
+
+        The sketch is a few sums that change with the response, the columns and the graph, but not
+        with the order of the rows, and only by rounding from one machine to another.
+        """
+        equation = self.equation
+        Z = equation.Z
+        y = np.nan_to_num(self.y)
+        y -= y.mean()
+        lags = equation.W.csr @ y, equation.error.W.csr @ y
+        extra = (equation.error.scale, self.likelihood.sketch)
+        sums = [np.nansum(np.abs(self.y)), y @ y, *(lag @ lag for lag in lags)]
+        squares = np.einsum("ij,ij->j", Z, Z)
+        # The offset keeps each cosine from zero, where rounding would be a large relative change.
+        sums += [*squares, *(2 + y @ Z / np.sqrt(squares * (y @ y)))]
+        sums += [0 if values is None else values @ y**2 for values in extra]
+        sums += [np.abs(bound[np.isfinite(bound)]).sum() for bound in self.bounds]
+        graph = self.spatial.learned
+        learned = graph and {"neighbors": list(graph.neighbors), "decay": list(graph.decay)}
+        return {
+            "model": self.model_type.name,
+            "formula": self.design.formula,
+            "coefficients": list(self.names),
+            "likelihood": self.likelihood.name,
+            "priors": self.priors.describe(),
+            "fixed": self.fixed,
+            "standardize": self.options.standardize,
+            "case_weights": self.spatial.precisions is not None,
+            "learned_weights": learned,
+            "places": len(y),
+            "missing": int(self.missing.sum()),
+            "links": int(equation.W.csr.nnz),
+            "sketch": [float(value) for value in sums],
+        }
