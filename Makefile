@@ -6,7 +6,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_
 
 demo:
 	@sh .ci/install
-	$(BIN)/spatial-zoo compare
+	$(BIN)/spatial-zoo compare --priors adaptive
 
 test:
 	@sh .ci/install dev

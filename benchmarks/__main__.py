@@ -5,11 +5,14 @@ import os
 import platform
 import warnings
 
-from benchmarks import kernels, large, real
+from benchmarks import kernels, large, priors, real
 
 SECTIONS = {
     "small": real.small,
     "lucas": real.lucas,
+    "adaptive": priors.adaptive,
+    "adaptive-million": priors.million,
+    "subsets": priors.subsets,
     "op": kernels.op,
     "nuts": kernels.nuts,
     "profile": large.profile,

@@ -36,6 +36,7 @@ from .selection.averaging import average
 from .selection.comparison import compare
 from .selection.criteria import information_criteria, loo
 from .selection.evidence import marginal_likelihood
+from .selection.subsets import inclusion, subsets
 from .storage import load_draws, save_draws
 
 __version__: str
@@ -57,6 +58,7 @@ __all__ = [
     "impacts",
     "impacts_by_order",
     "impacts_summary",
+    "inclusion",
     "information_criteria",
     "likelihood_ratio_test",
     "linear",
@@ -86,6 +88,7 @@ __all__ = [
     "simulate",
     "slx",
     "spillover",
+    "subsets",
     "wcar",
     "weights",
 ]

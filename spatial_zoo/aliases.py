@@ -35,7 +35,7 @@ type Values = Mapping[str, np.ndarray]
 type Weights = libpysal.graph.Graph | libpysal.weights.W | sparse.sparray | np.ndarray
 #: The name of a column of the data, or its values.
 type Column = str | Sequence[float] | np.ndarray | pd.Series
-type Prior = Tensor | Callable | VariableFactory
+type Prior = Tensor | Callable | VariableFactory | str
 #: The draws of `fit` or `pymc.sample`, or the estimate of `fit_ml`.
 type Fitted = xr.DataTree | MLResult
 type Function = Callable[[np.ndarray], np.ndarray]

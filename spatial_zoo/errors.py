@@ -18,6 +18,7 @@ __all__ = [
     "LimitError",
     "ModelError",
     "OptimaWarning",
+    "PriorWarning",
     "SamplingWarning",
     "SpatialZooError",
     "SpatialZooWarning",
@@ -79,6 +80,10 @@ class ComparisonWarning(SpatialZooWarning):
 
 class OptimaWarning(SpatialZooWarning):
     """A likelihood has more than one local maximum."""
+
+
+class PriorWarning(SpatialZooWarning):
+    """The default prior has decided a comparison, or has moved a coefficient."""
 
 
 class SamplingWarning(SpatialZooWarning):

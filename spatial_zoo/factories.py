@@ -29,9 +29,10 @@ data : DataFrame or GeoDataFrame
 weights : libpysal Graph or W, SciPy or NumPy matrix, or LearnedKNN
     A graph is matched to ``data.index`` by id, and a matrix by position.
 priors : str or dict, default "default"
-    "default", "conjugate", "flat" or "jeffreys"; or priors by parameter name, over the default.
-    Each is an unnamed PyMC distribution, a function ``(name, dims) -> variable``, or an object
-    with ``create_variable(name)``.
+    "default", "adaptive", "conjugate", "flat" or "jeffreys"; or priors by parameter name, over the
+    default. Each is an unnamed PyMC distribution, a function ``(name, dims) -> variable``, or an
+    object with ``create_variable(name)``; that of ``beta`` may be "adaptive". The adaptive prior
+    learns a ``width`` for each block of columns: use it to compare models whose columns differ.
 likelihood : str or callable, default "normal"
     "normal" or "student_t" for the innovations. With "poisson", "negative_binomial", "binomial",
     "bernoulli" or a function ``(field, data) -> unnamed distribution``, the equation describes a

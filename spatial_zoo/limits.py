@@ -6,6 +6,7 @@ MAX_PLACES = 10_000_000
 MAX_LINKS = 200_000_000
 MAX_DRAWS = 10_000_000
 MAX_POINTWISE = 500_000_000
+MAX_MODELS = 20_000
 MAX_DESIGN_VALUES = 1_000_000_000
 MAX_FILE_BYTES = 2_000_000_000
 #: Work with a value for each draw and place goes in batches of about this many values.
@@ -37,6 +38,11 @@ def check_bytes(size: int) -> None:
     """Refuse a text file or a workbook that unpacks to more than `MAX_FILE_BYTES`."""
     remedy = "Keep only the columns you need, or save the file as Parquet."
     _check(size, MAX_FILE_BYTES, "bytes of text or more", remedy)
+
+
+def check_models(models: int) -> None:
+    """Refuse a search over more subsets than `MAX_MODELS`."""
+    _check(models, MAX_MODELS, "models or more", "List terms in keep=, or use fewer terms.")
 
 
 def check_draws(draws: int) -> None:

@@ -17,7 +17,7 @@ from scipy import special, stats
 import spatial_zoo as sz
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.inference.exact.posterior import ExactPosterior
-from tests import dense
+from tests import choices, dense
 from tests.dense import Dense
 
 DATA = dense.places(30).assign(a=lambda d: d.a - 3, b=lambda d: d.b + 1, size=5.0)
@@ -25,21 +25,28 @@ A = dense.adjacency(DATA)
 DRAWS, BINS = 99, 10
 COUNTS, DECAY = (1, 2, 3, 4, 5, 6), (0.5, 1.0)
 LEARNED = ("learned mess", "learned mess_durbin", "learned mess_error")
+ADAPTIVE = tuple(
+    f"adaptive {name}" for name in ("slx", "mess_durbin", "sdm", "sdem", "sac", "wcar")
+)
+ADAPTIVE += ("adaptive learned mess_durbin",)
 NUTS = ("student_t sar", "poisson wcar")
 CANDIDATES = ("linear", "slx", "mess", "sar", "sem", "wcar")
 #: Over all the p-values of a run, a correct engine fails once in this many runs.
 ONCE_IN = 1000
 
 
-def priors():
-    return {"beta": pm.Normal.dist(0, 1), "sigma": pm.Gamma.dist(4, 8)}
+def priors(adaptive=False):
+    return {"beta": "adaptive" if adaptive else pm.Normal.dist(0, 1), "sigma": pm.Gamma.dist(4, 8)}
 
 
-def from_prior(truth, rng):
+def from_prior(truth, rng, adaptive=False):
+    """The adaptive prior keeps the scales that it took from the response in DATA."""
     p = {"beta": rng.normal(size=truth.Z.shape[1]), "sigma": rng.gamma(4, 1 / 8)}
-    return p | {
-        name: truth.default_scalars()[name].rvs(random_state=rng) for name in truth.rho_names
-    }
+    p |= {name: truth.default_scalars()[name].rvs(random_state=rng) for name in truth.rho_names}
+    if adaptive:
+        p["width"] = np.abs(rng.normal(0, truth.y.std(), 1 + (truth.Z.shape[1] > 3)))
+        p["beta"] = rng.multivariate_normal(*truth.adaptive_beta(p))
+    return p
 
 
 def field(truth, p, rng):
@@ -67,18 +74,21 @@ def with_joint(p):
     """Add products of parameters, whose ranks go wrong if only the marginals are right."""
     beta = np.asarray(p["beta"])
     rho = p.get("rho", 1)
-    return p | {"rho*beta": rho * beta[..., 0], "sigma*beta": p["sigma"] * beta[..., 1]}
+    joint = {"rho*beta": rho * beta[..., 0], "sigma*beta": p["sigma"] * beta[..., 1]}
+    if "width" in p:
+        joint["beta/width"] = beta[..., -1] / p["width"][..., -1]
+    return p | joint
 
 
 def exact_ranks(case, replicates, rng):
-    name, learned = case.split()[-1], case in LEARNED
+    name, learned, adaptive = case.split()[-1], "learned" in case, case in ADAPTIVE
     weights, truth = sz.weights.LearnedKNN(COUNTS, DECAY) if learned else A, Dense(name, DATA, A)
-    options = {"priors": priors(), "coordinates": ("east", "north")}
+    options = {"priors": priors(adaptive), "coordinates": ("east", "north")}
     spec = spec_of(getattr(sz, name)(dense.FORMULA, DATA, weights, **options))
     for _ in range(replicates):
         graph = {"neighbors": rng.choice(COUNTS), "decay": rng.uniform(*DECAY)} if learned else {}
         truth = Dense(name, DATA, dense.decaying(DATA, **graph)) if learned else truth
-        p = from_prior(truth, rng) | graph
+        p = from_prior(truth, rng, adaptive) | graph
         draws = posterior_given(spec, field(truth, p, rng)).draw(DRAWS, rng)
         yield ranks(with_joint(p), with_joint(draws), rng)
 
@@ -122,13 +132,13 @@ def p_values(case, replicates, seed):
     return uniformity(source(case, replicates, np.random.default_rng(seed)))
 
 
-def model_probabilities(replicates, seed):
+def model_probabilities(replicates, seed, adaptive=False):
     """Draw a model and data from its prior; tabulate stated probabilities against the truth."""
     rng, rows = np.random.default_rng(seed), []
     truths = [Dense(name, DATA, A) for name in CANDIDATES]
-    specs = [spec_of(truth.build(priors=priors())) for truth in truths]
+    specs = [spec_of(truth.build(priors=priors(adaptive))) for truth in truths]
     for chosen in rng.integers(len(truths), size=replicates):
-        y = field(truths[chosen], from_prior(truths[chosen], rng), rng)
+        y = field(truths[chosen], from_prior(truths[chosen], rng, adaptive), rng)
         stated = special.softmax([posterior_given(spec, y).log_evidence for spec in specs])
         rows += [(probability, i == chosen) for i, probability in enumerate(stated)]
     frame = pd.DataFrame(rows, columns=["stated", "true"]).eval("variance = stated * (1 - stated)")
@@ -140,6 +150,7 @@ def model_probabilities(replicates, seed):
 
 def main():
     cases = (*dense.NAMES, *LEARNED, *NUTS, "probabilities")
+    cases += (*ADAPTIVE, "adaptive probabilities", "choices")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=cases, help=f"any of: {', '.join(cases)}")
     parser.add_argument("--replicates", type=int, default=500)
@@ -147,15 +158,23 @@ def main():
     arguments, everything = parser.parse_args(), []
     for case in arguments.cases:
         seed = [arguments.seed, cases.index(case)]
-        if case == "probabilities":
-            table = model_probabilities(4 * arguments.replicates, seed)
+        if case == "choices":
+            table = choices.table(arguments.replicates // 5, seed)
+            print(table.to_string())
+            if not choices.acceptable(table):
+                return 1
+            continue
+        if case.endswith("probabilities"):
+            table = model_probabilities(4 * arguments.replicates, seed, "adaptive" in case)
             print(table.round(3).to_string())
             found = table.p_value
         else:
             found = p_values(case, arguments.replicates, seed)
             least = f"least p {found.min():.4f} ({found.idxmin()})"
-            print(f"{case:20} {len(found):2} quantities, {least}", flush=True)
+            print(f"{case:28} {len(found):2} quantities, {least}", flush=True)
         everything += list(found)
+    if not everything:
+        return 0
     threshold = 1 / ONCE_IN / len(everything)
     below = np.mean(np.array(everything) < 0.05)
     print(f"{len(everything)} p-values, {below:.1%} below 0.05; it fails below {threshold:.1g}")

@@ -152,6 +152,22 @@ class Dense:
         back = np.linalg.inv(to_level)
         return back @ mean, back * sd**2 @ back.T
 
+    def adaptive_parts(self):
+        """Return the covariance of Z beta from the level, and each block's at a width of 1."""
+        Z, n = self.Z, len(self.A)
+        blocks = [size for size in (2, Z.shape[1] - 3) if size]
+        ends = np.cumsum([1, *blocks])
+        hats = [Z[:, :end] @ np.linalg.pinv(Z[:, :end]) for end in ends]
+        parts = [(b - a) * n / size for a, b, size in zip(hats, hats[1:], blocks, strict=False)]
+        return np.full((n, n), (2.5 * np.std(self.y)) ** 2), parts
+
+    def adaptive_beta(self, p):
+        """Return the mean and covariance of the adaptive prior on beta, given the widths."""
+        level, parts = self.adaptive_parts()
+        total = level + sum(w**2 * part for w, part in zip(p["width"], parts, strict=True))
+        back = np.linalg.pinv(self.Z)
+        return self.default_beta(p)[0], back @ total @ back.T
+
     def default_scalars(self):
         M = self.filters(dict.fromkeys(self.rho_names, 0.0))[1]
         priors = {
@@ -220,7 +236,12 @@ def gauss(low, high, count):
 
 def as_draws(model, points):
     """Return a posterior of one chain whose draws are the given dicts of parameters."""
-    dims = {"beta": ("coef",), "field": ("area",), "y_missing": ("area_missing",)}
+    dims = {
+        "beta": ("coef",),
+        "width": ("block",),
+        "field": ("area",),
+        "y_missing": ("area_missing",),
+    }
     variables = {
         name: (("chain", "draw", *dims.get(name, ())), np.array([[p[name] for p in points]]))
         for name in points[0]

@@ -3,14 +3,21 @@
 import numpy as np
 import pytest
 
-from tests import calibration
+from tests import calibration, choices
 
 THRESHOLD = 1 / calibration.ONCE_IN / 60
 
 
 @pytest.mark.parametrize(
     ("case", "replicates"),
-    [("mess_error", 100), ("sdm", 100), ("sac", 60), ("wcar", 100), ("learned mess", 50)],
+    [
+        ("mess_error", 100),
+        ("sdm", 100),
+        ("sac", 60),
+        ("wcar", 100),
+        ("learned mess", 50),
+        ("adaptive sdem", 100),
+    ],
 )
 def test_ranks_are_uniform(case, replicates):
     assert calibration.p_values(case, replicates, seed=0).min() > THRESHOLD
@@ -22,6 +29,13 @@ def test_the_check_notices_a_wrong_posterior(monkeypatch):
     assert calibration.p_values("linear", 100, seed=0).min() < THRESHOLD
 
 
-def test_model_probabilities_are_calibrated():
-    table = calibration.model_probabilities(120, seed=0)
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_model_probabilities_are_calibrated(adaptive):
+    table = calibration.model_probabilities(120, seed=0, adaptive=adaptive)
     assert np.all(table.p_value > THRESHOLD)
+
+
+def test_the_adaptive_prior_finds_bostons_durbin_terms_and_the_default_does_not():
+    table = choices.table(10, seed=0, sources=["Boston"], names=("sar", "sdm"))
+    assert choices.acceptable(table)
+    assert table.loc[("Boston", "sdm"), ("default", "wins")] < 0.5

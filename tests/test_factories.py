@@ -172,7 +172,7 @@ def test_a_mistyped_option_is_caught_when_it_runs_and_by_a_type_checker(monkeypa
         "sz.sar('y ~ x', pd.DataFrame(), standardize='no')",
     ]
     monkeypatch.chdir(Path(__file__).parents[1])
-    report = api.run(["--config-file=", "--ignore-missing-imports", "-c", "\n".join(program)])[0]
+    report = api.run(["-c", "\n".join(program)])[0]
     assert re.findall(r"<string>:(\d): error.*\[(\S+)\]", report) == [
         ("3", "call-arg"),
         ("4", "arg-type"),

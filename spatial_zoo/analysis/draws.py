@@ -230,7 +230,7 @@ def _aligned(spec: Specification, posterior: xr.Dataset, own: Iterable[str]) -> 
     needed += [spec.likelihood.unknown] * bool(spec.unknown.any())
     if absent := [name for name in needed if name not in posterior]:
         raise _foreign(f"they lack {listing(absent)}")
-    others = {"rho", "rho_error", "nu", "decay", "neighbors", "field"} - {*needed, *own}
+    others = {"rho", "rho_error", "nu", "decay", "neighbors", "field", "width"} - {*needed, *own}
     if extra := sorted(others & set(posterior)):
         raise _foreign(f"they have {listing(extra)}, which this model has not")
     if not {"chain", "draw"} <= set(posterior["beta"].dims):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatial_zoo.aliases import Weights
-from spatial_zoo.design.rows import check_named, positive_column
+from spatial_zoo.design.options import check_named, positive_column
 from spatial_zoo.errors import DataError, WeightsError, listing
 from spatial_zoo.limits import check_places
 from spatial_zoo.specification.graphs import LearnedGraph, read_graphs

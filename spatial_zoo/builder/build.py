@@ -5,8 +5,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from spatial_zoo.aliases import Parameters, Tensor
-from spatial_zoo.builder.coefficients import BetaEstimate, add_coefficients, given_field
+from spatial_zoo.builder.coefficients import add_coefficients
 from spatial_zoo.builder.equation import SymbolicEquation
+from spatial_zoo.builder.estimate import BetaEstimate, given_field
 from spatial_zoo.builder.latent import Approximation, Standardise
 from spatial_zoo.builder.snapshot import attach
 from spatial_zoo.errors import ModelError

@@ -1,12 +1,6 @@
-"""The variable beta, with its stated prior and in the user's units.
-
-Raw coefficients are strongly correlated with each other and with rho. So the sampler works on beta
-minus its approximate mean given the other parameters, times an approximate root of its precision.
-That changes how fast NUTS moves and never what it targets.
-"""
+"""The variable beta, with its stated prior and in the user's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,55 +10,12 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 
 from spatial_zoo.aliases import Parameters, Tensor
+from spatial_zoo.builder.adaptive import add_adaptive
 from spatial_zoo.builder.equation import SymbolicEquation
+from spatial_zoo.builder.estimate import BetaEstimate
 from spatial_zoo.ops.distributions import Noise, Whiten, data, define
 from spatial_zoo.ops.symbolic import SYMBOLIC
 from spatial_zoo.priors.coefficients import CONJUGATE_SD
-from spatial_zoo.processes import NUMERIC
-
-
-@dataclass(frozen=True)
-class BetaEstimate:
-    """The data say roughly that ``root @ beta`` is `target` plus standard Normal noise.
-
-    `level` is the factor by which the other parameters scale the precision of its first entry.
-    """
-
-    root: np.ndarray
-    target: Tensor
-    level: Tensor | None = None
-
-    def with_prior(self, mean: Tensor, prior_root: np.ndarray) -> dict[str, Tensor]:
-        """Return the inputs of `Whiten`, given a Normal prior's mean and root precision."""
-        k = len(self.root)
-        stacked, root = np.linalg.qr(np.vstack([self.root, prior_root]))
-        inverse = np.linalg.inv(root)
-        shift = (data(inverse @ stacked[:k].T) * self.target).sum(axis=1)
-        shift += (data(inverse @ stacked[k:].T @ prior_root) * mean).sum(axis=1)
-        stretch = pt.ones(k)
-        if self.level is not None:
-            share = data(stacked[0, 0] ** 2)
-            stretch = stretch[0].set((share * self.level + 1 - share + 1e-12) ** -0.5)
-        return {"root": data(root), "inverse": data(inverse), "shift": shift, "stretch": stretch}
-
-
-def given_field(symbolic: SymbolicEquation, p: Parameters, values: np.ndarray) -> BetaEstimate:
-    """Return the estimate when the field is known to be, or to be near, `values`."""
-    equation = symbolic.spec.equation
-    U, R = equation.orthogonal
-    lag, error = symbolic.processes(p)
-    _, rho, rho_error = symbolic.rhos(p)
-    noise = np.sqrt(np.mean(NUMERIC.scale(error.scale, equation.residuals(values)) ** 2))
-    noise = max(noise, 1e-9 * np.abs(values).max()) or 1.0
-    target = data(equation.least_squares(values))
-    level = None
-    if lag.dependent:
-        filtered = lag.apply(rho, data(values), SYMBOLIC)
-        target = (filtered if error.scale is None else filtered * error.scale**2) @ data(U)
-    if error.dependent:
-        # The level is ever less well known as the errors' dependence grows: a funnel.
-        level = error.quadratic(rho_error, data(U[:, 0].copy()), SYMBOLIC)
-    return BetaEstimate(R / noise, target / data(noise), level)
 
 
 def add_coefficients(
@@ -83,10 +34,12 @@ def add_coefficients(
             return model.register_rv(dist, "beta", dims=("coef",))
 
     numeric_Z = symbolic.spec.equation.Z
-    moments = None if prior.kind == "conjugate" else prior.normal(numeric_Z)
+    moments = None if prior.kind == "conjugate" else prior.normal(symbolic.spec.equation)
     mean = data(np.zeros(k) if moments is None else moments[0])
-    if prior.kind == "default" and symbolic.spec.model_type.lag.dependent:
+    if prior.levelled and symbolic.spec.model_type.lag.dependent:
         mean = mean * symbolic.processes(p)[0].level(symbolic.rhos(p)[1], SYMBOLIC)
+    if prior.adaptive:
+        return add_adaptive(symbolic, Z, mean, estimate)
     prior_root = np.zeros((k, k)) if moments is None else np.linalg.inv(moments[1])
     shape = estimate.with_prior(mean, prior_root)
 

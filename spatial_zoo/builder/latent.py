@@ -15,8 +15,8 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from spatial_zoo.aliases import Parameters, Tensor
-from spatial_zoo.builder.coefficients import BetaEstimate
 from spatial_zoo.builder.equation import SymbolicEquation
+from spatial_zoo.builder.estimate import BetaEstimate
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.ops.distributions import data
 from spatial_zoo.ops.symbolic import SYMBOLIC

@@ -51,6 +51,7 @@ _REMEDIES = [
     # These remedies exist only in Python.
     (r" A function \(field, data\) -> distribution also works\.", ""),
     (r" To change single priors pass a dict, .*\}\.| For a prior, use priors=.*\}\.", ""),
+    (r"Build the models with it, or pass check_priors=False .*", "Run it again with that."),
     (r"; a likelihood function reads such columns from its data", ""),
     (r", 'conjugate' or a dict of proper priors", " or 'conjugate'"),
     (r"method='(nuts|quadrature)'", r"method='\1' in Python"),

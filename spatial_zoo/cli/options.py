@@ -85,7 +85,12 @@ class Request:
     decimal: Annotated[str | None, _file("--decimal", "CHAR", "The decimal mark: . or ,")] = None
 
     priors: Annotated[
-        str, _model("--priors", "PRESET", "default, conjugate, flat or jeffreys.")
+        str,
+        _model(
+            "--priors",
+            "PRESET",
+            "default, adaptive (best where columns differ), conjugate, flat or jeffreys.",
+        ),
     ] = "default"
     likelihood: Annotated[
         str,

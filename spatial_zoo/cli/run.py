@@ -71,6 +71,7 @@ def _compare(
 ) -> tuple[Built, pd.DataFrame, list[tuple[Candidate, str]]]:
     """Return the most probable model, the table, and the models that failed."""
     from spatial_zoo.builder.snapshot import spec_of
+    from spatial_zoo.selection.sensitivity import rival_probabilities
 
     if spec_of(built[0][1]).likelihood.latent:
         raise ComparisonError(
@@ -81,6 +82,12 @@ def _compare(
     candidates = {candidate.label: candidate for candidate, _ in built}
     models = {candidate.label: model for candidate, model in built}
     table = sz.compare(models, random_seed=request.seed, progressbar=not request.quiet)
+    rival = table.attrs.get("adaptive")
+    if request.priors == "adaptive":
+        rival = rival_probabilities(models, table, "adaptive", request.seed)
+    if rival is not None:
+        other = "default" if request.priors == "adaptive" else "adaptive"
+        table[f"probability_{other}"] = pd.Series(rival)
     failed = table.attrs["failed"]
     table = table.drop(index=list(failed))
     names = pd.DataFrame([candidates[label].names for label in table.index], table.index)

@@ -18,7 +18,9 @@ def summary(results: Results, saved: bool) -> str:
     places = f"{results.source}, {len(results.spec.y):,} places: {results.spec.design.formula}"
     parts = [paragraph(places, "  ")]
     if results.comparison is not None:
-        parts.append(_titled("Posterior model probabilities", comparison(results.comparison)))
+        parts.append(
+            _titled("Posterior model probabilities", comparison(results, results.comparison))
+        )
     for title, entries in (("Left out", results.left_out), ("Failed", results.failed)):
         for reason, labels in words.by_reason(entries).items():
             parts.append(paragraph(f"{title}: {labels}. {reason}", "  "))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -53,11 +54,11 @@ class Design:
     def columns_of(self, terms: Sequence[str]) -> list[int]:
         """Return the columns of `X`, ascending, of terms in any spacing or of some `names`."""
         exact = self.terms | {name: (j,) for j, name in enumerate(self.names)}
-        loose = {_term_key(name): found for name, found in exact.items()}
+        loose = {term_key(name): found for name, found in exact.items()}
         positions: set[int] = set()
         for term in [terms] if isinstance(terms, str) else terms:
             text = str(term)
-            found = exact.get(text) or exact.get(text.strip("`")) or loose.get(_term_key(text))
+            found = exact.get(text) or exact.get(text.strip("`")) or loose.get(term_key(text))
             if found is None:
                 raise FormulaError(
                     f"{term!r} is not a term of {self.formula!r}. {suggestion(term, exact)}"
@@ -190,7 +191,8 @@ def _check_varies(y: NDArray[np.float64], label: str) -> None:
         )
 
 
-def _term_key(term: str) -> frozenset[tuple[str, ...]]:
+@lru_cache(maxsize=4096)
+def term_key(term: str) -> frozenset[tuple[str, ...]]:
     """Identify a term regardless of spacing, quoting and the order of its variables."""
     tokens = tokenize(term)
     try:

@@ -13,11 +13,13 @@ from spatial_zoo.builder.snapshot import snapshot_of
 from spatial_zoo.errors import BoundaryWarning, ModelError, suggestion, warn
 from spatial_zoo.inference import nuts
 from spatial_zoo.inference.exact.posterior import ExactPosterior
+from spatial_zoo.inference.shrinkage import warn_of_shrinkage
 from spatial_zoo.limits import check_draws
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.seeds import integer_seed
 from spatial_zoo.specification.spec import Specification
 
+_DIMS = {"beta": ("coef",), "width": ("block",)}
 _METHODS = ("auto", "exact", "nuts")
 # Options that say how a chain should run, and so have no bearing on exact draws.
 _TUNING = {
@@ -56,6 +58,11 @@ def fit(
     -------
     xarray.DataTree
         As `pymc.sample` returns. ``posterior.attrs["method"]`` is "exact" or "nuts".
+
+    Warns
+    -----
+    PriorWarning
+        If the default prior has moved a coefficient by more than one standard error.
     """
     snapshot = snapshot_of(model)
     if method not in _METHODS:
@@ -93,6 +100,8 @@ def fit(
             spec.describe() | {"changed": not unchanged}
         )
         _warn_of_ends(spec, idata.posterior)
+        if unchanged:
+            warn_of_shrinkage(spec, idata.posterior.to_dataset())
     return idata
 
 
@@ -100,10 +109,12 @@ def _as_tree(
     spec: Specification, values: dict[str, np.ndarray], chains: int, draws: int
 ) -> xr.DataTree:
     variables = {
-        name: (("chain", "draw", "coef")[: 1 + x.ndim], x.reshape(chains, draws, *x.shape[1:]))
+        name: (("chain", "draw", *_DIMS.get(name, ())), x.reshape(chains, draws, *x.shape[1:]))
         for name, x in values.items()
     }
     coords = {"chain": np.arange(chains), "draw": np.arange(draws), "coef": list(spec.names)}
+    if "width" in values:
+        coords["block"] = list(spec.priors.beta.blocks)
     attrs = {"inference_library": "spatial_zoo", "sample_dims": ["chain", "draw"]}
     observed = xr.Dataset({"y": ("area", spec.y.copy())}, {"area": spec.labels})
     return xr.DataTree.from_dict(

@@ -71,7 +71,7 @@ def _check(idata: xr.DataTree, spec: Specification) -> None:
             "or tighten the priors.",
             SamplingWarning,
         )
-    names = [name for name in ("beta", *spec.priors.scalars) if name in posterior]
+    names = [name for name in spec.priors.names if name in posterior]
     if names and posterior.sizes["chain"] > 1 and posterior.sizes["draw"] >= 100:
         with np.errstate(invalid="ignore", divide="ignore"):
             values = rhat(posterior[names])

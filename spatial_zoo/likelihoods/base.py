@@ -13,7 +13,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from spatial_zoo.aliases import Bounds, Frozen, Function, Parameters, Scalar, Tensor, Values
-from spatial_zoo.design.rows import refuse_rows
+from spatial_zoo.design.options import refuse_rows
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.ops.distributions import Noise
 from spatial_zoo.ops.symbolic import SYMBOLIC

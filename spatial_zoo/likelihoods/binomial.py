@@ -8,7 +8,7 @@ import pymc as pm
 from scipy import special, stats
 
 from spatial_zoo.aliases import Frozen, Parameters, Tensor, Values
-from spatial_zoo.design.rows import refuse_rows
+from spatial_zoo.design.options import refuse_rows
 from spatial_zoo.errors import ModelError
 from spatial_zoo.likelihoods.counts import Counts
 from spatial_zoo.ops.distributions import data

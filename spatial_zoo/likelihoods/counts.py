@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from spatial_zoo.aliases import Bounds, Frozen, Parameters, Tensor, Values
-from spatial_zoo.design.rows import check_named, positive_column, refuse_rows
+from spatial_zoo.design.options import check_named, positive_column, refuse_rows
 from spatial_zoo.likelihoods.base import Latent
 from spatial_zoo.priors.coefficients import Scales
 

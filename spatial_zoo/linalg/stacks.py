@@ -5,6 +5,7 @@ import numpy as np
 #: Sums of squares are trusted down to this share of the terms that cancel in them.
 ROUNDING = 1e-13
 LOG_2PI = np.log(2 * np.pi)
+_QR_ROWS = 16_384
 
 
 def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -12,6 +13,15 @@ def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     if matrix.size == np.prod(matrix.shape[-2:]) and vector.ndim >= matrix.ndim - 1:
         return vector @ matrix.reshape(matrix.shape[-2:]).T
     return np.matvec(matrix, vector)
+
+
+def triangular(tall: np.ndarray) -> np.ndarray:
+    """Return R of one matrix's QR factorisation, with a positive diagonal."""
+    # Factoring block by block keeps the work in the processor's cache.
+    blocks = range(0, len(tall), _QR_ROWS)
+    R = np.vstack([np.linalg.qr(tall[i : i + _QR_ROWS], mode="r") for i in blocks])
+    R = np.linalg.qr(R, mode="r")
+    return R * np.sign(np.diag(R))[:, None]
 
 
 def cholesky(gram: np.ndarray) -> np.ndarray:

@@ -12,12 +12,13 @@ from spatial_zoo.plots.fit_maps import (
 )
 from spatial_zoo.plots.maps import choropleth
 from spatial_zoo.plots.reach import correlations, learned_weights
-from spatial_zoo.plots.summaries import impacts, probabilities
+from spatial_zoo.plots.summaries import impacts, inclusion, probabilities
 
 __all__ = [
     "choropleth",
     "correlations",
     "impacts",
+    "inclusion",
     "learned_weights",
     "leverage",
     "outlier_variances",

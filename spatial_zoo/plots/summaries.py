@@ -1,4 +1,4 @@
-"""Plots of tables: model probabilities and impacts."""
+"""Plots of tables: probabilities of models and terms, and impacts."""
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from spatial_zoo.plots.style import BLUE, LITERAL, ORANGE, axes, open_frame
 
 _EFFECTS = {"direct": (BLUE, "o"), "indirect": (ORANGE, "s"), "total": ("black", "D")}
 _SPACING = 0.27
+_MOST_BARS = 60
 # Covariates share an axis while the largest impact is at most this many times the smallest.
 _COMPARABLE = 10
 
@@ -21,7 +22,8 @@ def probabilities(comparison: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     comparison : DataFrame
-        The result of `spatial_zoo.compare`. A model that failed is marked so.
+        The result of `spatial_zoo.compare`. A model that failed is marked so. Past 60 models, the
+        last bar stands for the rest.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -30,13 +32,46 @@ def probabilities(comparison: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(comparison, pd.DataFrame) or "probability" not in comparison:
         raise ComparisonError("probabilities takes the table that sz.compare(models) returns.")
-    p, rows = comparison["probability"], np.arange(len(comparison))
+    p = comparison["probability"]
+    if len(p) > _MOST_BARS:
+        rest = p.iloc[_MOST_BARS - 1 :]
+        p = pd.concat([p.iloc[: _MOST_BARS - 1], pd.Series({f"{len(rest):,} others": rest.sum()})])
+    return _bars(p, "Posterior model probability", ax)
+
+
+def inclusion(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw each term's probability of belonging as a bar, and its prior probability as a mark.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `spatial_zoo.inclusion`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not isinstance(table, pd.DataFrame) or not {"probability", "prior"} <= set(table):
+        raise ComparisonError("inclusion takes the table that sz.inclusion returns.")
+    ax = _bars(table["probability"], "Posterior probability of inclusion", ax, past=1.0)
+    rows = np.arange(len(table))
+    ax.vlines(table["prior"], rows - 0.45, rows + 0.45, color=ORANGE, label="Prior probability")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.45, 1), frameon=False, fontsize="small")
+    return ax
+
+
+def _bars(p: pd.Series, label: str, ax: Axes | None, past: float = 0.0) -> Axes:
+    """Draw probabilities, with their values written after the bars and `past` this point."""
+    rows = np.arange(len(p))
     ax = axes(ax, height=0.9 + 0.32 * len(p))
-    bars = ax.barh(rows, p.fillna(0), height=0.7, color=BLUE)
-    ax.bar_label(bars, [_probability(x) for x in p], padding=4, fontsize="small")
+    ax.barh(rows, p.fillna(0), height=0.7, color=BLUE)
+    style: dict = {"textcoords": "offset points", "va": "center", "fontsize": "small"}
+    for row, value in enumerate(p):
+        ax.annotate(_probability(value), (np.fmax(value, past), row), (4, 0), **style)
     ax.set_yticks(rows, [str(name) for name in p.index], **LITERAL)
     ax.set_xticks(np.linspace(0, 1, 6))
-    ax.set(xlim=(0, 1.12), ylim=(len(p) - 0.4, -0.6), xlabel="Posterior model probability")
+    ax.set(xlim=(0, 1.12), ylim=(len(p) - 0.4, -0.6), xlabel=label)
     ax.spines["bottom"].set_bounds(0, 1)
     open_frame(ax)
     return ax

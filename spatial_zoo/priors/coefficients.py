@@ -1,34 +1,39 @@
 """The prior on beta."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph import rewrite_graph
+from scipy.linalg import solve_triangular
 
 from spatial_zoo.aliases import Operand
 from spatial_zoo.errors import ModelError, listing
-from spatial_zoo.priors.user import UserPrior, interpreted, normal_moments
+from spatial_zoo.priors.user import UserPrior, normal_moments
+from spatial_zoo.priors.widths import WidthPrior
+
+if TYPE_CHECKING:
+    from spatial_zoo.specification.equation import Equation
 
 CONJUGATE_SD = 100.0
 
 
 @dataclass(frozen=True)
 class Scales:
-    """What the default prior knows of the response: its centre, and three standard deviations."""
+    """What the default prior knows of the response: its centre, and four standard deviations."""
 
     centre: float
     level: float
     slope: float
     sigma: float
+    width: float = 1.0
 
     @classmethod
     def of(cls, y: np.ndarray, intercept: bool) -> "Scales":
-        """Scale everything to 2.5 sd(y), or root mean squares without an intercept."""
-        s = 2.5 * float(np.std(y) if intercept else np.sqrt(np.mean(y**2)))
-        return cls(float(y.mean()), s, s, s)
+        """Scale everything to sd(y), or its root mean square without an intercept."""
+        s = float(np.std(y) if intercept else np.sqrt(np.mean(y**2)))
+        return cls(float(y.mean()), 2.5 * s, 2.5 * s, 2.5 * s, s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +41,48 @@ class BetaPrior:
     """The prior on beta.
 
     - "default": independent Normal slopes and level, scaled by `scales` and the columns.
+    - "adaptive": the same level, and each of the `blocks` of columns with a `width` of its own.
     - "conjugate": Normal(0, 100 sigma). "flat": density 1.
     - "normal": the user's Normal, with these `moments`. "other": any other `user` prior.
     """
 
     scales: Scales
     intercept: bool
+    #: The number of columns in each block that has any.
+    blocks: Mapping[str, int]
+    width: WidthPrior
     kind: str = "default"
     user: UserPrior | None = None
     moments: tuple[np.ndarray, np.ndarray] | None = None
+
+    @classmethod
+    def default(cls, scales: Scales, intercept: bool, sizes: Mapping[str, int]) -> Self:
+        """Return the default prior, for blocks of these `sizes`."""
+        return cls(scales, intercept, {}, WidthPrior.default(scales.width)).on(sizes)
+
+    def on(self, sizes: Mapping[str, int]) -> Self:
+        """Return the same prior for blocks of other sizes."""
+        return replace(self, blocks={name: size for name, size in sizes.items() if size})
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether there are widths to learn."""
+        return self.kind == "adaptive" and bool(self.blocks)
+
+    @property
+    def levelled(self) -> bool:
+        """Whether the prior's mean is multiplied by mean(L 1)."""
+        return self.kind in ("default", "adaptive")
+
+    def block_scales(self, n: int) -> np.ndarray:
+        """Return the sd of Z beta along each vector of an orthonormal basis, at widths of 1."""
+        sizes = np.array(list(self.blocks.values()), dtype=int)
+        level = [self.scales.level] * self.intercept
+        return np.sqrt(n) * np.append(level, np.repeat(sizes**-0.5, sizes))
+
+    def factor(self, equation: "Equation") -> np.ndarray:
+        """Return the adaptive prior's T, at widths of 1."""
+        return solve_triangular(equation.triangular, np.diag(self.block_scales(len(equation.Z))))
 
     def default_parts(self, Z: Operand) -> tuple[Operand, Operand]:
         """Return (sd, means): beta + (means . beta, 0, ..., 0) has independent entries of this sd.
@@ -57,20 +95,26 @@ class BetaPrior:
         spread = (((Z - means) ** 2).mean(axis=0) + first) ** 0.5
         return np.where(first, self.scales.level, self.scales.slope) / spread, means * ~first
 
-    def normal(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    def normal(self, equation: "Equation") -> tuple[np.ndarray, np.ndarray] | None:
         """Return (m, T) with beta = m + T z for standard Normal z, if the prior has that form.
 
-        The default's m is still to be multiplied by mean(L 1), and the conjugate T by sigma.
+        If `levelled`, m is still to be multiplied by mean(L 1). The conjugate T is still to be
+        multiplied by sigma, and the adaptive T by the widths.
         """
-        k = Z.shape[1]
+        k = equation.Z.shape[1]
         if self.kind == "conjugate":
             return np.zeros(k), CONJUGATE_SD * np.eye(k)
-        if self.kind != "default":
-            return self.moments
-        sd, means = self.default_parts(Z)
+        return self.scaled_moments(equation) if self.levelled else self.moments
+
+    def scaled_moments(self, equation: "Equation") -> tuple[np.ndarray, np.ndarray]:
+        """Return `normal` for the default and the adaptive prior."""
+        mean = np.eye(equation.Z.shape[1])[0] * self.scales.centre * self.intercept
+        if self.adaptive:
+            return mean, self.factor(equation)
+        sd, means = self.default_parts(equation.Z)
         factor = np.diag(sd)
         factor[0] -= means * sd
-        return np.eye(k)[0] * self.scales.centre * self.intercept, factor
+        return mean, factor
 
     def replaced(self, prior: UserPrior, names: Sequence[str]) -> Self:
         """Return the user's prior on the coefficients `names` in place of this one."""
@@ -78,9 +122,8 @@ class BetaPrior:
         variable = prior.example if prior.dist is None else prior.dist
         if prior.dist is not None and variable.ndim == 0:
             variable = change_dist_size(variable, (k,))
-        known = rewrite_graph(variable.shape, include=("ShapeOpt", "canonicalize"))
-        shape = tuple(map(int, interpreted([], known)()))
-        if shape != (k,) or not variable.dtype.startswith("float"):
+        prior = replace(prior, dist=None if prior.dist is None else variable)
+        if (shape := prior.shape) != (k,) or not variable.dtype.startswith("float"):
             raise ModelError(
                 "The prior for beta must be continuous, with one entry for each of "
                 f"{listing(names)}, but its shape is {shape}. Give it dims='coef', or use a scalar."
@@ -89,4 +132,4 @@ class BetaPrior:
             return replace(self, kind="other", user=prior)
         moments = normal_moments(variable, k)
         kind = "other" if moments is None else "normal"
-        return replace(self, kind=kind, user=replace(prior, dist=variable), moments=moments)
+        return replace(self, kind=kind, user=prior, moments=moments)

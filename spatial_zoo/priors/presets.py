@@ -9,12 +9,21 @@ from spatial_zoo.priors import scalars as scalar
 from spatial_zoo.priors.coefficients import BetaPrior
 from spatial_zoo.priors.scalars import ScalarPrior
 from spatial_zoo.priors.user import UserPrior
+from spatial_zoo.priors.widths import WidthPrior
 from spatial_zoo.processes import Process
 from spatial_zoo.weights import LearnedKNN
 
 #: Each preset, with the kind of its prior on beta.
-PRESETS = {"default": "default", "conjugate": "conjugate", "flat": "flat", "jeffreys": "flat"}
+PRESETS = {
+    "default": "default",
+    "adaptive": "adaptive",
+    "conjugate": "conjugate",
+    "flat": "flat",
+    "jeffreys": "flat",
+}
 IMPROPER = ("flat", "jeffreys")
+# These differ in beta alone.
+_SCALED = ("default", "adaptive")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +39,23 @@ class Priors:
     def collapsible(self) -> bool:
         """Whether beta integrates in closed form and the rest have plain densities."""
         plain = all(prior.plain for prior in self.scalars.values())
-        return plain and self.beta.kind != "other"
+        return plain and self.beta.kind != "other" and bool(self.beta.width.entries)
+
+    @property
+    def names(self) -> list[str]:
+        """The free parameters."""
+        return ["beta", *self.scalars, *["width"] * self.beta.adaptive]
+
+    def with_kind(self, preset: str) -> "Priors":
+        """Return the priors with the default's or the adaptive one on beta."""
+        return replace(self, preset=preset, beta=replace(self.beta, kind=preset))
 
     def describe(self) -> str | dict[str, str]:
         """Return the preset's name, or a description of each prior that replaces the default."""
-        return {name: self.user[name].label for name in sorted(self.user)} or self.preset
+        labels = {name: self.user[name].label for name in sorted(self.user)}
+        if labels and self.preset == "adaptive":
+            labels["beta"] = self.preset
+        return labels or self.preset
 
 
 def _on_rho(preset: str, process: Process) -> ScalarPrior:
@@ -48,15 +69,28 @@ def _on_rho(preset: str, process: Process) -> ScalarPrior:
             "priors='flat', 'conjugate' or 'default'."
         )
     r = process.W.radius
-    return scalar.normal(2 / r) if preset == "default" else scalar.uniform(-10 / r, 10 / r)
+    return scalar.normal(2 / r) if preset in _SCALED else scalar.uniform(-10 / r, 10 / r)
 
 
 def _on_sigma(preset: str, scale: float) -> ScalarPrior:
-    if preset == "default":
+    if preset in _SCALED:
         return scalar.half_normal(scale)
     if preset == "conjugate":
         return scalar.root_inverse_gamma(0.01, 0.01, scale / 2.5)
     return scalar.reciprocal(scale / 2.5)
+
+
+def _split(priors: Mapping[str, Prior]) -> tuple[str, dict[str, Prior]]:
+    """Return the preset that a dict lies over, and its other entries."""
+    given = dict(priors)
+    if not isinstance(given.get("beta"), str):
+        return "adaptive" if "width" in given and "beta" not in given else "default", given
+    if (preset := str(given.pop("beta"))) not in _SCALED:
+        raise ModelError(
+            f"In a dict of priors, beta can be 'adaptive', 'default' or a prior, not {preset!r}. "
+            "The other presets go alone, as in priors='conjugate'."
+        )
+    return preset, given
 
 
 def resolve_priors(
@@ -72,7 +106,7 @@ def resolve_priors(
 
     `beta`, the scale `sigma` and the likelihood's `own` priors are those of the default.
     """
-    preset, given = ("default", priors) if isinstance(priors, Mapping) else (priors, {})
+    preset, given = _split(priors) if isinstance(priors, Mapping) else (priors, {})
     if not isinstance(preset, str) or preset not in PRESETS:
         raise ModelError(
             f"There is no prior preset {preset!r}. {suggestion(preset, PRESETS)} To change single "
@@ -92,8 +126,14 @@ def resolve_priors(
     user = {}
     for name, value in given.items():
         if name == "beta":
-            user[name] = UserPrior.read(name, value, names, list(scalars))
+            user[name] = UserPrior.read(name, value, {"coef": names}, list(scalars))
             beta = beta.replaced(user[name], names)
+            continue
+        if name == "width" and beta.kind == "adaptive":
+            # Without blocks there is nothing to give it to, as for the smallest of nested models.
+            if beta.blocks:
+                user[name] = UserPrior.read(name, value, {"block": list(beta.blocks)})
+                beta = replace(beta, width=WidthPrior.given(user[name], list(beta.blocks)))
             continue
         if name not in scalars:
             raise ModelError(

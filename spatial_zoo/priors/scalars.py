@@ -175,6 +175,8 @@ def jeffreys(W: Matrix) -> ScalarPrior:
 def from_user(prior: UserPrior, bounds: tuple[float, float]) -> ScalarPrior:
     """Confine the user's prior to `bounds`."""
     if (build := prior.build) is not None:
+        if prior.example.ndim != 0:
+            raise ModelError(f"The prior for {prior.name} must give one number.")
         prior.check_draws(bounds)
         return ScalarPrior(bounds, np.zeros_like, lambda name: build(), plain=False)
     dist, support = user_priors.confine(prior.name, prior.dist, bounds)

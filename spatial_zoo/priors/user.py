@@ -1,6 +1,6 @@
 """Read a prior that the user gave, and find out what the exact engine can do with it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import collect_default_updates
 from pytensor.compile.mode import Mode
+from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
@@ -44,7 +45,7 @@ class UserPrior:
 
     @classmethod
     def read(
-        cls, name: str, value: Any, coefficients: Sequence[str] = (), earlier: Sequence[str] = ()
+        cls, name: str, value: Any, coords: Mapping | None = None, earlier: Sequence[str] = ()
     ) -> "UserPrior":
         """Accept an unnamed distribution, a function (name, dims), or a variable factory."""
         if isinstance(value, pt.TensorVariable):
@@ -69,7 +70,7 @@ class UserPrior:
                 "pm.Normal.dist(0, 1), a function (name, dims) -> variable, or an object with "
                 f"create_variable(name).{fixed}"
             )
-        dims = ("coef",) if coefficients else None
+        dims = tuple(coords) if coords else None
 
         def build() -> Tensor:
             factory = getattr(value, "create_variable", None)
@@ -79,7 +80,7 @@ class UserPrior:
             model = pm.modelcontext(None)
             return model[name] if name in model else pm.Deterministic(name, variable, dims=dims)
 
-        with pm.Model(model=None, coords={"coef": coefficients}) as trial:
+        with pm.Model(model=None, coords=coords) as trial:
             # The prior on beta comes last, and may read the other parameters from the model.
             others = [pm.HalfNormal(other) for other in earlier]
             variable = build()
@@ -97,6 +98,13 @@ class UserPrior:
         return cls(name, None, build, variable, normalised)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of its variable."""
+        variable = self.example if self.dist is None else self.dist
+        known = rewrite_graph(variable.shape, include=("ShapeOpt", "canonicalize"))
+        return tuple(map(int, interpreted([], known)()))
+
+    @property
     def label(self) -> str:
         """A short description, such as ``Normal(0, 0.3)``."""
         if self.dist is None:
@@ -109,16 +117,14 @@ class UserPrior:
 
     def check_draws(self, bounds: tuple[float, float]) -> None:
         """Refuse a hierarchical prior that leaves `bounds`, since it cannot be truncated."""
-        if self.example.ndim != 0:
-            raise ModelError(f"The prior for {self.name} must give one number.")
         if not self.normalised:
             return
-        draw = interpreted([], self.example)
+        draw = interpreted([], self.example if self.dist is None else self.dist)
         draws = np.array([draw() for _ in range(_CHECKED_DRAWS)])
         if draws.min() < bounds[0] or draws.max() > bounds[1]:
             raise ModelError(
                 f"The prior for {self.name} reaches past its range ({bounds[0]:.6g}, "
-                f"{bounds[1]:.6g}), and a hierarchical prior cannot be truncated for you. Bound "
+                f"{bounds[1]:.6g}), and only a plain scalar prior is truncated for you. Bound "
                 "it yourself, for instance with pm.Truncated."
             )
 
@@ -205,13 +211,13 @@ def confine(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[Any, tup
     return dist, support
 
 
-def register(name: str, dist: Any, support: tuple[float, float]) -> Any:
-    """Add a fresh copy of a scalar distribution to the model in context."""
-    variable, options = change_dist_size(dist, ()), {}
+def register(name: str, dist: Any, support: tuple[float, float], dim: str | None = None) -> Tensor:
+    """Add a fresh copy of a distribution to the model in context."""
+    variable, options = change_dist_size(dist, (), expand=True), {}
     if np.isfinite(support).any() and _default_transform(variable.owner.op, variable) is None:
         lower, upper = (end if np.isfinite(end) else None for end in support)
         options["default_transform"] = Interval(lower, upper)
-    return pm.modelcontext(None).register_rv(variable, name, **options)
+    return pm.modelcontext(None).register_rv(variable, name, dims=dim and (dim,), **options)
 
 
 def normal_moments(dist: Any, k: int) -> tuple[np.ndarray, np.ndarray] | None:

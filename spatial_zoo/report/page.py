@@ -24,7 +24,9 @@ def render(results: Results) -> str:
         findings=words.findings(results),
         left_out=words.by_reason(results.left_out),
         failed=words.by_reason(results.failed),
-        comparison=None if results.comparison is None else tables.comparison(results.comparison),
+        comparison=None
+        if results.comparison is None
+        else tables.comparison(results, results.comparison),
         coefficients=tables.coefficients(results),
         impacts=tables.impacts(results),
         graphs=tables.graphs(results),

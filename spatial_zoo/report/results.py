@@ -67,7 +67,7 @@ class Results:
         impacts = pd.DataFrame(columns=["name", "effect", *_STATISTICS])
         if effects.sizes["coef"]:
             impacts = sz.impacts_summary(effects).rename_axis(["name", "effect"]).reset_index()
-        parameters = idata["posterior"].to_dataset()[["beta", *spec.priors.scalars]]
+        parameters = idata["posterior"].to_dataset()[spec.priors.names]
         fixed = {
             name: _among_fitted(graph, data, spec)
             for name, graph in graphs.items()
@@ -83,6 +83,12 @@ class Results:
     def label(self) -> str:
         """The fitted model's name, with its weights."""
         return self.spec.model_type.name + ("" if self.weights is None else f" ({self.weights})")
+
+    @property
+    def rival(self) -> str | None:
+        """The other prior, if the comparison holds its probabilities because it disagrees."""
+        columns = () if self.comparison is None else self.comparison.columns
+        return next((k for k in ("default", "adaptive") if f"probability_{k}" in columns), None)
 
     @property
     def spills_over(self) -> bool:
@@ -145,7 +151,9 @@ def _coefficients(parameters: xr.Dataset) -> pd.DataFrame:
     beta = parameters["beta"]
     # The kind tells a covariate that is called rho or sigma from the parameter.
     columns = [(name, "coefficient", beta.sel(coef=name)) for name in beta["coef"].values.tolist()]
-    columns += [(name, "parameter", x) for name, x in parameters.items() if name != "beta"]
+    columns += [(name, "parameter", x) for name, x in parameters.items() if x.ndim == 2]
+    for block in parameters.indexes.get("block", ()):
+        columns.append((f"width[{block}]", "parameter", parameters["width"].sel(block=block)))
     rows = []
     for name, kind, draws in columns:
         x = draws.to_numpy().ravel()

@@ -32,21 +32,24 @@ def numbers(values: Sequence[float], sd: float) -> list[str]:
     return [format(value, f"z.{max(decimals, 0)}f" if plain else ".2e") for value in values]
 
 
-def comparison(table: pd.DataFrame) -> Shown:
-    """Return the models, best first."""
+def comparison(results: Results, table: pd.DataFrame) -> Shown:
+    """Return the models, best first; with both priors' probabilities if they disagree."""
+    shares = {"probability": "probability"}
+    if (rival := results.rival) is not None:
+        own = results.spec.priors.preset
+        shares = {"probability": f"{own} prior", f"probability_{rival}": f"{rival} prior"}
     rows = [
         [
             row["model"],
             row["weights"] if isinstance(row["weights"], str) else "-",
-            probability(row["probability"]),
+            *(probability(row[column]) for column in shares),
             f"{row['log_marginal_likelihood']:.2f}",
             f"{row['mcse']:.3f}",
         ]
         for row in table.to_dict("records")
     ]
-    return Shown(
-        ["model", "weights", "probability", "log marginal likelihood", "its error"], rows, 2
-    )
+    header = ["model", "weights", *shares.values(), "log marginal likelihood", "its error"]
+    return Shown(header, rows, 2)
 
 
 def coefficients(results: Results) -> Shown:

@@ -31,7 +31,8 @@ def by_reason(entries: Sequence[Mapping]) -> dict[str, str]:
 
 def findings(results: Results) -> list[Finding]:
     """Return what a reader should know before using the numbers."""
-    found = [_choice(results), *_dependence(results), _residuals(results), _sampling(results)]
+    found = [_choice(results), _rival(results), *_dependence(results)]
+    found += [_residuals(results), _sampling(results)]
     return [finding for finding in found if finding is not None]
 
 
@@ -47,6 +48,19 @@ def _choice(results: Results) -> Finding | None:
     return Finding(
         f"{start}, but {p.index[1]}, at {probability(p.iloc[1])}, cannot be ruled out. Check "
         "that your conclusions hold under the runners-up too.",
+        True,
+    )
+
+
+def _rival(results: Results) -> Finding | None:
+    if results.comparison is None or results.rival is None:
+        return None
+    p = results.comparison[f"probability_{results.rival}"]
+    start = f"The {results.rival} prior favours {p.idxmax()}, at {probability(p.max())}."
+    if results.rival == "default":
+        return Finding(f"{start} It charges much for every column, whatever the column explains.")
+    return Finding(
+        f"{start} Where models differ in their columns, trust that one: add --priors adaptive.",
         True,
     )
 

@@ -31,11 +31,11 @@ def check_comparable(specs: Mapping[str, Specification]) -> None:
                 "has an arbitrary constant, which cancels only against the same preset. Use one "
                 "preset throughout, or priors='default'."
             )
-        if not _same_columns(first, spec, order):
+        if not same_columns(first, spec):
             raise ComparisonError(
                 f"{pair} have different columns in their designs, and priors={presets[0]!r} is "
                 "improper: its arbitrary constant would decide the comparison. Use "
-                "priors='default' to compare designs."
+                "priors='adaptive' to compare designs."
             )
 
 
@@ -58,11 +58,11 @@ def _response(spec: Specification) -> np.ndarray:
     return known
 
 
-def _same_columns(first: Specification, other: Specification, order: np.ndarray | slice) -> bool:
+def same_columns(first: Specification, other: Specification) -> bool:
     """Whether the designs hold the same columns, in any order."""
     if any(spec.spatial.learned is not None and spec.spatial.lagged for spec in (first, other)):
         return False
-    A, B = first.spatial.typical.Z, other.spatial.typical.Z[order]
+    A, B = first.equation.Z, other.equation.Z[_matching_rows(first, other, "The models")]
     if A.shape != B.shape:
         return False
     sizes = np.abs(A).max(axis=0)

@@ -11,7 +11,6 @@ from spatial_zoo.inference.exact.posterior import ExactPosterior
 from spatial_zoo.linalg.logdet import REACH
 
 TARGET = 0.01
-_BATCH = 1_024
 _MAX_BATCHES = 64
 _FREEDOM = 4
 # Numbers of neighbours less probable than this keep their quadrature value.
@@ -60,7 +59,7 @@ def importance_sample(posterior: ExactPosterior, rng: np.random.Generator) -> tu
         if len(part.axes) > 1 and share > _NEGLIGIBLE:
             part = GraphPosterior(part.working(), part.axes, part.grid, part.log_prior)
             # Each part may add its share of the allowed variance.
-            size, ratios = max(64, int(_BATCH * share)), np.empty(0)
+            size, ratios = max(64, int(part.integrand.batch * share)), np.empty(0)
             for _ in range(_MAX_BATCHES):
                 ratios = np.append(ratios, _ratios(part, size, rng))
                 own = ratios.var(ddof=1) / len(ratios) / ratios.mean() ** 2

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import linalg
 
 from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.linalg.stacks import triangular
 from spatial_zoo.processes import NUMERIC, Process
-
-_QR_ROWS = 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +27,14 @@ class Equation:
     @cached_property
     def orthogonal(self) -> tuple[np.ndarray, np.ndarray]:
         """(U, R) with Z = U R, R upper triangular and M(0) U orthonormal."""
-        scaled = NUMERIC.scale(self.error.scale, self.Z)
-        # Factoring block by block keeps the work in the processor's cache.
-        blocks = range(0, len(scaled), _QR_ROWS)
-        R = np.vstack([np.linalg.qr(scaled[i : i + _QR_ROWS], mode="r") for i in blocks])
-        R = np.linalg.qr(R, mode="r")
-        R *= np.sign(np.diag(R))[:, None]
+        scale = self.error.scale
+        R = self.triangular if scale is None else triangular(NUMERIC.scale(scale, self.Z))
         return self.Z @ linalg.solve_triangular(R, np.eye(len(R))), R
+
+    @cached_property
+    def triangular(self) -> np.ndarray:
+        """The upper triangular R with Z'Z = R'R."""
+        return triangular(self.Z)
 
     def least_squares(self, v: np.ndarray) -> np.ndarray:
         """Return the coefficients on U of weighted least squares for v, a vector or a matrix."""

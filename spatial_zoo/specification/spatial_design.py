@@ -30,6 +30,11 @@ class SpatialDesign:
         """The graph, if the model learns it."""
         return self.graph if isinstance(self.graph, LearnedGraph) else None
 
+    def block_sizes(self, intercept: bool) -> dict[str, int]:
+        """Return the number of columns in each block of Z; the intercept is in none."""
+        splines = 0 if self.smooth is None else self.smooth.shape[1]
+        return {"terms": self.X.shape[1] - intercept, "lags": len(self.lagged), "splines": splines}
+
     def at(self, values: Mapping[str, float]) -> Equation:
         """Return the equation at the values of neighbors and decay; a fixed graph ignores them."""
         if isinstance(self.graph, Matrix):

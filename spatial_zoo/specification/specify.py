@@ -8,7 +8,7 @@ import pandas as pd
 from spatial_zoo.aliases import Bounds, Weights
 from spatial_zoo.design import Design, SplineBasis, Splines, build_design, check_rank
 from spatial_zoo.design import numeric_column as column
-from spatial_zoo.design.rows import positive_column, refuse_rows
+from spatial_zoo.design.options import positive_column, refuse_rows
 from spatial_zoo.errors import DataError, FormulaError, ModelError, WeightsError
 from spatial_zoo.likelihoods import Likelihood, choose_likelihood
 from spatial_zoo.limits import check_places
@@ -68,9 +68,10 @@ def specify(
     likelihood = likelihood.on(data, kept)
     likelihood.check(design.y, design.index)
     seen = ~np.isnan(design.y)
-    beta = BetaPrior(likelihood.at(seen).scales(design.y[seen], design.intercept), design.intercept)
+    scales = likelihood.at(seen).scales(design.y[seen], design.intercept)
+    beta = BetaPrior.default(scales, design.intercept, spatial.block_sizes(design.intercept))
     own = {k: prior for k, prior in likelihood.parameters.items() if k not in likelihood.fixed}
-    sigma = beta.scales.sigma * spatial.typical.error.typical_scale
+    sigma = scales.sigma * spatial.typical.error.typical_scale
     priors = resolve_priors(options.priors, beta, names, spatial.processes, sigma, own, weights)
     bounds = _bounds(design, data, likelihood, options)
     crs = getattr(data, "crs", None) if points is not None and options.coordinates is None else None

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -19,7 +20,7 @@ def pairs(entries):
 
 
 def test_the_demo_ranks_the_zoo_and_prints_the_best_models_coefficients(cli):
-    result = cli("compare")
+    result = cli("compare --priors adaptive")
     assert (result.status, "Warning" in result.err) == (0, False)
     lines = result.out.splitlines()
     first = lines.index("Posterior model probabilities") + 3
@@ -28,6 +29,24 @@ def test_the_demo_ranks_the_zoo_and_prints_the_best_models_coefficients(cli):
     assert f"Best model: {ranked[0]} " in result.out
     assert any(line.startswith("log(LSTAT) ") for line in lines)
     assert "Comparing 14 models" in result.err
+
+
+def test_priors_that_disagree_are_shown_side_by_side(cli):
+    command = "compare boston --model sar,sdm"
+    default = cli(f"{command} --format json")
+    adaptive = cli(f"{command} --format json --priors adaptive")
+    assert "--priors adaptive" in default.err and "check_priors" not in default.err
+    assert "Warning" not in adaptive.err
+    for own, other, name in ((default, adaptive, "adaptive"), (adaptive, default, "default")):
+        shown = {row["model"]: row[f"probability_{name}"] for row in own.json["comparison"]}
+        right = {row["model"]: row["probability"] for row in other.json["comparison"]}
+        assert shown == pytest.approx(right, abs=1e-3)
+    assert [row["name"] for row in adaptive.json["coefficients"][-2:]] == [
+        "width[terms]",
+        "width[lags]",
+    ]
+    assert re.search("default prior +adaptive prior", cli(command).out)
+    assert "adaptive prior" not in cli("compare boston --model sar,sem").out
 
 
 def test_listings_and_help_do_not_load_pymc():
@@ -108,14 +127,14 @@ def test_an_improper_preset_narrows_the_default_models(cli, towns):
 
 def test_a_failed_model_is_named_and_the_rest_are_ranked(cli, towns, monkeypatch):
     from spatial_zoo.builder.snapshot import spec_of
-    from spatial_zoo.selection import comparison
+    from spatial_zoo.selection import assessment
 
-    def failing(model, real=comparison.marginal_likelihood, **options):
+    def failing(model, real=assessment.marginal_likelihood, **options):
         if spec_of(model).model_type.name == "sem":
             raise np.linalg.LinAlgError("singular")
         return real(model, **options)
 
-    monkeypatch.setattr(comparison, "marginal_likelihood", failing)
+    monkeypatch.setattr(assessment, "marginal_likelihood", failing)
     found = cli(f"{TOWNS} --model sar,sem --weights towns.gal").json
     assert pairs(found["failed"]) == {("sem", "towns.gal")}
     assert [row["probability"] for row in found["comparison"]] == [1]
@@ -215,7 +234,7 @@ def test_learned_weights(fit):
         ("compare columbus --tensor", "Add --splines"),
         ("compare columbus --overwrite", "Add --out"),
         ("compare columbus --draws 99999999", "the limit is"),
-        ("compare columbus --model sar,sdm --priors flat", "Use --priors default"),
+        ("compare columbus --model sar,sdm --priors flat", "Use --priors adaptive"),
         ("compare sids --model sar --formula SID74~1 --likelihood poisson", "spatial-zoo fit"),
         ("fit columbus --model sar --nu 4", "--nu belongs to --likelihood student_t"),
         ("fit columbus --model sar --likelihood binomial", "needs --trials,"),

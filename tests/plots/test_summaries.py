@@ -60,3 +60,17 @@ def test_other_input_is_refused(fitted):
         sz.plots.impacts(fitted[1])
     with pytest.raises(sz.errors.ComparisonError, match="sz.compare"):
         sz.plots.probabilities({"mess": fitted[0]})
+
+
+def test_inclusion_shows_the_posterior_and_the_prior(ax):
+    table = pd.DataFrame({"probability": [0.9, 0.2], "prior": [0.5, 0.25]}, ["a", "W_a"])
+    sz.plots.inclusion(table, ax=ax)
+    assert [bar.get_width() for bar in ax.patches] == [0.9, 0.2]
+    assert intervals(ax)[0, :, 0].tolist() == [0.5, 0.25]
+    assert texts(ax.get_yticklabels()) == ["a", "W_a"]
+
+
+def test_the_last_of_many_bars_stands_for_the_rest(ax):
+    sz.plots.probabilities(pd.DataFrame({"probability": np.full(1000, 0.001)}), ax=ax)
+    assert texts(ax.get_yticklabels())[-1] == "941 others"
+    assert sum(bar.get_width() for bar in ax.patches) == pytest.approx(1)

@@ -8,14 +8,17 @@ Both L and M are short sums of fixed matrices with coefficients in rho, so every
 places is taken once.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from copy import copy
+from typing import NamedTuple, Self, override
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from spatial_zoo.aliases import Numbers
+from spatial_zoo.aliases import Function, Numbers
 from spatial_zoo.linalg.interpolation import chebyshev_error, chebyshev_weights
-from spatial_zoo.linalg.stacks import ROUNDING, cholesky, forward_solve, times
+from spatial_zoo.linalg.stacks import ROUNDING, cholesky, forward_solve, times, triangular
+from spatial_zoo.priors.coefficients import BetaPrior
 from spatial_zoo.processes import NUMERIC, Algebra
 from spatial_zoo.processes.base import piecewise
 from spatial_zoo.specification.equation import Equation
@@ -40,26 +43,27 @@ _CORE_AXES = Regression(2, 1, 0, 0, 2, 1, 2)  # type: ignore[arg-type]
 
 
 class Collapse:
-    """The regressions of one response on one structure.
+    """The regressions of one response on one equation; `under` gives them a prior on beta."""
 
-    `prior` is the (m, T) of a Normal prior on beta, and with `levelled` its mean is multiplied
-    by mean(L 1).
-    """
+    def __init__(self, equation: Equation, y: np.ndarray, R: np.ndarray | None = None) -> None:
+        self.equation = equation
+        self.y = y
+        self.R = equation.orthogonal[1] if R is None else R
+        self.levelled = False
+        self.mean = np.zeros(len(self.R))
+        self.spread = np.zeros(self.R.shape)
+        self._pieces: dict[int, tuple[np.ndarray, Function]] = {}
 
-    def __init__(
-        self,
-        equation: Equation,
-        y: np.ndarray,
-        prior: tuple[np.ndarray, np.ndarray] | None = None,
-        levelled: bool = False,
-    ) -> None:
-        self.equation, self.y, self.levelled = equation, y, levelled
-        self.R = equation.orthogonal[1]
-        m, T = prior or (np.zeros(len(self.R)), np.zeros(self.R.shape))
-        self.mean, self.spread = self.R @ m, self.R @ T
-        self._pieces: dict[int, tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]] = {}
+    def under(self, prior: BetaPrior) -> Self:
+        """Return a copy with a Normal or flat prior, which shares all the work over places."""
+        other = copy(self)
+        if (moments := prior.normal(self.equation)) is not None:
+            other.mean = self.R @ moments[0]
+            other.spread = self.R @ moments[1]
+            other.levelled = prior.levelled
+        return other
 
-    def _piece(self, piece: int) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    def _piece(self, piece: int) -> tuple[np.ndarray, Function]:
         """Return the least-squares fit of L y's terms, and the Gram function of [U, residuals]."""
         if piece not in self._pieces:
             equation = self.equation
@@ -102,6 +106,27 @@ class Collapse:
             self.mean * level,
             self.spread,
         )
+
+
+class SubsetCollapse(Collapse):
+    """The regressions on some `columns` of those of `whole`, from its products over places."""
+
+    def __init__(self, equation: Equation, whole: Collapse, columns: Sequence[int]) -> None:
+        super().__init__(equation, whole.y, triangular(whole.R[:, columns]))
+        self.whole = whole
+        #: This design's orthonormal basis, in terms of the whole one's.
+        self.basis = np.linalg.solve(self.R.T, whole.R[:, columns].T).T
+
+    @override
+    def _piece(self, piece: int) -> tuple[np.ndarray, Function]:
+        if piece not in self._pieces:
+            fit, gram = self.whole._piece(piece)
+            own = self.basis.T @ fit
+            # What the other columns explained goes back into the residuals.
+            change = block_diag(self.basis, np.eye(fit.shape[1]))
+            change[: len(fit), len(own) :] = fit - self.basis @ own
+            self._pieces[piece] = own, lambda rho: change.T @ gram(rho) @ change
+        return self._pieces[piece]
 
 
 def between(

@@ -30,7 +30,8 @@ _MAX_ROUNDS = 60
 _CHUNK = 20_000
 
 
-def _along(values: np.ndarray, axis: int, reduction: Callable[..., np.ndarray]) -> np.ndarray:
+def along(values: np.ndarray, axis: int, reduction: Callable[..., np.ndarray]) -> np.ndarray:
+    """Reduce over every axis but one."""
     return reduction(values, axis=tuple(a for a in range(values.ndim) if a != axis))
 
 
@@ -70,9 +71,18 @@ class Grid:
 
     def marginal(self, axis: int) -> np.ndarray:
         """Return the probability of each node of one axis."""
-        return _along(self.mass, axis, np.sum)
+        return along(self.mass, axis, np.sum)
 
-    def coarseness(self, axis: int) -> float:
+    @property
+    def cut_short(self) -> bool:
+        """Whether the density is still high at an end that is not the end of the line."""
+        floor = self.values.max() - 0.6 * _DEPTH
+        return any(
+            ((along(self.values, axis, np.max) > floor) & (np.abs(x) < REACH))[[0, -1]].any()
+            for axis, x in enumerate(self.nodes)
+        )
+
+    def coarseness(self, axis: int, coarse: bool) -> float:
         """Return the factor by which an axis needs more nodes; at most 1 when it has enough."""
         floored = np.maximum(np.moveaxis(self.values, axis, 0), self.values.max() - 2 * _DEPTH)
         mass = np.moveaxis(self.mass, axis, 0)
@@ -82,7 +92,7 @@ class Grid:
         density = self.marginal(axis) / trapezoid_weights(nodes)
         halved = np.unique([*range(0, len(nodes), 2), len(nodes) - 1])
         change = abs(density[halved] @ trapezoid_weights(nodes[halved]) - 1)
-        return float(np.sqrt(max(curvature / _CURVATURE, change / TOLERANCE)))
+        return float(np.sqrt(max(curvature / (1 if coarse else _CURVATURE), change / TOLERANCE)))
 
     def draw(self, size: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Return independent draws: each axis in turn, given the ones before it."""
@@ -128,6 +138,12 @@ def _log_linear_draw(
     return cell, np.where(rise > 0, 1 - share, share)
 
 
+def snap(nodes: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Move each point to a node on either side of it, at random and without bias."""
+    position = np.interp(t, nodes, np.arange(len(nodes)))
+    return nodes[np.minimum(position + rng.random(len(t)), len(nodes) - 1).astype(int)]
+
+
 def _slack(values: np.ndarray) -> float:
     """Bound how far a peak between the nodes could rise above its nearest node."""
     best, total = np.unravel_index(values.argmax(), values.shape), 0.0
@@ -149,13 +165,18 @@ def _runs(nodes: np.ndarray, live: np.ndarray) -> np.ndarray:
     return runs
 
 
-def _fill(runs: np.ndarray, count: int) -> np.ndarray:
+def fill(runs: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` evenly spaced nodes in each of the `runs`."""
     return np.concatenate([np.linspace(start, end, count) for start, end in runs])
 
 
-def adapt(log_density: LogDensity, starts: Sequence[np.ndarray]) -> Grid:
-    """Find the mass of a density from `starts`, the first nodes of each axis, and resolve it."""
-    count = 49 if len(starts) < 3 else 33
+def _count(axes: int, coarse: bool) -> int:
+    return 17 if coarse else 49 if axes < 3 else 33
+
+
+def locate(log_density: LogDensity, starts: Sequence[np.ndarray], coarse: bool) -> list[np.ndarray]:
+    """Return the runs of each axis that hold a density's mass, from `starts`, its first nodes."""
+    count = _count(len(starts), coarse)
     nodes = list(starts)
     lengths = [np.inf] * len(nodes)
     for _ in range(_MAX_ROUNDS):
@@ -164,7 +185,7 @@ def adapt(log_density: LogDensity, starts: Sequence[np.ndarray]) -> Grid:
         floor = peak - _DEPTH - _slack(values) if np.isfinite(peak) else peak
         settled, runs = True, []
         for axis, x in enumerate(nodes):
-            profile = _along(values, axis, np.max)
+            profile = along(values, axis, np.max)
             runs.append(run := _runs(x, profile >= floor))
             # Where an end node is near the peak, the mass goes on beyond it.
             open_ends = (profile[[0, -1]] >= peak - _DEPTH) & (np.abs(x[[0, -1]]) < REACH)
@@ -177,21 +198,23 @@ def adapt(log_density: LogDensity, starts: Sequence[np.ndarray]) -> Grid:
             lengths[axis] = length
             # A few nodes outside each stretch catch mass that a coarser round placed wrongly.
             guards = run[:, :, None] + np.diff(run)[:, :, None] * [[-0.1, -0.5], [0.1, 0.5]]
-            nodes[axis] = np.unique([*_fill(run, count), *np.clip(guards.ravel(), *hull)])
+            nodes[axis] = np.unique([*fill(run, count), *np.clip(guards.ravel(), *hull)])
         if settled and np.isfinite(peak):
-            return _resolve(log_density, runs, count)
+            return runs
     raise ModelError(
         "The posterior could not be located. Check that the priors allow the data, or use "
         "method='nuts'."
     )
 
 
-def _resolve(log_density: LogDensity, runs: list[np.ndarray], count: int) -> Grid:
+def resolve(log_density: LogDensity, runs: list[np.ndarray], coarse: bool) -> Grid:
+    """Return a grid that is fine enough for draws, or if `coarse` for the integral alone."""
+    count = _count(len(runs), coarse)
     counts = np.full(len(runs), count + count // 4 * 2)
     while True:
-        nodes = [_fill(run, int(c)) for run, c in zip(runs, counts, strict=True)]
+        nodes = [fill(run, int(c)) for run, c in zip(runs, counts, strict=True)]
         grid = Grid(nodes, log_density(nodes))
-        factors = np.array([grid.coarseness(axis) for axis in range(len(runs))])
+        factors = np.array([grid.coarseness(axis, coarse) for axis in range(len(runs))])
         if factors.max() <= 1:
             return grid
         growth = np.where(factors > 1, np.clip(1.1 * factors, 1.3, 4), 1)

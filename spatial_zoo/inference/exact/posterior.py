@@ -7,7 +7,9 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from spatial_zoo.errors import AccuracyWarning, warn
-from spatial_zoo.inference.exact.on_graph import MANY_PLACES, GraphPosterior, Integrand
+from spatial_zoo.inference.exact.adaptive import AdaptiveIntegrand
+from spatial_zoo.inference.exact.integrand import Integrand
+from spatial_zoo.inference.exact.on_graph import MANY_PLACES, GraphPosterior
 from spatial_zoo.linalg.interpolation import decay_nodes_needed
 from spatial_zoo.progress import track
 from spatial_zoo.specification.spec import Specification
@@ -20,7 +22,13 @@ _TOLERANCE = 0.01
 _NEGLIGIBLE = 30.0
 
 
-def _learned_parts(spec: Specification, counts: tuple[int, ...]) -> list[GraphPosterior]:
+def _integrand(spec: Specification) -> type[Integrand]:
+    return AdaptiveIntegrand if spec.priors.beta.adaptive else Integrand
+
+
+def _learned_parts(
+    spec: Specification, counts: tuple[int, ...], coarse: bool
+) -> list[GraphPosterior]:
     """Solve each number of neighbours, adding nodes of the decay for those that matter."""
     priors = spec.priors.scalars
     log_priors = priors["neighbors"].log_density(np.array(counts)) if counts[1:] else np.zeros(1)
@@ -34,7 +42,7 @@ def _learned_parts(spec: Specification, counts: tuple[int, ...]) -> list[GraphPo
     solved: dict[int, tuple[GraphPosterior, float]] = {}
     while pending:
         for k, nodes, log_prior in track(pending, "Numbers of neighbours"):
-            part = GraphPosterior.solve(Integrand(spec, k, nodes), log_prior)
+            part = GraphPosterior.solve(_integrand(spec)(spec, k, nodes), log_prior, coarse)
             solved[k] = replace(part, integrand=part.working()), part.decay_error()
         floor = max(part.log_evidence - error for part, error in solved.values()) - _NEGLIGIBLE
         solved = {k: pair for k, pair in solved.items() if pair[0].log_evidence + pair[1] > floor}
@@ -60,18 +68,19 @@ class ExactPosterior:
     parts: Sequence[GraphPosterior]
 
     @classmethod
-    def of(cls, spec: Specification) -> "ExactPosterior":
-        """Solve a specification, once."""
-        if "exact" not in spec.cache:
+    def of(cls, spec: Specification, coarse: bool = False) -> "ExactPosterior":
+        """Solve a specification, once. A `coarse` solution gives the evidence alone."""
+        key = "coarse" if coarse and "exact" not in spec.cache else "exact"
+        if key not in spec.cache:
             if (learned := spec.spatial.learned) is None:
-                posterior = cls([GraphPosterior.solve(Integrand(spec))])
+                posterior = cls([GraphPosterior.solve(_integrand(spec)(spec), coarse=coarse)])
             else:
-                posterior = cls(_learned_parts(spec, learned.neighbors))
+                posterior = cls(_learned_parts(spec, learned.neighbors, coarse))
             for part, probability in zip(posterior.parts, posterior.probabilities, strict=True):
                 if probability > 1e-4:
                     part.check()
-            spec.cache["exact"] = posterior
-        return spec.cache["exact"]
+            spec.cache[key] = posterior
+        return spec.cache[key]
 
     @property
     def log_evidence(self) -> float:
