@@ -16,13 +16,13 @@ dependencies:
   - matplotlib>=3.9
   - numba>=0.61
   - numpy>=2.2
-  - nutpie>=0.16
+  - nutpie>=0.16.10
   - openpyxl>=3.1
   - pandas>=3
   - pyarrow>=17
-  - pymc>=6.5
+  - pymc>=6.5,<7
   - pyogrio>=0.10
-  - pytensor>=3.4
+  - pytensor>=3.4,<4
   - rich>=13.7
   - scipy>=1.15
   - shapely>=2.1
