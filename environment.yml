@@ -23,11 +23,13 @@ dependencies:
   - pymc>=6.5,<7
   - pyogrio>=0.10
   - pytensor>=3.4,<4
+  - rdata>=1.1
   - rich>=13.7
   - scipy>=1.15
   - shapely>=2.1
   - typer>=0.16
   - xarray>=2025.1
+  - xlrd>=2.0.1
   - pip
   - pip:
       - --editable .

@@ -1,19 +1,23 @@
 """Decide what a column of text cells holds: numbers, truth values, dates or text."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from spatial_zoo.errors import DataError, DataWarning, warn
+from spatial_zoo.io.options import ReadOptions
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "."})
+_SPREADSHEET_ERRORS = frozenset(
+    {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
+)
 # Among words these could be values; among numbers they cannot.
 MISSING_NUMBER = MISSING | {
     *("-", "--", "\u2013", "\u2014", "..", "...", "?", "na", "n.a.", "N.A.", "None", "\\N"),
-    *("#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"),
+    *_SPREADSHEET_ERRORS,
 }
 _SPACERS = " '\u2019"
 _CURRENCIES = "$€£¥"
@@ -53,42 +57,54 @@ class _Numbers:
 def convert(
     cells: Mapping[str, pd.Series],
     stored: Mapping[str, pd.Series],
+    options: ReadOptions,
     *,
-    id: str | None,
-    decimal: str | None,
+    code_na: Collection[str],
     usual_decimal: str | None,
 ) -> pd.DataFrame:
     """Give each column its type. The cells are indexed by line.
 
     `stored` marks the cells that a workbook holds as numbers, whose spelling is not in doubt.
     `usual_decimal` is the mark to assume in 1.234 when nothing in the file says otherwise.
+    `code_na` names the columns in which NA is a value.
     """
+    id, codes = options.id, options.missing_codes
     numeric = {}
     for name, column in cells.items():
-        if name != id and (numbers := _as_numbers(name, column, stored.get(name))):
+        gaps = missing_spellings(codes.of(name), MISSING_NUMBER)
+        if name != id and (numbers := _as_numbers(name, column, stored.get(name), gaps)):
             numeric[name] = numbers
     evidence = {found.marks[0] for found in numeric.values() if len(found.marks) == 1}
     columns = {}
     for name, column in cells.items():
         if name == id:
-            columns[name] = _as_ids(column)
+            columns[name] = _as_ids(column, codes.of(name))
         elif name in numeric:
-            mark = _choose_mark(name, numeric[name], decimal, evidence, usual_decimal)
+            mark = _choose_mark(name, numeric[name], options.decimal, evidence, usual_decimal)
             columns[name] = _parse(numeric[name], mark).reindex(column.index)
         else:
-            columns[name] = _as_other(column)
+            usual = MISSING - {"NA"} if name in code_na else MISSING
+            columns[name] = _as_other(column, missing_spellings(codes.of(name), usual))
     return pd.DataFrame(columns)
+
+
+def missing_spellings(listed: frozenset[str] | None, usual: frozenset[str]) -> frozenset[str]:
+    """Return the spellings of a missing value. An empty cell or an error is always one."""
+    return usual if listed is None else listed | {""} | (usual & _SPREADSHEET_ERRORS)
 
 
 def _example(cells: pd.Series) -> str:
     return f"{cells.iloc[0]!r} on line {cells.index[0]}"
 
 
-def _as_numbers(name: str, column: pd.Series, is_stored: pd.Series | None) -> _Numbers | None:
+def _as_numbers(
+    name: str, column: pd.Series, is_stored: pd.Series | None, gaps: frozenset[str]
+) -> _Numbers | None:
     stored = pd.Series(dtype=np.float64)
     if is_stored is not None:
+        is_stored = is_stored & ~column.isin(gaps)
         stored, column = column[is_stored].astype(np.float64), column[~is_stored]
-    typed = column[~column.isin(MISSING_NUMBER)]
+    typed = column[~column.isin(gaps)]
     sample = typed.iloc[:: max(len(typed) // 200, 1)].tolist()
     if len(stored) < len(typed) and sum(map(looks_numeric, sample)) * 2 < len(sample):
         return None
@@ -168,17 +184,20 @@ def _parse(numbers: _Numbers, mark: str) -> pd.Series:
     return pd.concat([values, stored.astype(dtype)]) if len(stored) else values
 
 
-def _as_ids(column: pd.Series) -> pd.Series:
+def _as_ids(column: pd.Series, listed: frozenset[str] | None) -> pd.Series:
     """Return integers where that loses nothing of the spelling, and text otherwise."""
     if column.str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
         return column.astype(np.int64)
+    if listed is not None:
+        # A code such as 99 is meant for the other columns, and may well be an id.
+        return column.mask(column.isin(MISSING & missing_spellings(listed, MISSING)))
     # Among two-letter codes, NA is Namibia.
     countries = column.str.fullmatch("[A-Z]{2}").all()
     return column if countries else column.mask(column.isin(MISSING))
 
 
-def _as_other(column: pd.Series) -> pd.Series:
-    column = column.mask(column.isin(MISSING))
+def _as_other(column: pd.Series, gaps: frozenset[str]) -> pd.Series:
+    column = column.mask(column.isin(gaps))
     present = column.dropna()
     if present.isin(("TRUE", "True", "true", "FALSE", "False", "false")).all():
         truth = present.str.lower() == "true"

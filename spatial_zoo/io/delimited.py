@@ -1,4 +1,4 @@
-"""Split delimited text into a grid of cells."""
+"""Read delimited text, by splitting it into a grid of cells."""
 
 import csv
 import io
@@ -11,13 +11,23 @@ from itertools import batched, islice, zip_longest
 import pandas as pd
 
 from spatial_zoo.errors import DataError
+from spatial_zoo.io.agencies import PACKED_HEADING
 from spatial_zoo.io.cells import looks_numeric
-from spatial_zoo.io.header import SAMPLE_ROWS, Grid
+from spatial_zoo.io.decoding import read_text
+from spatial_zoo.io.header import SAMPLE_ROWS, Grid, to_table
+from spatial_zoo.io.options import ReadOptions
+from spatial_zoo.io.source import Source
 from spatial_zoo.limits import MAX_PLACES, check_places
 
 # In order of preference: a comma turns up inside values far more often than the others.
 _SEPARATORS = ("\t", ";", "|", ",")
 _SPELLINGS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+def read_delimited(source: Source, options: ReadOptions) -> pd.DataFrame:
+    """Return the typed table in a text file, indexed by line."""
+    grid = split(read_text(source.path, options.encoding, source.member), options.separator)
+    return to_table(grid, options)
 
 
 def split(text: str, separator: str | None) -> Grid:
@@ -33,21 +43,39 @@ def split(text: str, separator: str | None) -> Grid:
         check_places(text.count("\n"))
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text):
         separator, text = separator or declared[1], text[declared.end() :]
-    blocks, fields = [], []
     with _long_fields():
         separator = separator or _find_separator(text)
-        # In batches, so that only the compact form of a large file is ever held whole.
-        for batch in batched(_rows(text, separator), 5_000):
-            lines = [line for line, _ in batch]
-            columns = zip_longest(*(row for _, row in batch), fillvalue="")
-            blocks.append(pd.DataFrame(dict(enumerate(columns)), index=lines, dtype="str"))
-            fields.append(pd.Series([len(row) for _, row in batch], index=lines))
-    if not blocks:
-        return Grid(pd.DataFrame())
-    cells, counts = pd.concat(blocks).fillna("").astype("str"), pd.concat(fields)
+        cells, counts = _cells(text, separator)
+        bare_na = _bare_na(text, separator, cells)
+    if cells.empty:
+        return Grid(cells)
     if separator in " \t" and _has_row_names(cells, counts):
         cells.iloc[0] = ["", *cells.iloc[0, :-1]]
-    return Grid(cells, counts, usual_decimal="." if separator in ", " else None)
+    usual_decimal = "." if separator in ", " else None
+    return Grid(cells, counts, usual_decimal=usual_decimal, bare_na=bare_na)
+
+
+def _cells(text: str, separator: str) -> tuple[pd.DataFrame, pd.Series]:
+    """Return the cells, and the number of fields on each line."""
+    blocks, fields = [], []
+    # In batches, so that only the compact form of a large file is ever held whole.
+    for batch in batched(_rows(text, separator), 5_000):
+        lines = [line for line, _ in batch]
+        columns = zip_longest(*(row for _, row in batch), fillvalue="")
+        blocks.append(pd.DataFrame(dict(enumerate(columns)), index=lines, dtype="str"))
+        fields.append(pd.Series([len(row) for _, row in batch], index=lines))
+    if not blocks:
+        return pd.DataFrame(), pd.Series()
+    return pd.concat(blocks).fillna("").astype("str"), pd.concat(fields)
+
+
+def _bare_na(text: str, separator: str, cells: pd.DataFrame) -> pd.DataFrame | None:
+    """Mark each NA that is not in quotes, if the file quotes its two-letter codes."""
+    if '"NA"' in text:
+        # The csv module does not say which fields were quoted, so those are changed and reread.
+        return _cells(text.replace('"NA"', '"na"'), separator)[0] == "NA"
+    _, _, body = text[:1_000_000].partition("\n")
+    return cells == "NA" if re.search('"[A-Z]{2}"', body) else None
 
 
 @contextmanager
@@ -93,6 +121,8 @@ def _swallowed_rows(row: list[str], separator: str) -> bool:
 
 
 def _find_separator(text: str) -> str:
+    if re.match(PACKED_HEADING + "\t", text):
+        return "\t"
     sample = text[:1_000_000]
     scores = {separator: _score(sample, separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)

@@ -2,14 +2,23 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from spatial_zoo.errors import DataError, DataWarning, listing, warn
+from spatial_zoo.io.agencies import (
+    find_agency,
+    plain_sample,
+    unpack_keys,
+    without_annotations,
+    without_label_row,
+)
 from spatial_zoo.io.cells import MISSING_NUMBER, convert, looks_numeric
+from spatial_zoo.io.options import ReadOptions
+from spatial_zoo.io.regions import columns_with_code_na
 
 SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale?|totaal|sum|summe|gesamt):?", re.IGNORECASE)
@@ -20,34 +29,49 @@ class Grid:
     """The cells of a text file or a sheet as text, indexed by line; "" is an empty cell.
 
     A text file also gives `fields`, the number of fields on each line, and a sheet gives
-    `stored`, which marks the cells that it holds as numbers.
+    `stored`, which marks the cells that it holds as numbers. `bare_na` marks each NA that is not
+    in quotes, in a text file that quotes such codes.
     """
 
     cells: pd.DataFrame
     fields: pd.Series | None = None
     stored: pd.DataFrame | None = None
     usual_decimal: str | None = None
+    bare_na: pd.DataFrame | None = None
 
 
-def to_table(grid: Grid, id: str | None, decimal: str | None) -> pd.DataFrame:
+def to_table(grid: Grid, options: ReadOptions) -> pd.DataFrame:
     """Return the typed table in `grid`, indexed by line."""
     cells = grid.cells.apply(_tidy)
     cells = cells[(cells != "").any(axis=1)]
     if cells.empty:
         raise DataError("The file is empty. Check that it is the one you meant.")
-    position = _find_header(cells.iloc[:SAMPLE_ROWS])
+    id, codes = options.id, options.missing_codes
+    cells = without_label_row(cells)
+    sample = cells.iloc[:SAMPLE_ROWS]
+    agency = find_agency(sample)
+    position = _find_header(plain_sample(sample, agency, codes))
     header, body = cells.iloc[position], cells.iloc[position + 1 :]
     body = _without_notes(header, body, grid.fields)
     if body.empty:
         raise DataError("The file has a header but no rows. Check that it is the one you meant.")
     if grid.fields is not None:
         _check_lengths(header, body, grid.fields)
+    _check_first_row(body.iloc[0])
     names = _names(header, body)
-    stored = {}
-    if grid.stored is not None:
-        stored = {name: grid.stored.loc[body.index, j] for j, name in names.items()}
-    columns = {name: body[j] for j, name in names.items()}
-    return convert(columns, stored, id=id, decimal=decimal, usual_decimal=grid.usual_decimal)
+    stored = _by_name(grid.stored, names, body.index)
+    bare_na = _by_name(grid.bare_na, names, body.index)
+    columns = unpack_keys({name: body[j] for j, name in names.items()}, id)
+    columns = without_annotations(columns, agency, codes, id)
+    code_na = columns_with_code_na(columns, bare_na, codes, id)
+    columns |= {name: columns[name].mask(bare_na[name], "") for name in code_na & bare_na.keys()}
+    return convert(columns, stored, options, code_na=code_na, usual_decimal=grid.usual_decimal)
+
+
+def _by_name(
+    marks: pd.DataFrame | None, names: Mapping[int, str], lines: pd.Index
+) -> dict[str, pd.Series]:
+    return {} if marks is None else {name: marks.loc[lines, j] for j, name in names.items()}
 
 
 def _tidy(column: pd.Series) -> pd.Series:
@@ -173,6 +197,16 @@ def _check_lengths(header: pd.Series, body: pd.DataFrame, fields: pd.Series) -> 
         )
 
 
+def _check_first_row(row: pd.Series) -> None:
+    """Point out a line of units in which a dash stands for "no unit"."""
+    if (row == "").any() and row.str.fullmatch("[-\u2013\u2014]*").all():
+        warn(
+            f"Line {row.name} holds only dashes, and was read as a row of missing values. Delete "
+            "it if it is a line of units.",
+            DataWarning,
+        )
+
+
 def _names(header: pd.Series, body: pd.DataFrame) -> dict[int, str]:
     """Name each column that has a heading or a value."""
     names = {
@@ -180,6 +214,12 @@ def _names(header: pd.Series, body: pd.DataFrame) -> dict[int, str]:
         for j, cell in enumerate(header)
         if cell or (body[j] != "").any()
     }
+    return distinct_names(names)
+
+
+def distinct_names(given: Mapping[int, str]) -> dict[int, str]:
+    """Number the columns that share a name, and say so."""
+    names = dict(given)
     repeated = [name for name, count in Counter(names.values()).items() if count > 1]
     renamed = []
     # None keeps the plain name, so that a formula cannot pick one of them by chance.

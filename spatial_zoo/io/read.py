@@ -2,30 +2,18 @@
 
 import os
 import re
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from spatial_zoo.errors import DataError, SpatialZooError, listing, suggestion
-from spatial_zoo.io.decoding import COMPRESSIONS, read_text
-from spatial_zoo.io.delimited import split
-from spatial_zoo.io.header import to_table
-from spatial_zoo.io.layers import read_layer, read_parquet
+from spatial_zoo.errors import DataError, SpatialZooError, suggestion
+from spatial_zoo.io.formats import locate
 from spatial_zoo.io.locating import with_geometry, with_ids
-from spatial_zoo.io.workbook import read_sheet
+from spatial_zoo.io.missing import CodeChoice, MissingCodes, without_codes
+from spatial_zoo.io.options import ReadOptions
 from spatial_zoo.limits import check_places
-
-_TEXT = (".csv", ".tsv", ".txt", ".dat", ".psv", "")
-_OPTIONS = {
-    "text": ("encoding", "separator", "decimal"),
-    "Excel": ("sheet", "decimal"),
-    "OpenDocument": ("sheet",),
-    "Parquet": (),
-    "GIS": ("layer", "encoding"),
-}
 
 
 def read_data(
@@ -39,6 +27,7 @@ def read_data(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
+    missing_codes: CodeChoice | None = None,
 ) -> pd.DataFrame:
     """Read a table of places from a local file.
 
@@ -49,10 +38,12 @@ def read_data(
     ----------
     path : str or path-like
         A GIS file that geopandas reads, delimited text (which may be compressed), an Excel
-        workbook (.xlsx), or Parquet or GeoParquet.
+        workbook, Parquet or GeoParquet, a Stata file (.dta), an R file (.rds, .rda or .RData), or
+        a ZIP archive that holds one of these.
     id : str, optional
         The column that becomes the index. Ids such as ``"01001"`` stay text. Blank and duplicate
-        ids are errors.
+        ids are errors. It may also be the primary key of a GIS layer, such as ``"fid"``, or
+        ``"row_names"`` in an R file.
     coordinates : pair of str, optional
         The columns of x (or longitude) and y (or latitude), from which points are built.
         Columns named like ``lon`` and ``lat`` may come in either order, and imply EPSG:4326.
@@ -60,7 +51,8 @@ def read_data(
         The coordinate system, such as ``"EPSG:4326"``, where the file does not state one. Nothing
         is reprojected.
     layer : str, optional
-        The name of the layer, in a GIS file that has several.
+        The layer of a GIS file, the data frame of an R file or the file in a ZIP archive, where
+        there are several. ``"maps/city.gpkg/tracts"`` names a file and a layer in it.
     sheet : str, optional
         The name of the sheet, in a workbook that has several with data.
     encoding : str, optional
@@ -69,6 +61,11 @@ def read_data(
         The character between values, or ``"tab"`` or ``"space"``.
     decimal : {".", ","}, optional
         The decimal mark. The other of the two then separates thousands.
+    missing_codes : list of str or float, or dict of such lists, optional
+        The values that mean "missing", such as ``[-999, "n/a"]``. They replace the usual ones
+        (``NA``, ``:``, the US census's ``-666666666`` and so on), so ``[]`` keeps every value.
+        A dict, such as ``{"age": [99]}``, decides for the columns that it names and leaves the
+        others as usual. Empty cells and a format's own missing values are always missing.
 
     Returns
     -------
@@ -88,28 +85,12 @@ def read_data(
     """
     file = _local_file(path)
     _check_options(id, coordinates, decimal)
+    codes = MissingCodes.parse(missing_codes)
+    options = ReadOptions(codes, id, layer, sheet, encoding, separator, decimal)
     try:
-        kind, member = _kind(file)
-        given = {
-            "layer": layer,
-            "sheet": sheet,
-            "encoding": encoding,
-            "separator": separator,
-            "decimal": decimal,
-        }
-        for option, value in given.items():
-            if value is not None and option not in _OPTIONS[kind]:
-                raise DataError(
-                    f"The {option} option does not apply to {kind} files. Leave it out."
-                )
-        if kind == "text":
-            frame = to_table(split(read_text(file, encoding, member), separator), id, decimal)
-        elif kind == "Excel":
-            frame = to_table(read_sheet(file, sheet), id, decimal)
-        elif kind == "Parquet":
-            frame = read_parquet(file)
-        else:
-            frame = read_layer(file, layer or sheet, encoding, _OPTIONS[kind][0])
+        source, format, options = locate(file, options)
+        format.check(options)
+        frame = format.read(source, options)
     except SpatialZooError as error:
         raise type(error)(f"{file.name}: {error}") from error.__cause__
     except (MemoryError, ImportError, Warning):
@@ -117,18 +98,19 @@ def read_data(
     except Exception as error:  # Each library has many errors of its own for a damaged file.
         raise DataError(
             f"{file.name} cannot be read ({error}). Check that it is complete and that its "
-            "extension matches its format: CSV, Excel, Parquet, GeoPackage, shapefile or GeoJSON."
+            "extension matches its format: CSV, Excel, Parquet, Stata, R, GeoPackage, shapefile "
+            "or GeoJSON."
         ) from error
 
     if len(frame) == 0:
         raise DataError(f"{file.name} has no rows. Check that it is the file you meant.")
     check_places(len(frame))
-    by_line = kind in ("text", "Excel")
+    frame = without_codes(frame, codes, id)
     if id is not None:
         if frame.index.names != [None]:
             frame = frame.reset_index(drop=set(frame.index.names) <= set(frame.columns))
-        frame = with_ids(frame, id, "lines" if by_line else "rows")
-    elif by_line:
+        frame = with_ids(frame, id, "lines" if format.by_line else "rows")
+    elif format.by_line:
         frame = frame.reset_index(drop=True)
     return with_geometry(frame, coordinates, crs)
 
@@ -163,43 +145,3 @@ def _check_options(id: object, coordinates: Sequence[str] | None, decimal: objec
             raise DataError(
                 f"The coordinates option must name two columns, x and then y, not {coordinates!r}."
             )
-
-
-def _kind(file: Path) -> tuple[str, str | None]:
-    """Return the kind of file and, for a table in a ZIP archive, its name there.
-
-    What a file starts with counts for more than what it is called.
-    """
-    if file.is_dir():
-        return "GIS", None
-    with file.open("rb") as stream:
-        magic = stream.read(4)
-    suffix = file.suffix.lower()
-    if magic == b"PAR1":
-        return "Parquet", None
-    if magic == b"\xd0\xcf\x11\xe0" or suffix == ".xlsb":
-        raise DataError(
-            "This is a binary or password-protected Excel file. Save it as a plain .xlsx or as CSV."
-        )
-    if suffix == ".ods":
-        return "OpenDocument", None
-    if magic == b"PK\x03\x04":
-        with zipfile.ZipFile(file) as archive:
-            members = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
-        if "xl/workbook.xml" in members:
-            return "Excel", None
-        tables = [name for name in members if name.lower().endswith((".csv", ".tsv"))]
-        if tables and not any(name.lower().endswith((".shp", ".gpkg")) for name in members):
-            if len(tables) > 1:
-                raise DataError(f"The archive has several tables: {listing(tables)}. Unpack it.")
-            return "text", tables[0]
-    elif suffix == ".tab":  # Both MapInfo and tab-separated text use this extension.
-        return ("GIS" if magic.lower() == b"!tab" else "text"), None
-    elif suffix in (*_TEXT, ".xls") or (
-        suffix in COMPRESSIONS and Path(file.stem).suffix.lower() in _TEXT
-    ):
-        # Many programs export tab-separated text under the name .xls.
-        return "text", None
-    elif suffix in (".xlsx", ".xlsm", ".parquet", ".geoparquet"):
-        raise DataError(f"This is not a whole {suffix} file. Save it again, or correct its name.")
-    return "GIS", None

@@ -157,7 +157,9 @@ def test_paths(tmp_path):
         read_data(tmp_path / "house.csv")
 
 
-@pytest.mark.parametrize("suffix", ["gpkg", "xlsx", "parquet", "shp", "csv.gz", "docx"])
+@pytest.mark.parametrize(
+    "suffix", ["gpkg", "xlsx", "parquet", "shp", "csv.gz", "docx", "zip", "dta", "rds"]
+)
 @pytest.mark.parametrize("start", [b"", b"PK\x03\x04", b"PAR1"])
 def test_damaged_files(tmp_path, suffix, start):
     (tmp_path / f"bad.{suffix}").write_bytes(start + bytes(range(50)))
@@ -177,5 +179,6 @@ def test_the_limit_is_checked_before_reading(tmp_path, places, monkeypatch, suff
 
 
 def test_import_is_light():
-    code = "import sys, spatial_zoo.io; print({'pymc', 'geopandas', 'openpyxl'} & {*sys.modules})"
+    heavy = {"pymc", "geopandas", "openpyxl", "rdata", "xlrd"}
+    code = f"import sys, spatial_zoo.io; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -148,6 +148,11 @@ def test_short_rows(read):
     np.testing.assert_array_equal(table, [[1, 2, 3], [4, 5, np.nan], [6, 7, 8]])
 
 
+def test_dashes_under_the_header(read):
+    with pytest.warns(DataWarning, match="Line 2 holds only dashes"):
+        assert read("name,x\n,-\nOhio,1\n")["x"].isna().tolist() == [True, False]
+
+
 def test_duplicate_headers(read):
     with pytest.warns(DataWarning, match="renamed 'x_1', 'x_2'"):
         assert read("x,y,x\n1,2,3\n").iloc[0].to_dict() == {"x_1": 1, "y": 2, "x_2": 3}
