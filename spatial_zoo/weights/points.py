@@ -1,6 +1,5 @@
 """Find where each place is."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +7,16 @@ import pandas as pd
 import shapely
 
 from spatial_zoo.errors import DataError, DataWarning, listing, suggestion, warn
+from spatial_zoo.weights.degrees import (
+    could_be_degrees,
+    latitude_first,
+    named_as_degrees,
+    plainly_named_as_degrees,
+)
 from spatial_zoo.weights.geometry import geometry_column, repaired, shapes_of
+from spatial_zoo.weights.meridian import degrees_per_unit, rejoined
 
 EARTH_RADIUS_KM = 6371.0088
-
-_LONGITUDE = re.compile(r"(?<![a-z])(lon|lng|long|longitude)(?![a-z])", re.IGNORECASE)
-_LATITUDE = re.compile(r"(?<![a-z])(lat|latitude)(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ def locate(data: pd.DataFrame, coordinates: tuple[str, str] | None = None) -> Po
             "Fill them in, or leave those rows out."
         )
     if points.geographic:
-        outside = (np.abs(points.xy) > (360, 90)).any(axis=1)
+        outside = _beyond_degrees(points.xy)
         if outside.any():
             raise DataError(
                 f"Longitude or latitude is out of range in rows {listing(data.index[outside])}. "
@@ -69,9 +72,7 @@ def cartesian(points: Points) -> np.ndarray:
         lon, lat = np.radians(points.xy).T
         unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
         return EARTH_RADIUS_KM * np.column_stack(unit)
-    # Nearer the equator, degrees are within 6% of planar and look like any small numbers.
-    size = np.abs(points.xy)
-    if size[:, 0].max() <= 180 and size[:, 1].min() >= 20 and size[:, 1].max() <= 90:
+    if could_be_degrees(points.xy):
         warn(
             "The coordinates are taken as planar, but could be longitude and latitude. If they "
             "are, set a CRS, as in data.set_crs(4326), or name the columns lon and lat.",
@@ -86,28 +87,11 @@ def _centroids(data: pd.DataFrame) -> Points:
     geographic = crs is not None and crs.is_geographic
     extended = shapely.get_type_id(shapes) != shapely.GeometryType.POINT
     if extended.any():
-        areas = shapes[extended]
-        shapes[extended] = shapely.centroid(repaired(_unwrapped(areas) if geographic else areas))
+        shapes[extended] = shapely.centroid(repaired(rejoined(shapes[extended], crs)))
     xy = np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)])
     if geographic:
-        # A few national systems count in grads.
-        xy *= round(float(np.degrees(crs.axis_info[0].unit_conversion_factor)), 12)
+        xy *= degrees_per_unit(crs)
     return Points(xy, geographic)
-
-
-def _unwrapped(shapes: np.ndarray) -> np.ndarray:
-    """Rejoin shapes cut by the 180th meridian, whose centroids would land half a world away."""
-
-    def width(some: np.ndarray) -> np.ndarray:
-        west, _, east, _ = shapely.bounds(some).T
-        return east - west
-
-    wide = np.flatnonzero(width(shapes) > 180)
-    moved = shapely.transform(shapes[wide], lambda xy: np.column_stack([xy[:, 0] % 360, xy[:, 1]]))
-    joined = width(moved) < 180
-    shapes = shapes.copy()
-    shapes[wide[joined]] = moved[joined]
-    return shapes
 
 
 def _columns(data: pd.DataFrame, coordinates: tuple[str, str]) -> Points:
@@ -116,17 +100,28 @@ def _columns(data: pd.DataFrame, coordinates: tuple[str, str]) -> Points:
             f"coordinates must name two columns, as in ('x', 'y'), not {coordinates!r}."
         )
     x, y = coordinates
-    if named_as_degrees(y, x):
-        x, y = y, x
     xy = np.column_stack([_numbers(data, x), _numbers(data, y)])
     if x == y:
         raise DataError(f"coordinates names {x!r} twice. Name two different columns.")
-    return Points(xy, named_as_degrees(x, y) or _within_geographic_bounds(data, xy))
+    yx = xy[:, ::-1].copy()
+    if _marked_as_degrees(y, x, yx):
+        return Points(yx, True)
+    if _marked_as_degrees(x, y, xy):
+        return Points(xy, True)
+    as_given = _within_geographic_bounds(data, xy)
+    if (latitude_first(x, y) or not as_given) and _within_geographic_bounds(data, yx):
+        return Points(yx, True)
+    return Points(xy, as_given)
 
 
-def named_as_degrees(x: object, y: object) -> bool:
-    """Whether the first column is named like a longitude and the second like a latitude."""
-    return bool(_LONGITUDE.search(str(x)) and _LATITUDE.search(str(y)))
+def _marked_as_degrees(x: str, y: str, xy: np.ndarray) -> bool:
+    if plainly_named_as_degrees(x, y):
+        return True
+    return named_as_degrees(x, y) and not _beyond_degrees(xy).any()
+
+
+def _beyond_degrees(xy: np.ndarray) -> np.ndarray:
+    return (np.abs(xy) > (360, 90)).any(axis=1)
 
 
 def _numbers(data: pd.DataFrame, name: str) -> np.ndarray:
