@@ -1,40 +1,49 @@
 """Turn any weights into one checked sparse matrix, in the order of the data."""
 
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatial_zoo.errors import WeightsError, listing
+from spatial_zoo.errors import DataWarning, WeightsError, listing, warn
 from spatial_zoo.limits import check_links, check_places
-from spatial_zoo.weights.graphs import Links, links_of
+from spatial_zoo.weights.graphs import links_of
 from spatial_zoo.weights.ids import checked_ids, match
+from spatial_zoo.weights.links import Links
+from spatial_zoo.weights.matching import atlas_of, check_matrix, settled
 
 
-def align(weights: object, index: pd.Index) -> sparse.csr_array:
+def align(weights: object, index: pd.Index, data: pd.DataFrame | None = None) -> sparse.csr_array:
     """Return the weights as a matrix whose rows and columns follow `index`.
 
     Parameters
     ----------
-    weights : libpysal Graph or W, SciPy sparse matrix or NumPy array
-        A Graph or W is matched to `index` by id, a matrix by position.
+    weights : libpysal Graph or W, DataFrame, dict, SciPy sparse matrix or NumPy array
+        A matrix is matched to `index` by position, and the others by id.
     index : pandas.Index
         The ids of the data's rows.
+    data : DataFrame, optional
+        The rows themselves. Their geometry, if any, shows whether the match is right, and whether
+        weights that number their places mean ids or positions.
 
     Returns
     -------
     scipy.sparse.csr_array
         A fresh float64 matrix with sorted int32 indices and no stored zeros.
     """
+    atlas = atlas_of(data)
     if is_matrix(weights):
-        return _from_matrix(weights, checked_ids(index))
+        matrix = _from_matrix(weights, checked_ids(index))
+        check_matrix(matrix, atlas)
+        return matrix
     links = links_of(weights)
     positions = match(links.ids, index).astype(np.int32)
-    return from_links(
-        replace(links, ids=index, heads=positions[links.heads], tails=positions[links.tails])
-    )
+    matrix = from_links(Links(index, positions[links.heads], positions[links.tails], links.values))
+    if isinstance(weights, pd.DataFrame | Mapping):
+        _check_both_ways(matrix)
+    return settled(matrix, links, positions, atlas)
 
 
 def as_matrix(weights: object) -> sparse.csr_array:
@@ -51,6 +60,16 @@ def from_links(links: Links) -> sparse.csr_array:
     """Return links as a checked matrix."""
     _check_real(links.values.dtype)
     return _checked(links.to_matrix().astype(np.float64, copy=False), links.ids)
+
+
+def _check_both_ways(matrix: sparse.csr_array) -> None:
+    """Tables of links often give each pair once, and mean it both ways."""
+    if matrix.multiply(matrix.T).nnz == np.count_nonzero(matrix.diagonal()):
+        warn(
+            "No link of the weights runs both ways. If they list each pair of neighbours once, "
+            "use sz.weights.symmetrize(weights).",
+            DataWarning,
+        )
 
 
 def _check_real(dtype: np.dtype) -> None:

@@ -12,6 +12,7 @@ from spatial_zoo.errors import WeightsError
 from spatial_zoo.limits import MAX_LINKS, check_links
 from spatial_zoo.weights.graphs import to_graph, undirected_graph
 from spatial_zoo.weights.ids import ids_of
+from spatial_zoo.weights.keying import Keying
 from spatial_zoo.weights.nearest import nearest
 from spatial_zoo.weights.points import EARTH_RADIUS_KM, cartesian, locate
 
@@ -48,7 +49,7 @@ def knn(data: pd.DataFrame, k: int, coordinates: tuple[str, str] | None = None) 
     ids = ids_of(data)
     tails = np.sort(nearest(locate(data, coordinates), k, ids), axis=1).ravel()
     arrays = (np.ones(len(tails)), tails, np.arange(0, len(tails) + 1, k, dtype=np.int32))
-    return to_graph(sparse.csr_array(arrays, shape=(len(ids), len(ids))), ids)
+    return to_graph(sparse.csr_array(arrays, shape=(len(ids), len(ids))), ids, _keying(coordinates))
 
 
 def distance_band(
@@ -88,7 +89,12 @@ def distance_band(
             "apart. Use a larger threshold."
         )
     first, second = tree.query_pairs(radius, output_type="ndarray").T
-    return undirected_graph(first, second, ids)
+    return undirected_graph(first, second, ids, _keying(coordinates))
+
+
+def _keying(coordinates: tuple[str, str] | None) -> Keying:
+    """Columns may measure any kind of distance, so their graph need not follow the map."""
+    return Keying.IDS if coordinates is None else Keying.SETTLED
 
 
 def _count_links(tree: KDTree, radius: float) -> int:

@@ -1,6 +1,6 @@
 """Convert between libpysal's objects and arrays of links, without libpysal's per-id loops."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 from itertools import chain
 from typing import TYPE_CHECKING
 
@@ -11,38 +11,21 @@ from scipy import sparse
 from spatial_zoo.errors import WeightsError, listing
 from spatial_zoo.limits import check_links
 from spatial_zoo.weights.ids import checked_ids
+from spatial_zoo.weights.keying import Keying, keyed, keying_of
+from spatial_zoo.weights.links import Links, listed_links
+from spatial_zoo.weights.tables import frame_links, mapping_links
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph
     from libpysal.weights import W
 
 
-@dataclass(frozen=True, eq=False)
-class Links:
-    """Link i gives ``ids[tails[i]]`` the weight ``values[i]`` in the row of ``ids[heads[i]]``."""
-
-    ids: pd.Index
-    heads: np.ndarray
-    tails: np.ndarray
-    values: np.ndarray
-
-    def to_matrix(self) -> sparse.csr_array:
-        """Return the links as a matrix with sorted indices, refusing a link given twice."""
-        n = len(self.ids)
-        positions = (self.heads.astype(np.int32), self.tails.astype(np.int32))
-        matrix = sparse.coo_array((self.values, positions), shape=(n, n)).tocsr()
-        if matrix.nnz < len(self.values):
-            repeated = pd.MultiIndex.from_arrays(positions).duplicated()
-            pairs = zip(self.ids[self.heads[repeated]], self.ids[self.tails[repeated]], strict=True)
-            raise WeightsError(
-                f"The weights list these links more than once: {listing(pairs)}. "
-                "Remove the repeats, and check for duplicate ids."
-            )
-        return matrix
-
-
 def links_of(weights: object) -> Links:
-    """Return the links of a libpysal Graph or W, with the ids in the object's own order."""
+    """Return the links of weights that carry ids, with the ids in the object's own order."""
+    if isinstance(weights, pd.DataFrame):
+        return frame_links(weights)
+    if isinstance(weights, Mapping):
+        return mapping_links(weights)
     # libpysal takes seconds to import, and users of plain matrices never need it.
     from libpysal.graph import Graph
     from libpysal.weights import W
@@ -52,8 +35,8 @@ def links_of(weights: object) -> Links:
     if isinstance(weights, W):
         return _w_links(weights)
     raise WeightsError(
-        "Weights must be a libpysal Graph or W, a SciPy sparse matrix or a NumPy array, not "
-        f"{type(weights).__name__}. Build them with spatial_zoo.weights, as in "
+        "Weights must be a libpysal Graph or W, a DataFrame, a dict, a SciPy sparse matrix or a "
+        f"NumPy array, not {type(weights).__name__}. Build them with spatial_zoo.weights, as in "
         "weights.contiguity(data), weights.knn(data, 6) or weights.read(path)."
     )
 
@@ -76,29 +59,23 @@ def _graph_links(graph: "Graph") -> Links:
     if rowless.any():
         positions[rowless] = len(ids) + np.arange(rowless.sum())
         ids = ids.append(neighbor[rowless])
-    return Links(checked_ids(ids, "the weights"), heads, positions[tails], table.to_numpy())
+    ids = checked_ids(ids, "the weights")
+    return Links(ids, heads, positions[tails], table.to_numpy(), keying_of(graph))
 
 
 def _w_links(w: "W") -> Links:
     order = w.id_order
-    ids = checked_ids(pd.Index(order, tupleize_cols=False), "the weights")
     counts = [len(w.neighbors[i]) for i in order]
     check_links(sum(counts))
     uneven = [i for i, count in zip(order, counts, strict=True) if len(w.weights[i]) != count]
     if uneven:
         raise WeightsError(f"Give one weight for each neighbour of {listing(uneven)}.")
-    named = pd.Index([j for i in order for j in w.neighbors[i]], tupleize_cols=False)
-    tails = ids.get_indexer(named)
-    if (tails < 0).any():
-        raise WeightsError(
-            f"The weights name neighbours that have no entry: {listing(named[tails < 0].unique())}."
-            " Add an entry for each, or remove those links."
-        )
+    named = [j for i in order for j in w.neighbors[i]]
     values = np.fromiter(chain.from_iterable(w.weights[i] for i in order), dtype=float)
-    return Links(ids, np.repeat(np.arange(len(ids)), counts), tails, values)
+    return listed_links(pd.Index(order, tupleize_cols=False), counts, named, values)
 
 
-def to_graph(matrix: sparse.csr_array, ids: pd.Index) -> "Graph":
+def to_graph(matrix: sparse.csr_array, ids: pd.Index, keying: Keying) -> "Graph":
     """Return the Graph of a matrix with sorted indices, whose rows and columns are `ids`."""
     from libpysal.graph import Graph
 
@@ -113,11 +90,13 @@ def to_graph(matrix: sparse.csr_array, ids: pd.Index) -> "Graph":
     pairs = pd.MultiIndex(
         levels=[ids, ids], codes=[heads, tails], names=["focal", "neighbor"], verify_integrity=False
     )
-    return Graph(pd.Series(values, index=pairs, name="weight"), is_sorted=True)
+    return keyed(Graph(pd.Series(values, index=pairs, name="weight"), is_sorted=True), keying)
 
 
-def undirected_graph(first: np.ndarray, second: np.ndarray, ids: pd.Index) -> "Graph":
+def undirected_graph(
+    first: np.ndarray, second: np.ndarray, ids: pd.Index, keying: Keying
+) -> "Graph":
     """Return the binary Graph that links each pair of positions, given once, both ways."""
     heads = np.concatenate([first, second], dtype=np.int32)
     tails = np.concatenate([second, first], dtype=np.int32)
-    return to_graph(Links(ids, heads, tails, np.ones(len(heads))).to_matrix(), ids)
+    return to_graph(Links(ids, heads, tails, np.ones(len(heads))).to_matrix(), ids, keying)

@@ -1,10 +1,15 @@
 """Compare the ids of places, however they are typed: "01001", 1001 and 1001.0 are one id."""
 
+import re
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 
 from spatial_zoo.errors import DataError, WeightsError, listing
 from spatial_zoo.limits import check_places
+
+_SCIENTIFIC = re.compile(r"(?<![^\s,(])[1-9](?:\.[0-9]+)?[eE]\+[01][0-9](?![^\s,)])")
 
 
 def checked_ids(index: pd.Index, owner: str = "the data") -> pd.Index:
@@ -37,12 +42,51 @@ def ids_of(data: pd.DataFrame | pd.Series) -> pd.Index:
     return checked_ids(data.index)
 
 
+def written_in_full(text: str) -> str:
+    """Spell out the whole numbers that are in scientific notation, as R writes 100000: 1e+05."""
+
+    def in_full(found: re.Match[str]) -> str:
+        number = Decimal(found[0])
+        return str(int(number)) if number == int(number) else found[0]
+
+    return _SCIENTIFIC.sub(in_full, text) if "+" in text else text
+
+
 def id_keys(ids: pd.Index) -> pd.Index:
     """Spell each id as text, whole numbers without leading zeros or a decimal point."""
     text = ids.map(str) if ids.dtype == object else ids.astype(str)
     if ids.dtype.kind in "iu":
         return text
-    return text.str.strip().str.replace(r"^0*([0-9]+)(?:\.0*)?$", r"\1", regex=True)
+    text = text.str.strip()
+    if text.str.contains("e+", regex=False).any():
+        text = text.map(written_in_full)
+    return text.str.replace(r"^0*([0-9]+)(?:\.0*)?$", r"\1", regex=True)
+
+
+def row_numbers(ids: pd.Index) -> np.ndarray | None:
+    """Return distinct ids counted from zero if they are 0 to n - 1 or 1 to n, in any order."""
+    if ids.dtype.kind not in "iu":
+        # One look settles most text ids, which are slow to convert.
+        first = id_keys(ids[:1])
+        if not first.str.fullmatch("[0-9]{1,9}").all() or (first.astype(int) > len(ids)).any():
+            return None
+        keys = id_keys(ids)
+        if not keys.str.fullmatch("[0-9]{1,9}").all() or not keys.is_unique:
+            return None
+        ids = keys
+    numbers = np.asarray(ids.astype(np.int64))
+    if not len(numbers) or numbers.min() not in (0, 1) or np.ptp(numbers) != len(numbers) - 1:
+        return None
+    return numbers - numbers.min()
+
+
+def find(wanted: pd.Index, ids: pd.Index) -> np.ndarray:
+    """Return the position of each of `wanted` among the distinct `ids`, or -1."""
+    found = ids.get_indexer(wanted)
+    lost = found < 0
+    if lost.any() and (keys := id_keys(ids)).is_unique:
+        found[lost] = keys.get_indexer(id_keys(wanted[lost]))
+    return found
 
 
 def id_ranks(ids: pd.Index) -> np.ndarray:
@@ -68,7 +112,13 @@ def match(graph_ids: pd.Index, index: pd.Index) -> np.ndarray:
     positions = data_keys.get_indexer(graph_keys)
     if len(graph_ids) == len(data_ids) and (positions >= 0).all():
         return positions
-    raise WeightsError(_mismatch(graph_ids[positions < 0], data_ids, ~data_keys.isin(graph_keys)))
+    message = _mismatch(graph_ids[positions < 0], data_ids, ~data_keys.isin(graph_keys))
+    if len(graph_ids) == len(data_ids) and row_numbers(graph_ids) is not None:
+        message += (
+            " If the weights only number the rows, pass them as a matrix, or read their file "
+            "with ids=data.index."
+        )
+    raise WeightsError(message)
 
 
 def unambiguous_keys(ids: pd.Index, owner: str) -> pd.Index:

@@ -11,6 +11,7 @@ from spatial_zoo.errors import DataError, WeightsError, listing
 from spatial_zoo.limits import check_places
 from spatial_zoo.weights.graphs import undirected_graph
 from spatial_zoo.weights.ids import checked_ids, ids_of
+from spatial_zoo.weights.keying import Keying
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph
@@ -75,7 +76,7 @@ def lattice(
     step, first = np.nonzero(adjacent >= 0)
     if not len(first):
         raise WeightsError("There are no links. Number the rows and columns in steps of one.")
-    return undirected_graph(first, adjacent[step, first], index)
+    return undirected_graph(first, adjacent[step, first], index, Keying.SETTLED)
 
 
 def _full_lattice_ids(rows: object, columns: object, ids: Iterable[object] | None) -> pd.Index:

@@ -13,6 +13,7 @@ from spatial_zoo.weights.gaps import describe_gaps
 from spatial_zoo.weights.geometry import repaired, shapes_of
 from spatial_zoo.weights.graphs import undirected_graph
 from spatial_zoo.weights.ids import ids_of
+from spatial_zoo.weights.keying import Keying
 from spatial_zoo.weights.meridian import rejoined, with_copies_across
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ def contiguity(data: pd.DataFrame, rook: bool = False) -> "Graph":
         )
     if gaps:
         warn(gaps, DataWarning)
-    return undirected_graph(links[0], links[1], ids)
+    return undirected_graph(links[0], links[1], ids, Keying.IDS)
 
 
 def _touching_and_near(borders: Borders, rook: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ def symmetrize(graph: object, *, mutual: bool = False) -> "Graph | sparse.csr_ar
 
     Parameters
     ----------
-    graph : libpysal Graph or W, SciPy sparse matrix or NumPy array
+    graph : libpysal Graph or W, DataFrame, dict, SciPy sparse matrix or NumPy array
         The weights, which are not changed.
     mutual : bool, default False
         By default two places are linked if either names the other, with the larger of the two
@@ -32,7 +32,7 @@ def symmetrize(graph: object, *, mutual: bool = False) -> "Graph | sparse.csr_ar
     if is_matrix(graph):
         return _both_ways(as_matrix(graph), mutual)
     links = links_of(graph)
-    return to_graph(_both_ways(from_links(links), mutual), links.ids)
+    return to_graph(_both_ways(from_links(links), mutual), links.ids, links.keying)
 
 
 def _both_ways(W: sparse.csr_array, mutual: bool) -> sparse.csr_array:

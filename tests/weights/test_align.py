@@ -158,7 +158,7 @@ def test_unusable_matrices(convert, matrix, message):
         (Graph.from_arrays(["a", "b"], ["b", "a"], [1, -1]), "negative in the rows of 'b'"),
         (Graph.from_dicts({"a": [], "b": []}), "no links"),
         (sparse.csr_array(([1.0], [5], [0, 1, 1]), shape=(2, 2)), "malformed"),
-        (pd.DataFrame(np.ones((2, 2))), "not DataFrame"),
+        (pd.DataFrame(np.ones((2, 2))), "different ids.*pass them as a matrix"),
         ("queen", "not str"),
     ],
 )
