@@ -5,11 +5,16 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from spatial_zoo.cli.calls import Call, Named
 from spatial_zoo.cli.source import Source
-from spatial_zoo.errors import SpatialZooError, WeightsError, suggestion
+from spatial_zoo.errors import DataWarning, SpatialZooError, WeightsError, suggestion, warn
 from spatial_zoo.weights.align import align
 from spatial_zoo.weights.geometry import geometry_column
+from spatial_zoo.weights.graphs import to_graph
+from spatial_zoo.weights.ids import row_numbers
+from spatial_zoo.weights.keying import Keying, keying_of
 from spatial_zoo.weights.points import locate
 
 _EXAMPLES = {
@@ -43,7 +48,9 @@ class Recipe:
         kind, _, detail = rest.partition(":")
         if kind.lower() in _EXAMPLES:
             if values is not None:
-                raise WeightsError(f"--weights {text}: {values}: applies only to a GWT file.")
+                raise WeightsError(
+                    f"--weights {text}: {values}: applies only to a file of weights."
+                )
             return cls(text, kind.lower(), detail, symmetry)
         path = os.path.abspath(os.path.expanduser(rest))
         if os.path.isfile(path):
@@ -52,7 +59,7 @@ class Recipe:
         raise WeightsError(
             f"--weights {text}: there is no such file or kind of weights. "
             + (f"{near} " if near.startswith("Did") and "." not in kind else "")
-            + "Give queen, rook, knn:K, band:DISTANCE, learned, or the path of a GAL or GWT file."
+            + "Give queen, rook, knn:K, band:DISTANCE, learned, or the path of a weights file."
         )
 
 
@@ -78,7 +85,7 @@ def default_recipe(places: Source) -> Recipe:
     if geometry is None:
         raise WeightsError(
             f"{places.name} does not say who neighbours whom. Add --coordinates X,Y and --weights "
-            "knn:7, or --id COLUMN and --weights with a GAL or GWT file."
+            "knn:7, or --id COLUMN and --weights with a file, such as a GAL file."
         )
     if not (geometry.geom_type.isin(["Polygon", "MultiPolygon"])).any():
         raise WeightsError(
@@ -99,10 +106,27 @@ def build_graph(recipe: Recipe, places: Source, encoding: str | None) -> Graph:
         if recipe.kind == "learned":
             locate(places.data)
         else:
-            align(weights, places.data.index)
+            if keying_of(weights) is Keying.ORDER:
+                _warn_of_order(recipe, places.data)
+            # The match is settled once, for every model and for the report.
+            matrix = align(weights, places.data.index, places.data)
+            weights = to_graph(matrix, places.data.index, Keying.SETTLED)
     except SpatialZooError as error:
         raise type(error)(f"--weights {recipe.text}: {error}") from None
     return Graph(recipe.text, call, weights)
+
+
+def _warn_of_order(recipe: Recipe, data: pd.DataFrame) -> None:
+    message = (
+        f"{os.path.basename(recipe.detail)} numbers its places, so it is matched to the rows in "
+        "their order. That is right only if the rows are in the order that the file was made for."
+    )
+    for name, column in data.select_dtypes("number").items():
+        numbers = row_numbers(pd.Index(column)) if column.is_unique and not column.hasnans else None
+        if numbers is not None and not column.is_monotonic_increasing:
+            message += f" If its numbers are those of the column {name!r}, set --id to that."
+            break
+    warn(message, DataWarning)
 
 
 def _call(recipe: Recipe, places: Source, encoding: str | None) -> Call:

@@ -11,7 +11,7 @@ from spatial_zoo.cli.calls import Call
 from spatial_zoo.cli.options import Request, pair
 from spatial_zoo.datasets.catalogue import CATALOGUE
 from spatial_zoo.errors import DataError, DataWarning, FormulaError, suggestion, warn
-from spatial_zoo.weights.files import id_column
+from spatial_zoo.weights.files import id_column, numbers_records
 
 _READER_OPTIONS = ("id", "coordinates", "crs", "layer", "sheet", "encoding", "separator", "decimal")
 
@@ -61,8 +61,13 @@ def read_source(source: str, request: Request, weights_files: Sequence[str]) -> 
 
 
 def _id_from_headers(data: pd.DataFrame, files: Sequence[str], encoding: str | None) -> str | None:
-    """Return the id column that every file's header names, or None to keep a stored index."""
-    headers = {id_column(file, encoding) for file in files}
+    """Return the id column that every file's header names, or None to keep the index."""
+    columns = {file: id_column(file, encoding) for file in files}
+    # Files that number their places go by the order of the rows, whatever the index is.
+    files = [file for file in files if columns[file] or not numbers_records(file, encoding)]
+    if not files:
+        return None
+    headers = {columns[file] for file in files}
     header = next(iter(headers)) if len(headers) == 1 else None
     if header is not None:
         # Shapefiles change the case of column names.
