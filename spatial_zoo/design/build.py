@@ -1,27 +1,20 @@
-"""Build the response and the design matrix, and decide which rows they keep."""
+"""Build the response and the design matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from spatial_zoo.design.columns import check_frame, get_column
+from spatial_zoo.design.columns import check_frame
 from spatial_zoo.design.encoding import Encoding, encode, learn_encoding
-from spatial_zoo.design.expressions import Expression, State
 from spatial_zoo.design.formula import ParsedFormula, parse_formula
+from spatial_zoo.design.rows import drop_bad_rows, on_new_rows, refuse_bad_rows
+from spatial_zoo.design.sizes import check_width
 from spatial_zoo.design.tokens import canonical, outermost, tokenize
-from spatial_zoo.design.variables import Variable, compute
-from spatial_zoo.errors import (
-    DataError,
-    DataWarning,
-    FormulaError,
-    ModelError,
-    listing,
-    suggestion,
-    warn,
-)
+from spatial_zoo.design.variables import Recipe, Role, Variable, compute
+from spatial_zoo.errors import DataError, FormulaError, ModelError, suggestion
 
 _MISSING = ("raise", "drop", "impute")
 
@@ -37,7 +30,8 @@ class Design:
     response : str
         Its left side.
     y : numpy.ndarray
-        The response, shape (n,). It has NaN only under ``missing="impute"``.
+        The response as written, or the first column of ``cbind(successes, failures)``; shape
+        (n,). It has NaN only under ``missing="impute"``.
     X : numpy.ndarray
         The design matrix, shape (n, p), in Fortran order.
     names : tuple of str
@@ -48,6 +42,10 @@ class Design:
         The ids of the rows kept.
     kept : numpy.ndarray
         Their positions in the table.
+    offset : numpy.ndarray or None
+        The sum of the ``offset(...)`` terms, shape (n,). Each value is finite or -inf.
+    trials : numpy.ndarray or None
+        Successes plus failures if the left side is ``cbind(...)``, shape (n,). All are finite.
     """
 
     formula: str
@@ -58,7 +56,9 @@ class Design:
     intercept: bool
     index: pd.Index = field(repr=False)
     kept: NDArray[np.intp] = field(repr=False)
-    _states: Mapping[Expression, State] = field(repr=False)
+    offset: NDArray[np.float64] | None = field(repr=False)
+    trials: NDArray[np.float64] | None = field(repr=False)
+    _recipes: tuple[Recipe, ...] = field(repr=False)
     _encoding: Encoding = field(repr=False)
 
     @property
@@ -105,11 +105,40 @@ class Design:
         numpy.ndarray
             Shape (len(new_data), p), in Fortran order.
         """
-        check_frame(new_data, "new_data")
-        variables = [compute(e, new_data, state=state) for e, state in self._states.items()]
-        if faults := _faults(variables, new_data.index):
-            raise DataError(f"In the new data, {faults}. Fill in those values or remove the rows.")
-        return encode(self._encoding, variables, new_data.index)
+        return encode(self._encoding, self._at("term", new_data), new_data.index)
+
+    def offset_at(self, new_data: pd.DataFrame) -> NDArray[np.float64] | None:
+        """Return `offset` for new rows.
+
+        Parameters
+        ----------
+        new_data : pandas.DataFrame
+            The new rows, with the columns that the offsets name.
+
+        Returns
+        -------
+        numpy.ndarray or None
+            Shape (len(new_data),), or None if the formula has no offset.
+        """
+        return _total(self._at("offset", new_data), "offset")
+
+    def trials_at(self, new_data: pd.DataFrame) -> NDArray[np.float64] | None:
+        """Return `trials` for new rows.
+
+        Parameters
+        ----------
+        new_data : pandas.DataFrame
+            The new rows. For ``cbind(k, n - k)`` they need only ``n``; otherwise both columns.
+
+        Returns
+        -------
+        numpy.ndarray or None
+            Shape (len(new_data),), or None if the left side is not ``cbind(...)``.
+        """
+        return _total(self._at("trial count", new_data), "trial count")
+
+    def _at(self, role: Role, new_data: pd.DataFrame) -> list[Variable]:
+        return on_new_rows([recipe for recipe in self._recipes if recipe.role == role], new_data)
 
 
 def build_design(
@@ -144,105 +173,59 @@ def build_design(
         raise ModelError(f"missing={missing!r} is not an option. {suggestion(missing, _MISSING)}")
     check_frame(data)
     parsed = parse_formula(formula, data)
-    response, variables = _compute_all(parsed, data, None)
+    variables = _compute_all(parsed, data)
     kept = np.arange(len(data))
     if missing == "drop":
-        kept, response, variables = _drop(parsed, data, required, response, variables)
+        kept, variables = drop_bad_rows(variables, data, required)
     else:
-        _refuse_bad_rows(response, variables, data.index, impute=missing == "impute")
+        refuse_bad_rows(variables, data.index, impute=missing == "impute")
     index = data.index.copy(deep=True) if len(kept) == len(data) else data.index[kept]
 
+    response = variables[0]
     y = np.where(response.absent, np.nan, np.asarray(response.values))
-    _check_varies(y, parsed.response.label)
-    encoding, matrix = learn_encoding(parsed, variables, index)
+    offset, trials = _total(variables, "offset"), _total(variables, "trial count")
+    # Equal counts out of unequal exposures or trials still leave something to explain.
+    has_scale = any(x is not None and x.min() < x.max() for x in (offset, trials))
+    _check_varies(y, response.label, may_be_constant=has_scale)
+    covariates = [variable for variable in variables if variable.recipe.role == "term"]
+    encoding = learn_encoding(parsed, covariates, len(index))
     return Design(
         formula=formula,
-        response=parsed.response.label,
+        response=parsed.left_side,
         y=y,
-        X=matrix,
+        X=encode(encoding, covariates, index),
         names=encoding.names,
         intercept=parsed.intercept,
         index=index,
         kept=kept,
-        _states={variable.expression: variable.state for variable in variables},
+        offset=offset,
+        trials=trials,
+        _recipes=tuple(variable.recipe for variable in variables[1:]),
         _encoding=encoding,
     )
 
 
-def _compute_all(
-    parsed: ParsedFormula, data: pd.DataFrame, rows: NDArray[np.intp] | None
-) -> tuple[Variable, list[Variable]]:
-    response = compute(parsed.response, data, rows, is_response=True)
-    return response, [compute(expression, data, rows) for expression in parsed.variables]
+def _compute_all(parsed: ParsedFormula, data: pd.DataFrame) -> Sequence[Variable]:
+    """Compute every variable of the formula, the response first."""
+    check_width(len(data), len(parsed.terms), "Use fewer terms.")
+    variables = [compute(parsed.response, "response", data)]
+    if parsed.trials is not None:
+        variables.append(compute(parsed.trials, "trial count", data))
+    variables += [compute(expression, "term", data) for expression in parsed.variables]
+    return variables + [compute(expression, "offset", data) for expression in parsed.offsets]
 
 
-def _faults(variables: Sequence[Variable], index: pd.Index, absent_too: bool = True) -> str:
-    """Say which variables fail in which rows; empty if none does."""
-    faults = []
-    for variable in variables:
-        label, undefined = variable.expression.label, variable.bad & ~variable.absent
-        if absent_too and variable.absent.any():
-            faults.append(f"{label!r} is missing in rows {listing(index[variable.absent])}")
-        if undefined.any():
-            cause = "" if variable.expression.code == "_c0" else " or undefined, like log(0),"
-            faults.append(f"{label!r} is infinite{cause} in rows {listing(index[undefined])}")
-    more = f"; and {len(faults) - 5} more" if len(faults) > 5 else ""
-    return "; ".join(faults[:5]) + more
+def _total(variables: Sequence[Variable], role: Role) -> NDArray[np.float64] | None:
+    """Add up the variables that have `role`; None if there are none."""
+    parts = [np.asarray(v.values) for v in variables if v.recipe.role == role]
+    return np.sum(parts, axis=0) if parts else None
 
 
-def _refuse_bad_rows(
-    response: Variable, variables: Sequence[Variable], index: pd.Index, impute: bool
-) -> None:
-    faults = [_faults([response], index, absent_too=not impute), _faults(variables, index)]
-    if not any(faults):
-        return
-    remedy = 'Correct the values, or pass missing="drop" to leave those rows out'
-    if impute:
-        remedy += '; missing="impute" fills in only a response that is NaN in the data'
-    elif response.absent.any():
-        remedy += ', or missing="impute" to keep places that lack only the response'
-    raise DataError(f"{'; '.join(filter(None, faults))}. {remedy}.")
-
-
-def _drop(
-    parsed: ParsedFormula,
-    data: pd.DataFrame,
-    required: Sequence[str],
-    response: Variable,
-    variables: list[Variable],
-) -> tuple[NDArray[np.intp], Variable, list[Variable]]:
-    """Drop bad rows and learn again on the rest, until every row left is good."""
-    kept = np.arange(len(data))
-    flags = {name: get_column(data, name, "an option").isna().to_numpy() for name in required}
-    causes: dict[str, None] = {}
-    while True:
-        failures = [*((v.expression.label, v.bad) for v in (response, *variables)), *flags.items()]
-        causes |= {label: None for label, rows in failures if rows.any()}
-        bad = np.logical_or.reduce([rows for _, rows in failures])
-        if bad.all():
-            raise DataError(
-                f"No rows are left: each has a missing or non-finite value in {listing(causes)}. "
-                "Correct those values or take the terms out of the formula."
-            )
-        if not bad.any():
-            break
-        kept, flags = kept[~bad], {}
-        response, variables = _compute_all(parsed, data, kept)
-    if causes:
-        dropped = data.index.delete(kept)
-        warn(
-            f"Dropped {len(dropped):,} of {len(data):,} rows for missing or non-finite values in "
-            f"{listing(causes)}: rows {listing(dropped)}.",
-            DataWarning,
-        )
-    return kept, response, variables
-
-
-def _check_varies(y: NDArray[np.float64], label: str) -> None:
+def _check_varies(y: NDArray[np.float64], label: str, may_be_constant: bool) -> None:
     low, high = np.fmin.reduce(y), np.fmax.reduce(y)
     if np.isnan(low):
         raise DataError(f"The response {label!r} is missing in every row. Check the column.")
-    if high - low <= 4 * np.finfo(np.float64).eps * abs(high):
+    if not may_be_constant and high - low <= 4 * np.finfo(np.float64).eps * abs(high):
         raise DataError(
             f"The response {label!r} is constant ({high:g} in every row used), so there is nothing "
             "to explain. Check the column and the left side of the formula."

@@ -1,115 +1,127 @@
-"""Turn computed variables into the columns of a design matrix, with formulaic's coding."""
+"""Turn computed variables into the columns of a design matrix."""
 
 import math
 import unicodedata
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
-from formulaic.materializers import FactorValues
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import C
 from numpy.typing import NDArray
 
+from spatial_zoo.design.categories import Categories, level_key, ordered_levels, positions
+from spatial_zoo.design.contrasts import Coding, code_levels
 from spatial_zoo.design.formula import ParsedFormula
-from spatial_zoo.design.functions import Categories
+from spatial_zoo.design.margins import Block, Labels, Part, choose_blocks, margins_of
+from spatial_zoo.design.sizes import MAX_CATEGORIES_IN_TERM, check_count, check_width
 from spatial_zoo.design.variables import Variable
-from spatial_zoo.errors import (
-    DataError,
-    DataWarning,
-    FormulaError,
-    listing,
-    suggestion,
-    warn,
-)
-from spatial_zoo.limits import check_design
+from spatial_zoo.errors import DataError, DataWarning, FormulaError, listing, warn
+
+type Levels = Mapping[str, Sequence[Hashable]]
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
     """How variables become columns. `terms` maps a term's labels to its columns' positions."""
 
-    spec: ModelSpec
-    levels: Mapping[str, pd.Index]
+    levels: Levels
+    codings: Mapping[Part, Coding]
+    blocks: tuple[Block, ...]
     names: tuple[str, ...]
-    terms: Mapping[tuple[str, ...], tuple[int, ...]]
+    terms: Mapping[Labels, tuple[int, ...]]
 
 
-def learn_encoding(
-    parsed: ParsedFormula, variables: Sequence[Variable], index: pd.Index
-) -> tuple[Encoding, NDArray[np.float64]]:
-    """Choose the columns for `variables`, and return the choice with the matrix."""
-    levels = {
-        variable.expression.label: _levels(variable.expression.label, variable.values)
-        for variable in variables
-        if isinstance(variable.values, Categories)
-    }
+def learn_encoding(parsed: ParsedFormula, variables: Sequence[Variable], rows: int) -> Encoding:
+    """Choose the columns for `variables`."""
+    values = {variable.label: variable.values for variable in variables}
+    levels = {k: _levels(k, x) for k, x in values.items() if isinstance(x, Categories)}
+    widths = {k: len(levels[k]) if k in levels else np.size(x) // rows for k, x in values.items()}
     written = [tuple(variable.label for variable in term) for term in parsed.terms]
-    _check_size(written, variables, levels, len(index))
     written = [(), *written] if parsed.intercept else written
+    _check_size(written, widths, levels, rows)
+    blocks = choose_blocks(written, levels)
+    parts = dict.fromkeys(part for found in blocks.values() for block in found for part in block)
+    codings = {part: _coding(part, values[part.label], levels) for part in parts}
 
-    # Main effects are coded before interactions, as in R, wherever the user wrote them.
-    coded = sorted(written, key=len)
-    one = [Factor("1", eval_method="literal")]
-    terms = [Term([Factor(label, eval_method="lookup") for label in t] or one) for t in coded]
-    spec = ModelSpec(SimpleFormula(terms, _ordering="none"), na_action="ignore", output="pandas")
-    frame = _materialise(spec, variables, levels, index)
-    columns = {t: s.columns for t, s in zip(coded, frame.model_spec.structure, strict=True)}
-    names = tuple(name for term in written for name in columns[term])
-    if len(set(names)) < len(names):
-        name = max(names, key=names.count)
+    names: list[str] = []
+    terms = {}
+    for term in written:
+        first = len(names)
+        for block in blocks[term]:
+            # The first variable's columns change fastest, as in R.
+            choices = product(*(codings[part].names for part in reversed(block)))
+            names += [":".join(reversed(choice)) or "Intercept" for choice in choices]
+        terms[term] = tuple(range(first, len(names)))
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
         raise FormulaError(f"Two columns of the design would be called {name!r}. Rename one.")
-    position = {name: j for j, name in enumerate(names)}
-    positions = {t: tuple(position[name] for name in columns[t]) for t in written}
-    return Encoding(frame.model_spec, levels, names, positions), _gather(frame, names)
+    in_order = tuple(block for term in written for block in blocks[term])
+    return Encoding(levels, codings, in_order, tuple(names), terms)
 
 
 def encode(
     encoding: Encoding, variables: Sequence[Variable], index: pd.Index
 ) -> NDArray[np.float64]:
-    """Return the learned columns for new rows."""
-    for variable in variables:
-        label = variable.expression.label
-        if isinstance(variable.values, Categories) and label not in encoding.levels:
+    """Return the learned columns, in Fortran order."""
+    values = {variable.label: _values(variable, encoding.levels, index) for variable in variables}
+    matrix = np.ones((len(index), len(encoding.names)), order="F")
+    columns = iter(matrix.T)
+    for block in encoding.blocks:
+        parts = [(values[part.label], encoding.codings[part]) for part in reversed(block)]
+        for choice in product(*(range(len(coding.names)) for _, coding in parts)):
+            column = next(columns)
+            for (x, coding), j in zip(reversed(parts), reversed(choice), strict=True):
+                column *= x[:, j] if coding.matrix is None else coding.matrix[x, j]
+    return matrix
+
+
+def _values(variable: Variable, levels: Levels, index: pd.Index) -> np.ndarray:
+    """Return numbers as a matrix, and categories as positions among their levels."""
+    label, values = variable.label, variable.values
+    if label not in levels:
+        if isinstance(values, Categories):
             raise DataError(
                 f"{label!r} held numbers when the model was built, but holds text or categories "
                 "in the new data. Convert it with pandas.to_numeric."
             )
-    return _gather(_materialise(encoding.spec, variables, encoding.levels, index), encoding.names)
+        return values.reshape(len(index), -1)
+    found = values.values if isinstance(values, Categories) else pd.Series(values)
+    codes = positions(found, levels[label])
+    if (codes < 0).any():
+        raise DataError(
+            f"{label!r} has levels that the model has not seen: "
+            f"{listing(found[codes < 0].unique())}, in rows {listing(index[codes < 0])}"
+            f". Recode them as one of {listing(levels[label], 10)}, or leave those rows out."
+        )
+    return codes
 
 
-def _levels(label: str, categories: Categories) -> pd.Index:
+def _coding(part: Part, values: NDArray[np.float64] | Categories, levels: Levels) -> Coding:
+    if isinstance(values, Categories):
+        return code_levels(part.label, levels[part.label], values.contrasts, part.reduced)
+    if values.ndim == 1:
+        return Coding((part.label,))
+    return Coding(tuple(f"{part.label}[{j + 1}]" for j in range(values.shape[1])))
+
+
+def _levels(label: str, categories: Categories) -> list[Hashable]:
     """Return the levels that occur, the reference first."""
-    # Sorting follows a pandas Categorical's own order.
-    levels = pd.factorize(categories.values, sort=True)[1].tolist()
-    if all(isinstance(level, float) and level.is_integer() for level in levels):
-        levels = [int(level) for level in levels]
-    if categories.levels is not None:
-        present = set(levels)
-        levels = [level for level in dict.fromkeys(categories.levels) if level in present]
-        if unlisted := present.difference(levels):
-            raise DataError(
-                f"{label!r} has values that are not among its levels: "
-                f"{listing(sorted(unlisted, key=str))}. Add them to the levels."
-            )
-    if categories.reference is not None:
-        first = [level for level in levels if str(level) == str(categories.reference)]
-        if not first:
-            raise FormulaError(
-                f"{label!r} has no level {categories.reference!r}. "
-                + suggestion(categories.reference, levels)
-            )
-        levels = first + [level for level in levels if level not in first]
+    present = set(map(level_key, categories.values.unique().tolist()))
+    declared = ordered_levels(label, categories)
+    if categories.references and level_key(declared[0]) not in present:
+        raise FormulaError(
+            f"{label!r} has no row at its reference level, {declared[0]!r}. Choose another."
+        )
+    levels = [level for level in declared if level_key(level) in present]
     if len(levels) < 2:
         raise FormulaError(
             f"{label!r} has the single level {listing(levels)} in the rows used, so it has no "
             "effect to estimate. Remove it from the formula."
         )
     _warn_of_look_alikes(label, levels)
-    return pd.Index(levels, tupleize_cols=False)
+    return levels
 
 
 def _warn_of_look_alikes(label: str, levels: Sequence[object]) -> None:
@@ -128,66 +140,26 @@ def _warn_of_look_alikes(label: str, levels: Sequence[object]) -> None:
 
 
 def _check_size(
-    terms: Sequence[tuple[str, ...]],
-    variables: Sequence[Variable],
-    levels: Mapping[str, pd.Index],
-    rows: int,
+    terms: Sequence[Labels], widths: Mapping[str, int], levels: Levels, rows: int
 ) -> None:
     """Catch an id used as a category before it becomes a square matrix of dummies."""
-    widths = {label: len(found) for label, found in levels.items()}
-    for label, width in widths.items():
-        if width == rows > 3:
+    for label, found in levels.items():
+        if len(found) == rows > 3:
             raise FormulaError(
                 f"{label!r} has a different value in each of the {rows:,} rows, like an id or a "
                 f"name, and would get a column for each. Remove it; after a '.', write '- {label}'."
             )
-    for variable in variables:
-        if not isinstance(variable.values, Categories):
-            widths[variable.expression.label] = variable.values.size // rows
-    sizes = {":".join(term): math.prod(widths[label] for label in term) for term in terms}
-    widest = max(sizes, key=sizes.__getitem__, default="")
-    remedy = f"The widest term is {widest!r}: remove it or merge its levels."
-    check_design(rows, sum(sizes.values()), remedy)
-
-
-def _materialise(
-    spec: ModelSpec, variables: Sequence[Variable], levels: Mapping[str, pd.Index], index: pd.Index
-) -> pd.DataFrame:
-    context: dict[str, object] = {}
-    for variable in variables:
-        label, values = variable.expression.label, variable.values
-        if label in levels:
-            marked = values if isinstance(values, Categories) else Categories(pd.Series(values))
-            context[label] = _categorical(label, marked, levels[label], index)
-        elif isinstance(values, np.ndarray) and values.ndim == 2:
-            numbers = tuple(str(j + 1) for j in range(values.shape[1]))
-            context[label] = FactorValues(values, column_names=numbers)
-        else:
-            context[label] = values
-    try:
-        return spec.get_model_matrix(pd.DataFrame(index=range(len(index))), context=context)
-    except (ValueError, TypeError, IndexError) as error:
-        raise FormulaError(
-            f"The categories of {listing(levels)} cannot be coded as the formula asks ({error}). "
-            "Check the contrasts and their reference level."
-        ) from error
-
-
-def _categorical(label: str, categories: Categories, levels: pd.Index, index: pd.Index) -> object:
-    codes, found = pd.factorize(categories.values)
-    position = {level: j for j, level in enumerate(levels)}
-    codes = np.array([position.get(level, -1) for level in found])[codes]
-    if (codes < 0).any():
-        raise DataError(
-            f"{label!r} has levels that the model has not seen: "
-            f"{listing(categories.values[codes < 0].unique())}, in rows {listing(index[codes < 0])}"
-            f". Recode them as one of {listing(levels, 10)}, or leave those rows out."
-        )
-    return C(pd.Series(pd.Categorical.from_codes(codes, levels)), categories.contrasts)
-
-
-def _gather(frame: pd.DataFrame, names: Sequence[str]) -> NDArray[np.float64]:
-    matrix = np.empty((len(frame), len(names)), order="F")
-    for j, name in enumerate(names):
-        matrix[:, j] = frame[name].to_numpy()
-    return matrix
+    sizes = {term: math.prod(widths[label] for label in term) for term in terms}
+    widest = max(sizes, key=sizes.__getitem__)
+    remedy = f"The widest term is {':'.join(widest)!r}: remove it or merge its levels."
+    check_width(rows, sizes[widest], remedy)
+    crossed = max(sum(label in levels for label in term) for term in terms)
+    check_count(crossed, MAX_CATEGORIES_IN_TERM, "categories in one term", "Cross fewer.")
+    # Each set of variables that some term spans is counted once, with its contrasts.
+    seen: set[frozenset[str]] = set()
+    total = 0
+    for term in terms:
+        for margin in set(map(frozenset, margins_of(term, levels))) - seen:
+            seen.add(margin)
+            total += math.prod(widths[label] - (label in levels) for label in margin)
+        check_width(rows, total, remedy)

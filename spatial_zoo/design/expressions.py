@@ -1,109 +1,240 @@
-"""Translate one variable of a formula, such as ``log(x^2)``, to Python, and evaluate it.
+"""Read one variable of a formula, such as ``log(x^2)``, with R's precedence of operators.
 
-Columns and functions get generated names in the translation, so that a column may be called
-``yield``, ``median.value`` or ``C``.
+The result is a list of steps in postfix order. Columns are looked up by name, so one may be
+called ``yield``, ``median.value`` or ``C``. Python's methods, lists and subscripts are read too.
 """
 
 import ast
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache, reduce
-from types import CodeType
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
-from spatial_zoo.design.columns import as_floats
-from spatial_zoo.design.functions import (
-    CATEGORY_FUNCTIONS,
-    CONSTANTS,
-    FUNCTIONS,
-    HANDLES_MISSING,
-    REFUSED,
-)
-from spatial_zoo.design.tokens import Token, quote, spelling
+from spatial_zoo.design.functions import CATEGORY_FUNCTIONS, CONSTANTS, FUNCTIONS, REFUSED
+from spatial_zoo.design.tokens import Cursor, Token, quote, spelling
 from spatial_zoo.errors import FormulaError, suggestion
 
-# R's & | ! bind more loosely than comparisons, like Python's words and unlike its symbols.
-_OPERATORS = {
-    "^": "**",
-    "%%": "%",
-    "%/%": "//",
-    "%in%": "in",
-    "{": "(",
-    "}": ")",
-    "&": "and",
-    "&&": "and",
-    "|": "or",
-    "||": "or",
-    "!": "not",
+# From the loosest to the tightest, as in R's ?Syntax. Python's spellings keep Python's places.
+_OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SPECIAL, _RANGE, _SIGN, _POWER = range(1, 11)
+_INFIX = {
+    **dict.fromkeys(("|", "||", "or"), _OR),
+    **dict.fromkeys(("&", "&&", "and"), _AND),
+    **dict.fromkeys(("==", "!=", "<", "<=", ">", ">=", "in"), _COMPARISON),
+    **dict.fromkeys(("+", "-"), _SUM),
+    **dict.fromkeys(("*", "/", "%", "//"), _PRODUCT),
+    **dict.fromkeys(("%%", "%/%", "%in%"), _SPECIAL),
+    ":": _RANGE,
+    **dict.fromkeys(("^", "**"), _POWER),
 }
+_PREFIX = {"!": _NOT, "not": _NOT, "-": _SIGN, "+": _SIGN, "~": _SIGN}
 
-#: What each call in an expression has learned from the fitted rows.
-type State = dict[int, object]
+
+@dataclass(frozen=True)
+class Step:
+    """One operation, on the last `count` results. The last of those are named by `keywords`."""
+
+    kind: str
+    name: Hashable = None
+    count: int = 0
+    keywords: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A variable of a formula. In `code`, ``_c0`` is ``columns[0]`` and ``_f0`` ``names[0]``."""
+    """A variable of a formula: how it was spelled, and the steps that compute it."""
 
     label: str
-    code: str
-    columns: tuple[Hashable, ...]
-    names: tuple[str, ...] = ()
-    handles_missing: bool = False
+    steps: tuple[Step, ...]
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """The names of the columns that it reads."""
+        names = (step.name for step in self.steps if step.kind in ("column", "stored column"))
+        return tuple(dict.fromkeys(names))
+
+    @property
+    def is_column(self) -> bool:
+        """Whether it is a column as it stands."""
+        return len(self.steps) == 1
 
 
 def column_expression(name: Hashable) -> Expression:
     """Return the expression for a column as it stands."""
     # Bare, these two labels would be taken for the intercept.
     label = f"`{name}`" if str(name) in ("1", "Intercept") else str(name)
-    return Expression(label, "_c0", (name,))
+    return Expression(label, (Step("column", name),))
 
 
 def translate(formula: str, tokens: Sequence[Token], known: Mapping[str, Hashable]) -> Expression:
-    """Translate a run of tokens. `known` maps the text of each column's name to the name."""
+    """Read a run of tokens. `known` maps the text of each column's name to the name."""
     if len(tokens) == 1 and tokens[0].kind in ("name", "column"):
         return column_expression(_column(tokens[0].text, known))
-    label = spelling(formula, tokens)
-    columns: dict[Hashable, int] = {}
-    names: dict[str, int] = {}
-    pieces = []
-    for i, token in enumerate(tokens):
-        text = token.text
-        called = i + 1 < len(tokens) and tokens[i + 1].is_symbol("(")
-        keyword = i + 1 < len(tokens) and tokens[i + 1].is_symbol("=")
-        method = i > 0 and text.startswith(".") and tokens[i - 1].end == token.start
-        method = method and (tokens[i - 1].kind == "column" or tokens[i - 1].is_symbol(")", "]"))
-        word = text in ("and", "or", "not", "in") and text not in known
-        if token.kind == "symbol":
-            pieces.append(_OPERATORS.get(text, text))
-        elif token.kind != "column" and (token.kind != "name" or keyword or method or word):
-            pieces.append(text)
-        elif token.kind == "name" and called and text in FUNCTIONS:
-            pieces.append(f"_f{names.setdefault(text, len(names))}")
-        else:
-            head = text if token.kind == "column" else _head(text, called, known)
-            if token.kind == "name" and head not in known and head in CONSTANTS:
-                pieces.append(f"_f{names.setdefault(head, len(names))}{text[len(head) :]}")
-            else:
-                number = columns.setdefault(_column(head, known), len(columns))
-                # Codes of categories keep their type: float64 would merge long ones.
-                coded = i > 1 and tokens[i - 2].text in CATEGORY_FUNCTIONS and head == text
-                coded = coded and i + 1 < len(tokens) and tokens[i + 1].is_symbol(",", ")")
-                pieces.append(f"_{'raw' if coded else 'c'}{number}{text[len(head) :]}")
-    code = " ".join(pieces)
-    try:
-        _compile(code)
-    except SyntaxError:
+    reader = _Reader(formula, tokens, known)
+    reader.expression()
+    if reader.peek().kind != "end":
+        raise reader.unreadable()
+    expression = Expression(reader.label, tuple(reader.steps))
+    if not expression.columns:
         raise FormulaError(
-            f"{label!r} in the formula cannot be read. Look for a missing operator or comma."
-        ) from None
-    if not columns:
-        raise FormulaError(f"{label!r} in the formula uses no column of the data. Remove it.")
-    words = {w for t in tokens if t.kind == "name" for w in (t.text, t.text.rpartition(".")[2])}
-    return Expression(label, code, tuple(columns), tuple(names), bool(words & HANDLES_MISSING))
+            f"{reader.label!r} in the formula uses no column of the data. Remove it."
+        )
+    return expression
+
+
+class _Reader(Cursor):
+    """Climb the precedence of operators, and note each step as it is completed."""
+
+    def __init__(self, formula: str, tokens: Sequence[Token], known: Mapping[str, Hashable]):
+        super().__init__(formula, tokens)
+        self.known = known
+        self.label = spelling(formula, tokens)
+        self.steps: list[Step] = []
+
+    def unreadable(self, remedy: str = "Look for a missing operator or comma.") -> FormulaError:
+        token = self.peek()
+        if token.kind == "symbol" and token.text.startswith("%") and token.text not in _INFIX:
+            remedy = f"Formulas have no operator {token.text}: compute it as a column of the data."
+        return FormulaError(f"{self.label!r} in the formula cannot be read. {remedy}")
+
+    def expression(self, loosest: int = _OR, colon: bool = True) -> None:
+        """Read operands joined by operators that bind at least as tightly as `loosest`."""
+        token = self.peek()
+        if token.text in _PREFIX and token.kind != "column" and token.text not in self.known:
+            self.take()
+            self.expression(_PREFIX[token.text], colon)
+            self.steps.append(Step("prefix", token.text, 1))
+        else:
+            self._operand()
+        previous = 0
+        while True:
+            token = self.peek()
+            level = 0 if token.kind == "column" else _INFIX.get(token.text, 0)
+            if level < loosest or (level == _RANGE and not colon):
+                return
+            if level == previous == _COMPARISON:
+                raise self.unreadable("Join two comparisons with &, as in a < b & b < c.")
+            self.take()
+            self.expression(level + (level != _POWER), colon)
+            self.steps.append(Step("infix", token.text.replace("**", "^"), 2))
+            previous = level
+
+    def _operand(self) -> None:
+        token = self.take()
+        if token.kind in ("number", "text"):
+            self.steps.append(self._literal(token))
+        elif token.kind == "column":
+            self.steps.append(Step("column", _column(token.text, self.known)))
+        elif token.kind == "name":
+            self._name(token.text)
+        elif token.is_symbol("["):
+            self.steps.append(Step("list", None, self._items("]")))
+        elif token.is_symbol("(", "{"):
+            count = self._items(")" if token.text == "(" else "}")
+            if count != 1 or self.tokens[self.position - 2].is_symbol(","):
+                self.steps.append(Step("tuple", None, count))
+        else:
+            raise self.unreadable()
+        while True:
+            if self.peek().kind == "name" and self.peek().text.startswith("."):
+                self._attributes(self.take().text)
+            elif self.accept("["):
+                self._subscript()
+            else:
+                return
+
+    def _literal(self, token: Token) -> Step:
+        # The type is part of the kind, since 1 and 1.0 are equal but do not always act alike.
+        if token.kind == "number":
+            digits = token.text.removesuffix("L")
+            exact = digits.isdigit() and len(digits) < 300
+            return Step("integer", int(digits)) if exact else Step("literal", float(digits))
+        try:
+            return Step("literal", ast.literal_eval(token.text))
+        except SyntaxError:
+            raise self.unreadable(f"Correct the text {token.text}.") from None
+
+    def _name(self, text: str) -> None:
+        called = self.peek().is_symbol("(")
+        if called and text in FUNCTIONS:
+            self._call("function", text)
+            return
+        head = _head(text, called, self.known)
+        if head not in self.known and head in CONSTANTS:
+            self.steps.append(Step("constant", head))
+        else:
+            self.steps.append(Step("column", _column(head, self.known)))
+        self._attributes(text[len(head) :])
+
+    def _attributes(self, dotted: str) -> None:
+        names = dotted.split(".")[1:]
+        method = names.pop() if names and self.peek().is_symbol("(") else None
+        self.steps += [Step("attribute", name, 1) for name in names]
+        if method is not None:
+            self._call("method", method)
+
+    def _call(self, kind: str, name: str) -> None:
+        self.take()
+        count = int(kind == "method")
+        keywords: list[str] = []
+        while not self.accept(")"):
+            if self.peek().kind == "name" and self.peek(1).is_symbol("="):
+                keywords.append(self.take().text)
+                self.take()
+            elif keywords:
+                raise self.unreadable("Put the arguments that have no name first.")
+            start = len(self.steps)
+            self.expression()
+            # Codes of categories keep their type: float64 would merge long ones.
+            alone = len(self.steps) == start + 1 and self.steps[start].kind == "column"
+            if alone and count == 0 and name in CATEGORY_FUNCTIONS:
+                self.steps[start] = replace(self.steps[start], kind="stored column")
+            count += 1
+            self._separator(")")
+        if len(set(keywords)) < len(keywords):
+            raise self.unreadable("Give each argument once.")
+        self.steps.append(Step(kind, name, count, tuple(keywords)))
+
+    def _items(self, closer: str) -> int:
+        count = 0
+        while not self.accept(closer):
+            self.expression()
+            count += 1
+            self._separator(closer)
+        return count
+
+    def _separator(self, closer: str) -> None:
+        if not self.accept(",") and not self.peek().is_symbol(closer):
+            raise self.unreadable()
+
+    def _subscript(self) -> None:
+        """Read Python's subscript, in which a colon makes a slice."""
+        reads_as_r = self.steps[-1].kind in ("column", "function")
+        start, count = len(self.steps), 0
+        while not self.accept("]"):
+            self._slice()
+            count += 1
+            self._separator("]")
+        index = self.steps[start:]
+        counted = any(step.kind == "integer" for step in index)
+        has_column = any(step.kind == "column" for step in index)
+        if reads_as_r and count == 1 and counted and not has_column and index[0].name != 0:
+            raise self.unreadable(
+                "R counts positions from 1 and Python from 0: compute it as a column of the data."
+            )
+        if count != 1:
+            self.steps.append(Step("tuple", None, count))
+        self.steps.append(Step("subscript", None, 2))
+
+    def _slice(self) -> None:
+        parts = 0
+        while parts == 0 or self.accept(":"):
+            if self.peek().is_symbol(":") or (parts and self.peek().is_symbol(",", "]")):
+                self.steps.append(Step("literal"))
+            else:
+                self.expression(colon=False)
+            parts += 1
+        if parts > 1:
+            self.steps.append(Step("slice", None, parts))
 
 
 def _head(text: str, called: bool, known: Mapping[str, Hashable]) -> str:
@@ -128,106 +259,3 @@ def _column(text: str, known: Mapping[str, Hashable]) -> Hashable:
             + suggestion(text, map(quote, known))
         )
     return known[text]
-
-
-class _Vectorise(ast.NodeTransformer):
-    """Make logic elementwise, let truth values add up, and route calls through ``_call``."""
-
-    def __init__(self) -> None:
-        self.calls = 0
-
-    @staticmethod
-    def _apply(name: str, *arguments: ast.expr) -> ast.Call:
-        return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        self.generic_visit(node)
-        name = "_and" if isinstance(node.op, ast.And) else "_or"
-        return reduce(lambda left, right: self._apply(name, left, right), node.values)
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.Not | ast.Invert):
-            return self._apply("_not", node.operand)
-        return ast.UnaryOp(node.op, self._apply("_number", node.operand))
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        self.generic_visit(node)
-        left, right = self._apply("_number", node.left), self._apply("_number", node.right)
-        return ast.BinOp(left, node.op, right)
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        self.generic_visit(node)
-        if len(node.ops) == 1 and isinstance(node.ops[0], ast.In):
-            return self._apply("_in", node.left, node.comparators[0])
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        self.generic_visit(node)
-        self.calls += 1
-        call = self._apply("_call", ast.Constant(self.calls), node.func, *node.args)
-        call.keywords = node.keywords
-        return call
-
-
-@lru_cache(maxsize=1024)
-def _compile(code: str) -> CodeType:
-    tree = _Vectorise().visit(ast.parse(code, mode="eval"))
-    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
-
-
-def _number(value: pd.Series) -> pd.Series:
-    """Cast whole columns to float64, in which powers cannot wrap round."""
-    countable = isinstance(value, pd.Series | np.ndarray) and value.dtype.kind in "biu"
-    return value.astype(np.float64) if countable else value
-
-
-def _learn_on_finite(
-    transform: Callable, values: np.ndarray, *args: object, **kwargs: object
-) -> pd.DataFrame | np.ndarray:
-    """Apply a stateful transform so that one bad row spoils only itself and can be named."""
-    values = np.asarray(values, dtype=np.float64)
-    finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
-    if not finite.any():
-        return np.full(len(values), np.nan)
-    result = transform(values[finite], *args, **kwargs)
-    result = getattr(result, "__wrapped__", result)
-    if isinstance(result, dict):
-        kept = [key for key in result if not str(key).startswith("__")]
-        result = np.column_stack([result[key] for key in kept])
-    whole = np.full((len(values), *np.shape(result)[1:]), np.nan)
-    whole[finite] = result
-    return whole
-
-
-def evaluate(expression: Expression, columns: Sequence[pd.Series], state: State) -> object:
-    """Evaluate on `columns`. What calls learn goes into `state`, and is reused if it is there."""
-
-    def call(key: int, function: Callable, /, *args: Any, **kwargs: Any) -> object:
-        if getattr(function, "__is_stateful_transform__", False):
-            return _learn_on_finite(function, *args, _state=state.setdefault(key, {}), **kwargs)
-        if key in state:
-            return state[key]
-        result = function(*args, **kwargs)
-        # A summary such as mean(x) belongs to the fitted rows, not to the rows predicted later.
-        if np.isscalar(result):
-            state[key] = result
-        return result
-
-    scope: dict[str, object] = {
-        "_call": call,
-        "_number": _number,
-        "_and": np.logical_and,
-        "_or": np.logical_or,
-        "_not": np.logical_not,
-        "_in": lambda values, among: pd.Series(values).isin(np.atleast_1d(among)),
-    }
-    for i, name in enumerate(expression.names):
-        scope[f"_f{i}"] = FUNCTIONS[name] if name in FUNCTIONS else CONSTANTS[name]
-    for i, column in enumerate(columns):
-        numbers = as_floats(column)
-        scope[f"_raw{i}"] = column
-        scope[f"_c{i}"] = column if numbers is None else pd.Series(numbers, copy=False)
-    # The caller reports the rows that come out as NaN or inf.
-    with np.errstate(all="ignore"):
-        return eval(_compile(expression.code), scope)

@@ -1,56 +1,49 @@
-"""Read a formula into a response and terms.
-
-Each variable is replaced by a plain name and formulaic expands the rest. Spellings that the
-algebra of terms would silently swallow, such as ``age^2`` and ``1/x``, are refused first.
-"""
+"""Read a formula into a response, terms and offsets."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import pandas as pd
-from formulaic import Formula
-from formulaic.errors import FormulaicError
 
-from spatial_zoo.design.expressions import Expression, column_expression, translate
+from spatial_zoo.design.algebra import Expansion, expand
+from spatial_zoo.design.expressions import Expression, Step, column_expression, translate
+from spatial_zoo.design.sizes import MAX_NESTING, check_count
 from spatial_zoo.design.tokens import (
     Token,
-    canonical,
     closing,
+    depth,
     outermost,
     quote,
     spelling,
     tokenize,
 )
-from spatial_zoo.errors import FormulaError
+from spatial_zoo.errors import FormulaError, LimitError
 
 _EXAMPLE = "as in 'price ~ rooms + log(crime)'"
-_POWERS = ("^", "**")
 
 type Term = tuple[Expression, ...]
 
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    """A response and terms in the order written. A term is a product of variables."""
+    """A response and terms in the order written. A term is a product of variables.
 
+    For ``cbind(successes, failures)``, `response` gives the successes and `trials` the sum.
+    """
+
+    left_side: str
     response: Expression
+    trials: Expression | None
     intercept: bool
     terms: tuple[Term, ...]
+    offsets: tuple[Expression, ...]
 
     @property
     def variables(self) -> tuple[Expression, ...]:
-        """The distinct variables of the right side."""
+        """The distinct variables of the terms."""
         return tuple(dict.fromkeys(variable for term in self.terms for variable in term))
-
-
-@dataclass(frozen=True)
-class _Piece:
-    """An operator, a number or a variable of the right side, and its stand-in for formulaic."""
-
-    text: str
-    tokens: Sequence[Token]
-    is_variable: bool = False
 
 
 def parse_formula(formula: str, data: pd.DataFrame) -> ParsedFormula:
@@ -60,6 +53,10 @@ def parse_formula(formula: str, data: pd.DataFrame) -> ParsedFormula:
     known = {str(name): name for name in data.columns}
     try:
         return _parse(formula, data, known)
+    except RecursionError:
+        raise LimitError(
+            "The formula nests too deeply. Compute its inner parts as columns of the data."
+        ) from None
     except FormulaError as error:
         unquoted = re.sub(r"`[^`]*`", "", formula)
         for name in sorted(known, key=len, reverse=True):
@@ -76,6 +73,8 @@ def parse_formula(formula: str, data: pd.DataFrame) -> ParsedFormula:
 
 def _parse(formula: str, data: pd.DataFrame, known: Mapping[str, Hashable]) -> ParsedFormula:
     tokens = tokenize(formula)
+    remedy = "Compute its inner parts as columns of the data."
+    check_count(depth(tokens), MAX_NESTING, "levels of brackets", remedy)
     tildes = [i for i in outermost(tokens) if tokens[i].is_symbol("~")]
     if len(tildes) > 1:
         raise FormulaError(f"The formula {formula!r} has more than one '~'. Write one, {_EXAMPLE}.")
@@ -88,177 +87,141 @@ def _parse(formula: str, data: pd.DataFrame, known: Mapping[str, Hashable]) -> P
         raise FormulaError(
             f"The formula {formula!r} has no right side. Add terms, or 1 for an intercept alone."
         )
-    if any(left[i].is_symbol("+", ",") for i in outermost(left)):
-        typed = spelling(formula, left)
+    response, trials = _left_side(formula, left, known)
+    on_left = {*response.columns, *(trials.columns if trials else ())}
+    others = [
+        name
+        for name, dtype in data.dtypes.items()
+        if dtype.name != "geometry" and name not in on_left
+    ]
+    register = _Register(formula, known, others)
+    expansion = expand(formula, right, register.number)
+    _check_offsets(formula, expansion, register)
+    _check_removals(formula, expansion, register)
+    products = [term for term in expansion.terms if term[0] not in register.offsets]
+    parsed = ParsedFormula(
+        left_side=response.label if trials is None else spelling(formula, left),
+        response=response,
+        trials=trials,
+        intercept=expansion.intercept,
+        terms=tuple(tuple(register.variables[i] for i in term) for term in products),
+        offsets=tuple(register.variables[i] for i in register.offsets),
+    )
+    _check_terms(formula, parsed)
+    return parsed
+
+
+def _left_side(
+    formula: str, tokens: Sequence[Token], known: Mapping[str, Hashable]
+) -> tuple[Expression, Expression | None]:
+    """Return the response, and the number of trials if the side gives it."""
+    typed = spelling(formula, tokens)
+    if any(tokens[i].is_symbol("+", ",") for i in outermost(tokens)):
         raise FormulaError(
             f"The left side, {typed!r}, gives more than one response. Fit one model for each, "
             f"or write I({typed.replace(',', ' +')}) for a sum."
         )
-    response = translate(formula, left, known)
-
-    variables: dict[str, Expression] = {}
-    pieces = _pieces(formula, right, data, known, response, variables)
-    _check_arithmetic(formula, pieces)
-    expanded = _expand(formula, _without_powers([piece.text for piece in pieces], len(variables)))
-    terms = tuple(tuple(variables[name] for name in term) for term in expanded if term)
-    parsed = ParsedFormula(response, () in expanded, terms)
-    _check_terms(formula, parsed, pieces, variables)
-    return parsed
-
-
-def _pieces(
-    formula: str,
-    tokens: Sequence[Token],
-    data: pd.DataFrame,
-    known: Mapping[str, Hashable],
-    response: Expression,
-    variables: dict[str, Expression],
-) -> list[_Piece]:
-    """Cut the right side into pieces, and enter each variable under its stand-in."""
-    stand_ins: dict[object, str] = {}
-
-    def stand_in(variable: Expression) -> str:
-        key = (variable.code, variable.columns, variable.names)
-        name = stand_ins.setdefault(key, f"v{len(stand_ins)}")
-        variables.setdefault(name, variable)
-        return name
-
-    pieces = []
-    start = 0
-    while start < len(tokens):
-        token, end = tokens[start], start + 1
-        if token.kind in ("name", "column") or token.is_symbol("{"):
-            end = _end_of_variable(tokens, start)
-            variable = translate(formula, tokens[start:end], known)
-            pieces.append(_Piece(stand_in(variable), tokens[start:end], is_variable=True))
-        elif token.is_symbol("."):
-            others = [
-                stand_in(column_expression(name))
-                for name, dtype in data.dtypes.items()
-                if dtype.name != "geometry" and name not in response.columns
-            ]
-            if not others:
-                raise FormulaError("The '.' stands for no column: the data hold only the response.")
-            pieces.append(_Piece(f"({' + '.join(others)})", [token]))
-        elif token.kind == "number" or token.is_symbol(*"+-*/:()", *_POWERS, "%in%"):
-            pieces.append(_Piece(":" if token.text == "%in%" else token.text, [token]))
-        else:
-            remedy = "Join terms with +, and put arithmetic or comparisons inside I(...)."
-            if token.kind == "text":
-                remedy = f"Quote a column's name with backticks: `{token.text[1:-1]}`."
-            elif token.text == "|":
-                remedy = "There are no random effects; for an effect of each group, add factor(g)."
-            raise FormulaError(f"{token.text} cannot stand between terms in {formula!r}. {remedy}")
-        start = end
-    return pieces
-
-
-def _end_of_variable(tokens: Sequence[Token], start: int) -> int:
-    end = closing(tokens, start) + 1 if tokens[start].is_symbol("{") else start + 1
-    while end < len(tokens):
-        if tokens[end].is_symbol("(", "["):
-            end = closing(tokens, end) + 1
-        elif tokens[end].kind == "name" and tokens[end].text.startswith("."):
-            end += 1
-        else:
-            break
-    return end
-
-
-def _start_of_operand(texts: Sequence[str], operator: int) -> int:
-    first, depth = operator - 1, int(texts[operator - 1] == ")")
-    while depth and first:
-        first -= 1
-        depth += (texts[first] == ")") - (texts[first] == "(")
-    return first
-
-
-def _without_powers(texts: list[str], variables: int) -> list[str]:
-    """Write (a + b)^2 as a product, for which formulaic lists main effects first."""
-    i = 1
-    while i < len(texts) - 1:
-        if texts[i] in _POWERS and int(texts[i + 1]) > 0:
-            first = _start_of_operand(texts, i)
-            copies = [" ".join(texts[first:i])] * min(int(texts[i + 1]), variables)
-            texts = [*texts[:first], f"({' * '.join(copies)})", *texts[i + 2 :]]
-            i = first
-        i += 1
-    return texts
-
-
-def _expand(formula: str, texts: Sequence[str]) -> list[tuple[str, ...]]:
-    """Return the terms as tuples of stand-ins; the intercept is the empty tuple."""
-    try:
-        terms = Formula(" ".join(texts), _ordering="none")
-        return [tuple(f.expr for f in term.factors if f.expr != "1") for term in terms]
-    except (FormulaicError, TypeError, StopIteration):
+    arguments = _arguments_of("cbind", tokens)
+    if arguments is None:
+        return translate(formula, tokens, known), None
+    if len(arguments) != 2 or not all(arguments):
         raise FormulaError(
-            f"The right side of {formula!r} cannot be read. Look for a missing or doubled "
-            "operator (+ - * : /) or bracket; a name with spaces goes in backticks."
-        ) from None
-
-
-def _check_arithmetic(formula: str, pieces: Sequence[_Piece]) -> None:
-    """Refuse what reads like arithmetic but means something else between terms."""
-    texts = [piece.text for piece in pieces]
-
-    def typed(first: int, last: int) -> str:
-        ends = pieces[max(first, 0)].tokens[0], pieces[min(last, len(pieces) - 1)].tokens[-1]
-        return spelling(formula, ends)
-
-    def refuse(arithmetic: str) -> FormulaError:
-        return FormulaError(
-            f"Between the terms of a formula, {arithmetic} is not arithmetic, and it would be "
-            f"lost. Write I({arithmetic})."
+            f"The left side, {typed!r}, must be cbind(successes, failures). A model has one "
+            "response: for several, fit one model for each."
         )
+    successes, failures = (translate(formula, _unnamed(x), known) for x in arguments)
+    # In cbind(k, n - k) the trials are n, which is known even where k is not.
+    subtraction = (*successes.steps, Step("infix", "-", 2))
+    if failures.steps[-len(subtraction) :] == subtraction:
+        steps = failures.steps[: -len(subtraction)]
+    else:
+        steps = (*successes.steps, *failures.steps, Step("infix", "+", 2))
+    return successes, Expression(typed, steps)
 
-    for i in range(1, len(pieces) - 1):
-        if texts[i] in _POWERS:
-            first = _start_of_operand(texts, i)
-            base = texts[first:i]
-            # Squaring is enough to see whether the power adds any interaction.
-            if not texts[i + 1].isdigit() or (
-                texts[i + 1] != "1"
-                and len(_expand(formula, [*base, "^ 2"])) == len(_expand(formula, base))
-            ):
-                raise refuse(typed(first, i + 1 + (texts[i + 1] == "-")))
-        elif texts[i] in "*:/" and pieces[i - 1].is_variable and texts[i - 1] == texts[i + 1]:
-            raise refuse(typed(i - 1, i + 1).replace(":", "*"))
-    for i, piece in enumerate(pieces):
-        before, after = texts[i - 1] if i else "+", texts[i + 1] if i + 1 < len(texts) else "+"
-        if piece.tokens[0].kind != "number" or before in _POWERS:
-            continue
-        if after in "*:/":
-            raise refuse(typed(i, i + 2))
-        if before in "*:/":
-            raise refuse(typed(i - 2, i))
-        if piece.text not in ("0", "1"):
+
+def _arguments_of(function: str, tokens: Sequence[Token]) -> list[Sequence[Token]] | None:
+    """Return the arguments if `tokens` are one call of `function`, and None otherwise."""
+    named = tokens[0].kind == "name" and tokens[0].text == function
+    if not named or len(tokens) < 3 or not tokens[1].is_symbol("("):
+        return None
+    if closing(tokens, 1) != len(tokens) - 1:
+        return None
+    inside = tokens[2:-1]
+    commas = [i for i in outermost(inside) if inside[i].is_symbol(",")]
+    return [inside[start + 1 : end] for start, end in pairwise([-1, *commas, len(inside)])]
+
+
+def _unnamed(argument: Sequence[Token]) -> Sequence[Token]:
+    """Return an argument of cbind without the name that R would give its column."""
+    return argument[2:] if len(argument) > 2 and argument[1].is_symbol("=") else argument
+
+
+class _Register:
+    """Numbers the distinct variables of the right side. A '.' stands for the columns `others`."""
+
+    def __init__(self, formula: str, known: Mapping[str, Hashable], others: Sequence[Hashable]):
+        self.formula = formula
+        self.known = known
+        self.others = others
+        self.variables: list[Expression] = []
+        self.offsets: list[int] = []
+        self.typed: dict[int, str] = {}
+        self._numbers: dict[tuple[bool, tuple[Step, ...]], int] = {}
+
+    def number(self, tokens: Sequence[Token]) -> list[int]:
+        if tokens[0].is_symbol("."):
+            if not self.others:
+                raise FormulaError("The '.' stands for no column: the data hold only the response.")
+            return [self._enter(column_expression(name)) for name in self.others]
+        typed = spelling(self.formula, tokens)
+        arguments = _arguments_of("offset", tokens)
+        if arguments is None:
+            number = self._enter(translate(self.formula, tokens, self.known))
+        elif len(arguments) == 1 and arguments[0]:
+            inner = translate(self.formula, arguments[0], self.known)
+            number = self._enter(Expression(typed, inner.steps), is_offset=True)
+        else:
+            raise FormulaError(f"{typed!r} must have one argument. For a sum, write offset(a + b).")
+        self.typed[number] = typed
+        return [number]
+
+    def _enter(self, variable: Expression, is_offset: bool = False) -> int:
+        number = self._numbers.setdefault((is_offset, variable.steps), len(self.variables))
+        if number == len(self.variables):
+            self.variables.append(variable)
+            self.offsets += [number] * is_offset
+        return number
+
+
+def _check_offsets(formula: str, expansion: Expansion, register: _Register) -> None:
+    """Refuse an offset that is crossed or subtracted, which R would add all the same."""
+    for number in register.offsets:
+        uses = [term for term in expansion.terms if number in term]
+        if uses != [(number,)] or number in expansion.subtracted:
             raise FormulaError(
-                f"The number {piece.text} cannot be a term: only 1 (an intercept) and 0 (none) "
-                "can. Put arithmetic inside I(...)."
+                f"In {formula!r}, {register.typed[number]} must be a term of its own, joined by +. "
+                "Put any sign or product inside it, as in offset(-a * b)."
             )
 
 
-def _check_terms(
-    formula: str, parsed: ParsedFormula, pieces: Sequence[_Piece], variables: dict[str, Expression]
-) -> None:
+def _check_removals(formula: str, expansion: Expansion, register: _Register) -> None:
+    used = {number for term in expansion.terms for number in term}
+    for number, typed in register.typed.items():
+        if number not in used and expansion.mentions[number] == 1:
+            raise FormulaError(
+                f"{formula!r} removes {register.variables[number].label!r}, which is not among its "
+                f"terms. Leave it out, or for a difference write I(... - {typed})."
+            )
+
+
+def _check_terms(formula: str, parsed: ParsedFormula) -> None:
     if not parsed.terms and not parsed.intercept:
         raise FormulaError(f"{formula!r} has no terms. Add one, or 1 for an intercept alone.")
-    response = canonical(parsed.response.label)
-    if any(len(term) == 1 and canonical(term[0].label) == response for term in parsed.terms):
+    if any(len(term) == 1 and term[0].steps == parsed.response.steps for term in parsed.terms):
         raise FormulaError(
             f"The response {parsed.response.label!r} is also a term of the right side. Remove it."
         )
-    mentions = re.findall(r"v\d+", " ".join(piece.text for piece in pieces))
-    used = parsed.variables
-    for piece in pieces:
-        variable = variables.get(piece.text)
-        if variable and variable not in used and mentions.count(piece.text) == 1:
-            raise FormulaError(
-                f"{formula!r} removes {variable.label!r}, which is not among its terms. Leave it "
-                f"out, or for a difference write I(... - {spelling(formula, piece.tokens)})."
-            )
-    labels = [variable.label for variable in used]
+    labels = [variable.label for variable in parsed.variables]
     if len(set(labels)) < len(labels):
         label = max(labels, key=labels.count)
         raise FormulaError(f"{label!r} is both a column and an expression. Rename the column.")

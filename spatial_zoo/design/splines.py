@@ -119,8 +119,8 @@ class SplineBasis:
         xy, df = _coordinates(xy), self.splines.df
         matrix = np.empty((len(xy), len(self.names)), order="F")
         east, north = matrix[:, :df], matrix[:, df : 2 * df]
-        east[:] = _natural_spline(xy[:, 0], np.array(self.knots[0]))
-        north[:] = _natural_spline(xy[:, 1], np.array(self.knots[1]))
+        east[:] = natural_spline(xy[:, 0], np.array(self.knots[0]))
+        north[:] = natural_spline(xy[:, 1], np.array(self.knots[1]))
         if self.splines.tensor:
             for i in range(df):
                 matrix[:, (2 + i) * df : (3 + i) * df] = east[:, [i]] * north
@@ -140,7 +140,7 @@ def _coordinates(xy: NDArray[np.float64]) -> NDArray[np.float64]:
     return xy
 
 
-def _natural_spline(x: NDArray[np.float64], knots: NDArray[np.float64]) -> NDArray[np.float64]:
+def natural_spline(x: NDArray[np.float64], knots: NDArray[np.float64]) -> NDArray[np.float64]:
     """Combine cubic B-splines, less the first, so that none curves at a boundary knot."""
     x, knots = (x - knots[0]) / np.ptp(knots), (knots - knots[0]) / np.ptp(knots)
     padded = np.pad(knots, 3, mode="edge")

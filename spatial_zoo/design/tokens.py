@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 from spatial_zoo.errors import FormulaError
 
@@ -10,9 +11,9 @@ _TOKEN = re.compile(
     r"""
       (?P<column>`[^`]+`|Q\(\s*(?:"[^"]+"|'[^']+')\s*\))
     | (?P<text>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')
-    | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
+    | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?)
     | (?P<name>\.?[^\W\d][\w.]*)
-    | (?P<symbol>\*\*|%in%|%/%|%%|&&|\|\||//|[<>=!]=|\S)
+    | (?P<symbol>\*\*|%(?:in|o|x|/|\*|>)?%|&&|\|\||//|[<>=!]=|\S)
     """,
     re.VERBOSE,
 )
@@ -33,6 +34,9 @@ class Token:
         return self.kind == "symbol" and self.text in symbols
 
 
+_END = Token("end", "", 0, 0)
+
+
 def tokenize(formula: str) -> list[Token]:
     """Return the tokens of `formula`."""
     tokens = []
@@ -44,13 +48,43 @@ def tokenize(formula: str) -> list[Token]:
     return tokens
 
 
+class Cursor:
+    """A place in a run of tokens, for a reader that takes them from left to right."""
+
+    def __init__(self, formula: str, tokens: Sequence[Token]) -> None:
+        self.formula = formula
+        self.tokens = tokens
+        self.position = 0
+
+    def peek(self, ahead: int = 0) -> Token:
+        """Return a coming token, or one of the kind "end"."""
+        position = self.position + ahead
+        return self.tokens[position] if position < len(self.tokens) else _END
+
+    def take(self) -> Token:
+        """Return the next token and move past it."""
+        token = self.peek()
+        self.position += 1
+        return token
+
+    def accept(self, *symbols: str) -> bool:
+        """Move past the next token if it is one of `symbols`, and tell whether it was."""
+        found = self.peek().is_symbol(*symbols)
+        self.position += found
+        return found
+
+    def since(self, start: int) -> str:
+        """Return what was typed from the token at `start` up to here."""
+        return spelling(self.formula, self.tokens[start : self.position])
+
+
 def closing(tokens: Sequence[Token], opening: int) -> int:
     """Return the position of the bracket that closes the one at `opening`."""
-    depth = 0
+    unclosed = 0
     for position in range(opening, len(tokens)):
-        depth += tokens[position].is_symbol(*_CLOSERS)
-        depth -= tokens[position].is_symbol(*_CLOSERS.values())
-        if depth == 0:
+        unclosed += tokens[position].is_symbol(*_CLOSERS)
+        unclosed -= tokens[position].is_symbol(*_CLOSERS.values())
+        if unclosed == 0:
             return position
     bracket = tokens[opening]
     raise FormulaError(
@@ -68,6 +102,12 @@ def outermost(tokens: Sequence[Token]) -> Iterator[int]:
         else:
             yield position
         position += 1
+
+
+def depth(tokens: Sequence[Token]) -> int:
+    """Return how deeply brackets nest."""
+    steps = (token.is_symbol(*_CLOSERS) - token.is_symbol(*_CLOSERS.values()) for token in tokens)
+    return max(accumulate(steps), default=0)
 
 
 def spelling(formula: str, tokens: Sequence[Token]) -> str:

@@ -1,85 +1,150 @@
 """Compute a formula's variables on a table: numbers or categories, and the rows that fail."""
 
-from dataclasses import dataclass
-from typing import Any
+import re
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from spatial_zoo.design import vectors
+from spatial_zoo.design.categories import Categories
 from spatial_zoo.design.columns import as_floats, dates_as_text, get_column, numbers_as_text
-from spatial_zoo.design.expressions import Expression, State, evaluate
-from spatial_zoo.design.functions import Categories
+from spatial_zoo.design.evaluation import Columns, State, learn, replay
+from spatial_zoo.design.expressions import Expression
 from spatial_zoo.design.tokens import quote
 from spatial_zoo.errors import DataError, FormulaError, SpatialZooError, listing
+
+type Role = Literal["term", "response", "offset", "trial count"]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """An expression, the part it plays in the formula, and what it learned from the fitted rows."""
+
+    expression: Expression
+    role: Role
+    state: State
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
     """The values of an expression.
 
-    `absent` marks the rows where a source column is missing; `bad` marks those and every other
-    row without a finite value. `state` is what the expression learned.
+    `bad` marks the rows without a usable value, and `absent` those of them where a source column
+    is missing.
     """
 
-    expression: Expression
+    recipe: Recipe
     values: NDArray[np.float64] | Categories
     absent: NDArray[np.bool_]
     bad: NDArray[np.bool_]
-    state: State
+
+    @property
+    def label(self) -> str:
+        """The expression as it was spelled."""
+        return self.recipe.expression.label
+
+    def take(self, rows: NDArray[np.bool_]) -> Self:
+        """Return some of the rows, with nothing learned anew."""
+        values: NDArray[np.float64] | Categories
+        if isinstance(self.values, Categories):
+            values = replace(self.values, values=self.values.values[rows].reset_index(drop=True))
+        else:
+            values = self.values[rows]
+        bad = _unusable(values, self.recipe.role)
+        return replace(self, values=values, absent=self.absent[rows], bad=bad)
 
 
 def compute(
-    expression: Expression,
-    data: pd.DataFrame,
-    rows: NDArray[np.intp] | None = None,
-    state: State | None = None,
-    *,
-    is_response: bool = False,
+    expression: Expression, role: Role, data: pd.DataFrame, rows: NDArray[np.intp] | None = None
 ) -> Variable:
-    """Evaluate `expression` on some rows (by default all), learning unless `state` is given."""
-    columns = [get_column(data, name, "the formula") for name in expression.columns]
-    if rows is not None:
-        columns = [column.iloc[rows] for column in columns]
-    columns = [column.reset_index(drop=True) for column in columns]
-    state = {} if state is None else state
-    size = len(columns[0])
-    result = _evaluate(expression, columns, state)
-    values = _classify(expression, result, size, is_response)
-    if isinstance(values, Categories):
-        bad = values.values.isna().to_numpy()
-    else:
-        bad = ~np.isfinite(values).reshape(size, -1).all(axis=1)
+    """Evaluate `expression` on some rows (by default all), and learn from them."""
+    return _compute(expression, role, data, rows, None)
 
-    # Comparisons turn NaN into False, so the sources are checked as well as the result.
-    absent = np.logical_or.reduce([column.isna().to_numpy() for column in columns])
-    if expression.handles_missing:
-        absent = absent & bad
-    elif expression.code != "_c0" and bad.all():
+
+def recompute(recipe: Recipe, new_data: pd.DataFrame) -> Variable:
+    """Evaluate an expression on new rows, with what it learned from the fitted ones."""
+    if recipe.state.across_rows:
+        raise FormulaError(
+            f"{recipe.expression.label!r} depends on the other rows, so its values for new rows "
+            "would not be on the scale of the fitted ones. Compute it as a column, in the fitted "
+            "and the new data alike, and fit the model again."
+        )
+    return _compute(recipe.expression, recipe.role, new_data, None, recipe.state)
+
+
+def _compute(
+    expression: Expression,
+    role: Role,
+    data: pd.DataFrame,
+    rows: NDArray[np.intp] | None,
+    state: State | None,
+) -> Variable:
+    size = len(data) if rows is None else len(rows)
+    named_by = "the formula" if role in ("term", "response") else expression.label
+    columns = {}
+    for name in expression.columns:
+        column = get_column(data, name, named_by)
+        columns[name] = (column if rows is None else column.iloc[rows]).reset_index(drop=True)
+    result, state = _evaluate(expression, columns, state)
+    if not columns:  # The trials of cbind(k, 10 - k).
+        result, state = np.full(size, result), State()
+    values = _classify(expression, result, size, role)
+    bad = _unusable(values, role)
+    absent = np.zeros(size, dtype=bool)
+    for column in columns.values():
+        absent |= column.isna().to_numpy()
+    if not expression.is_column and bad.all():
         # One bad row can spoil a summary such as mean(x), and with it every row.
-        numbers = [x for x in map(as_floats, columns) if x is not None]
+        numbers = [x for x in map(as_floats, columns.values()) if x is not None]
         culprits = np.logical_or.reduce([absent, *map(np.isinf, numbers)])
         bad = culprits if culprits.any() else bad
-    return Variable(expression, values, absent, bad | absent, state)
+    return Variable(Recipe(expression, role, state), values, absent & bad, bad)
 
 
-def _evaluate(expression: Expression, columns: list[pd.Series], state: State) -> object:
+def _unusable(values: NDArray[np.float64] | Categories, role: Role) -> NDArray[np.bool_]:
+    if isinstance(values, Categories):
+        return values.values.isna().to_numpy()
+    usable = np.isfinite(values)
+    if role == "offset":
+        usable |= values == -np.inf  # The log of no exposure.
+    return ~usable.reshape(len(values), -1).all(axis=1)
+
+
+def _evaluate(
+    expression: Expression, columns: Columns, state: State | None
+) -> tuple[object, State]:
     try:
-        return evaluate(expression, columns, state)
+        if state is None:
+            return learn(expression, columns)
+        return replay(expression, columns, state), state
     except (SpatialZooError, MemoryError):
         raise
     except Exception as error:  # A formula is the user's code: it can raise anything.
-        for name, column in zip(expression.columns, columns, strict=True):
-            if _is_text(column) and as_floats(column) is None:
+        for name, column in columns.items():
+            if isinstance(error, TypeError) and vectors.kind(column) == "text":
                 found = numbers_as_text(column) or f"text ({listing(column.dropna().iloc[:3])})"
                 raise DataError(
-                    f"{expression.label!r} cannot be computed. The column {name!r} has "
-                    f"{found}; if it should hold numbers, convert it with pandas.to_numeric."
+                    f"{expression.label!r} cannot be computed ({_cause(error)}). The column "
+                    f"{name!r} has {found}; if it should hold numbers, convert it with "
+                    "pandas.to_numeric."
                 ) from error
         raise FormulaError(
-            f"{expression.label!r} cannot be computed ({type(error).__name__}: {error}). "
+            f"{expression.label!r} cannot be computed ({_cause(error)}). "
             "Correct its arguments, or compute it as a column of the data."
         ) from error
+
+
+def _cause(error: Exception) -> str:
+    """Word an error without the names of the functions behind R's."""
+    plain = re.sub(r"^\S+\(\) ", "it ", str(error))
+    if re.match(r"it takes .* positional arguments? but", plain):
+        return "it has too many arguments"
+    return (
+        plain if isinstance(error, TypeError | ValueError) else f"{type(error).__name__}: {plain}"
+    )
 
 
 def _is_text(values: pd.Series) -> bool:
@@ -87,32 +152,32 @@ def _is_text(values: pd.Series) -> bool:
 
 
 def _classify(
-    expression: Expression, result: Any, size: int, is_response: bool
+    expression: Expression, result: object, size: int, role: Role
 ) -> NDArray[np.float64] | Categories:
     label = expression.label
     marked = isinstance(result, Categories)
-    raw = result.values if marked else result
+    raw = result.values if isinstance(result, Categories) else result
     shape: tuple[int, ...] = getattr(raw, "shape", ())
     if shape[:1] != (size,) or len(shape) > (1 if marked else 2):
         raise FormulaError(f"{label!r} does not give one value for each row. Correct or remove it.")
     if len(shape) == 2 and shape[1] > 1:
-        if is_response:
-            raise FormulaError(f"The left side, {label!r}, gives {shape[1]} responses. Keep one.")
+        if role != "term":
+            raise FormulaError(f"The {role} {label!r} gives {shape[1]} {role}s. Keep one.")
         return np.asarray(raw, dtype=np.float64)
-    series = pd.Series(np.ravel(raw) if len(shape) == 2 else raw, copy=False)
+    series = pd.Series(np.asarray(raw).ravel() if len(shape) == 2 else raw, copy=False)
     numbers = None if marked else as_floats(series)
     if numbers is not None:
         return numbers
 
-    typed = quote(label) if expression.code == "_c0" else label
+    typed = quote(label) if expression.is_column else label
     if not marked and not isinstance(series.dtype, pd.CategoricalDtype):
         kind = pd.api.types.infer_dtype(series) if _is_text(series) else series.dtype.name
         if kind.startswith(("date", "time", "period")) or (
             kind == "string" and dates_as_text(series)
         ):
             raise DataError(
-                f"{label!r} holds dates or times. Turn them into numbers, such as years since a "
-                f"start, or write factor({typed}) for an effect of each."
+                f"{label!r} holds dates or times. Write as.numeric({typed}) for a count of days, "
+                f"or factor({typed}) for an effect of each."
             )
         mixed = kind.startswith("mixed") and all(map(pd.api.types.is_scalar, series))
         if kind != "string" and not mixed:
@@ -121,14 +186,16 @@ def _classify(
                 "categories. Leave it out of the formula, or derive a numeric column from it."
             )
         if found := numbers_as_text(series):
-            codes = "" if is_response else f", or write factor({typed}) if they are category codes"
+            codes = (
+                "" if role != "term" else f", or write factor({typed}) if they are category codes"
+            )
             raise DataError(f"{label!r} has {found}. Convert it with pandas.to_numeric{codes}.")
-    if is_response:
+    if role == "response":
         example = next(iter(series.dropna().iloc[:1].tolist()), "yes")
         raise DataError(
             f"The response {label!r} holds categories, not numbers. For a 0/1 response, compare "
             f"it with one of them, as in I({typed} == {example!r})."
         )
-    if marked:
-        return Categories(series, result.contrasts, result.levels, result.reference)
-    return Categories(series)
+    if role != "term":
+        raise DataError(f"The {role} {label!r} holds categories. It must hold numbers.")
+    return replace(result, values=series) if isinstance(result, Categories) else Categories(series)

@@ -151,7 +151,7 @@ def test_unreadable_names_show_their_spelling(houses, name, formula):
         ("price ~ lag(age)", "durbin"),
         ("price ~ (1 | type)", "no random effects"),
         ("price + crime ~ age", "more than one response"),
-        ("cbind(price, crime) ~ age", "one response"),
+        ("cbind(price, crime, rooms) ~ age", "one response"),
         ("poly(price, 2) ~ age", "2 responses"),
         ("~ age", "no left side"),
         ("age + rooms", "no left side"),
