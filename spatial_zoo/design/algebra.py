@@ -24,9 +24,13 @@ _FEWER = "Keep the interactions of low order only, as in (a + b + c)^2."
 
 @dataclass(frozen=True)
 class Expansion:
-    """The terms in the order written, how often each variable was written, and the subtracted."""
+    """The terms in the order written, how often each variable was written, and the subtracted.
+
+    `terms_in_r` has the same terms, and the variables of each, in the order in which R finds them.
+    """
 
     terms: tuple[Product, ...]
+    terms_in_r: tuple[Product, ...]
     intercept: bool
     mentions: Counter[int]
     subtracted: frozenset[int]
@@ -45,8 +49,16 @@ def expand(
             f"The number {reader.stray_numbers[0]} cannot be a term: only 1 (an intercept) and 0 "
             "(none) can. Put arithmetic inside I(...)."
         )
-    subtracted = frozenset(reader.subtracted)
-    return Expansion(tuple(terms.values()), reader.intercept, reader.mentions, subtracted)
+    in_r = (
+        _Reader(formula, tokens, number, powers_as_in_r=True).sum() if reader.has_power else terms
+    )
+    return Expansion(
+        terms=tuple(terms.values()),
+        terms_in_r=tuple(tuple(sorted(term)) for term in in_r),
+        intercept=reader.intercept,
+        mentions=reader.mentions,
+        subtracted=frozenset(reader.subtracted),
+    )
 
 
 class _Reader(Cursor):
@@ -57,9 +69,12 @@ class _Reader(Cursor):
         formula: str,
         tokens: Sequence[Token],
         number: Callable[[Sequence[Token]], Sequence[int]],
+        powers_as_in_r: bool = False,
     ) -> None:
         super().__init__(formula, tokens)
         self.number = number
+        self.powers_as_in_r = powers_as_in_r
+        self.has_power = False
         self.intercept = True
         self.adding = True
         self.products = 0
@@ -109,11 +124,23 @@ class _Reader(Cursor):
             following = self.position
             right = self._chain(level + 1)
             repeated = right.keys() == previous.keys() and [*map(len, right)] == [1]
-            if not left or not right or repeated:
-                raise _not_arithmetic(self.since(start).replace(":", "*"))
+            bracketed = any(self.tokens[i].is_symbol("(") for i in (start, following))
+            if not left or not right or (repeated and not bracketed):
+                raise self._lost(start)
             left = self._join(symbol, left, right)
             start, previous = following, right
         return left
+
+    def _lost(self, start: int) -> FormulaError:
+        """Refuse a product that has the same variable twice, or no term on one side."""
+        typed = self.since(start)
+        tokens = self.tokens[start : self.position]
+        if any(t.is_symbol("-") for t in tokens) and all(t.kind != "number" for t in tokens):
+            return FormulaError(
+                f"In {typed}, a '-' leaves no term on one side, so all of it would be lost. "
+                "Remove it, or put arithmetic inside I(...)."
+            )
+        return _not_arithmetic(typed.replace(":", "*"))
 
     def _join(self, symbol: str, left: _Terms, right: _Terms) -> _Terms:
         if symbol == ":":
@@ -156,14 +183,21 @@ class _Reader(Cursor):
         self._operand(as_exponent=True)
         if signed or not exponent.isdigit() or float(exponent) < 1:
             raise _not_arithmetic(self.since(start))
-        terms, power = base, 1
-        while power < float(exponent):
-            raised = self._join("*", terms, base)
-            if len(raised) == len(terms):
-                break
-            terms, power = raised, power + 1
-        if power == 1 < float(exponent):
+        self.has_power = True
+        terms = self._raise(base, float(exponent))
+        if len(terms) == len(base) and float(exponent) > 1:
             raise _not_arithmetic(self.since(start))
+        return terms
+
+    def _raise(self, base: _Terms, exponent: float) -> _Terms:
+        """Multiply out a power. Unlike R's, our order has the terms of `base` first."""
+        terms = base
+        for _ in range(1, int(min(exponent, MAX_TERMS))):
+            operands = (":", base, terms) if self.powers_as_in_r else ("*", terms, base)
+            raised = self._join(*operands)
+            if list(raised) == list(terms):
+                break
+            terms = raised
         return terms
 
     def _operand(self, as_exponent: bool = False) -> _Terms:

@@ -10,9 +10,9 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 from numpy.typing import NDArray
 
-from spatial_zoo.design.sizes import check_width
+from spatial_zoo.design.sizes import MAX_SPLINE_DEGREE, check_count, check_width
 from spatial_zoo.design.splines import natural_spline
-from spatial_zoo.design.vectors import Vector, flag, measures, numbers, whole
+from spatial_zoo.design.vectors import Vector, flag, measures, numbers, series, whole
 
 type Learned = dict[str, object]
 type Floats = NDArray[np.float64]
@@ -90,7 +90,6 @@ def _ends(x: Floats, given: Vector) -> tuple[float, float]:
 
 def _inner_count(x: Floats, df: int | None, knots: Vector, least: int) -> int:
     """Return the number of inner knots for `df` columns, `least` of which need none."""
-    _columns(x, max(least, 1), "degree")
     if df is None:
         return 0
     if knots is not None:
@@ -114,6 +113,7 @@ def _bs(
 ) -> object:
     """Return B-splines, under the names that R and formulaic give the arguments."""
     degree = whole(degree, "degree", 0)
+    check_count(degree, MAX_SPLINE_DEGREE, "as the degree of a spline", "Use more knots instead.")
     intercept = flag(intercept, "intercept") or flag(include_intercept, "include_intercept")
     options = {"degree": degree, "include_intercept": intercept, "extrapolation": extrapolation}
     if _state:
@@ -144,11 +144,19 @@ def _ns(
 
 
 def _cubic(
-    name: str, x: Floats, df: int | None = None, *args: object, _state: Learned, **kwargs: object
+    name: str,
+    x: Floats,
+    df: int | None = None,
+    knots: Vector = None,
+    *args: object,
+    _state: Learned,
+    **kwargs: object,
 ) -> object:
     if df is not None and not _state:
         _columns(x, df, "df")
-    return TRANSFORMS[name](x, df, *args, _state=_state, **kwargs)
+    if knots is not None and not _state:
+        _columns(x, len(series(knots)) + 2, "number of knots")
+    return TRANSFORMS[name](x, df, knots, *args, _state=_state, **kwargs)
 
 
 _TRANSFORMS: dict[str, Callable] = {

@@ -4,31 +4,43 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+from formulaic.transforms.contrasts import (
+    Contrasts,
+    CustomContrasts,
+    SASContrasts,
+    SumContrasts,
+    TreatmentContrasts,
+)
 from numpy.typing import NDArray
 
 from spatial_zoo.errors import FormulaError
 
+#: The contrasts whose first argument means one thing in R and another in formulaic.
+FAMILIES = {"treatment": TreatmentContrasts, "SAS": SASContrasts, "sum": SumContrasts}
+
 
 @dataclass(frozen=True)
-class TreatmentCall:
-    """A call of ``contr.treatment``: R's ``(n, base)`` by position, or formulaic's one label."""
+class ContrastsCall:
+    """A call such as ``contr.treatment(3, base=2)``.
 
+    If `n` is the number of levels, `base` is a position, as in R. Otherwise either names a level.
+    """
+
+    family: str
     n: Hashable = None
     base: Hashable = None
 
     def resolve(self, levels: Sequence[Hashable]) -> Contrasts:
         """Return the contrasts that the call means for these levels."""
-        if self.n == len(levels):
-            by_position = dict(enumerate(levels, start=1))
-            number = 1 if self.base is None else self.base
-            if number not in by_position:
-                raise ValueError(f"base must be a number from 1 to {len(levels)}")
-            return TreatmentContrasts(by_position[number])
-        if self.n is not None and self.base is not None:
-            raise ValueError(f"there are {len(levels)} levels, not {self.n}")
         named = [level for level in (self.n, self.base) if level is not None]
-        return TreatmentContrasts(*named)
+        if self.n == len(levels):
+            by_position: dict[Hashable, Hashable] = dict(enumerate(levels, start=1))
+            if self.base is not None and self.base not in by_position:
+                raise ValueError(f"base must be a number from 1 to {len(levels)}")
+            named = [] if self.base is None else [by_position[self.base]]
+        elif len(named) == 2 or (named and self.family == "sum"):
+            raise ValueError(f"there are {len(levels)} levels, not {self.n}")
+        return FAMILIES[self.family](*named)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +70,11 @@ def code_levels(label: str, levels: Sequence[Hashable], asked: object, reduced: 
 def _contrasts(asked: object, levels: Sequence[Hashable]) -> Contrasts:
     if asked is None:
         return TreatmentContrasts()
-    if isinstance(asked, TreatmentCall):
+    if isinstance(asked, ContrastsCall):
         return asked.resolve(levels)
     found = asked() if callable(asked) else asked
-    return found if isinstance(found, Contrasts) else CustomContrasts(found)
+    if isinstance(found, Contrasts):
+        return found
+    if np.ndim(np.asarray(found)) != 2:
+        raise ValueError("give contrasts such as contr.sum, or a matrix with a row for each level")
+    return CustomContrasts(found)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from spatial_zoo.design.categories import Categories, level_key, ordered_levels, positions
 from spatial_zoo.design.contrasts import Coding, code_levels
-from spatial_zoo.design.formula import ParsedFormula
+from spatial_zoo.design.formula import ParsedFormula, Term
 from spatial_zoo.design.margins import Block, Labels, Part, choose_blocks, margins_of
 from spatial_zoo.design.sizes import MAX_CATEGORIES_IN_TERM, check_count, check_width
 from spatial_zoo.design.variables import Variable
@@ -37,11 +37,11 @@ def learn_encoding(parsed: ParsedFormula, variables: Sequence[Variable], rows: i
     """Choose the columns for `variables`."""
     values = {variable.label: variable.values for variable in variables}
     levels = {k: _levels(k, x) for k, x in values.items() if isinstance(x, Categories)}
-    widths = {k: len(levels[k]) if k in levels else np.size(x) // rows for k, x in values.items()}
-    written = [tuple(variable.label for variable in term) for term in parsed.terms]
-    written = [(), *written] if parsed.intercept else written
+    widths = {k: x.size // rows for k, x in values.items() if isinstance(x, np.ndarray)}
+    widths |= {label: len(found) for label, found in levels.items()}
+    written = _labels(parsed.terms, parsed.intercept)
     _check_size(written, widths, levels, rows)
-    blocks = choose_blocks(written, levels)
+    blocks = choose_blocks(written, _labels(parsed.terms_in_r, parsed.intercept), levels)
     parts = dict.fromkeys(part for found in blocks.values() for block in found for part in block)
     codings = {part: _coding(part, values[part.label], levels) for part in parts}
 
@@ -75,6 +75,11 @@ def encode(
             for (x, coding), j in zip(reversed(parts), reversed(choice), strict=True):
                 column *= x[:, j] if coding.matrix is None else coding.matrix[x, j]
     return matrix
+
+
+def _labels(terms: Sequence[Term], intercept: bool) -> list[Labels]:
+    labelled = [tuple(variable.label for variable in term) for term in terms]
+    return [(), *labelled] if intercept else labelled
 
 
 def _values(variable: Variable, levels: Levels, index: pd.Index) -> np.ndarray:

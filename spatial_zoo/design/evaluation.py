@@ -1,7 +1,9 @@
-"""Run the steps of an expression on columns, learning from the fitted rows for later ones."""
+"""Run the steps of an expression on columns."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import or_
 
 import numpy as np
 import pandas as pd
@@ -26,7 +28,6 @@ type Columns = Mapping[Hashable, pd.Series]
 
 _FOREIGN = ("method", "attribute", "subscript")
 _TAKE_CATEGORIES = {*CATEGORY_FUNCTIONS, "I", "as.numeric", "as.integer"}
-_TRIAL_ROWS = 500
 
 
 @dataclass
@@ -44,11 +45,12 @@ class State:
 
 
 @dataclass(frozen=True)
-class _Value:
+class Value:
     """The result of the steps from `start` on.
 
     `by_row` tells whether it changes with the rows given. `suspects` are the steps behind it that
     may look at other rows. `parts` are the columns inside a list or behind an accessor.
+    `passed_over` are the rows whose missing values a summary left out without being told to.
     """
 
     data: object
@@ -56,23 +58,10 @@ class _Value:
     by_row: bool = False
     suspects: frozenset[int] = frozenset()
     parts: tuple[pd.Series | np.ndarray, ...] = ()
+    passed_over: NDArray[np.bool_] | bool = False
 
 
-def learn(expression: Expression, columns: Columns) -> tuple[object, State]:
-    """Evaluate on the fitted rows, and return the result with what was learned."""
-    run = _Run(expression, columns, State(), learning=True)
-    result = run.finish()
-    known = any(run.is_across_rows(position) for position in result.suspects)
-    run.state.across_rows = known or not result.by_row or not _rows_stand_alone(run, result)
-    return result.data, run.state
-
-
-def replay(expression: Expression, columns: Columns, state: State) -> object:
-    """Evaluate on other rows, with what was learned."""
-    return _Run(expression, columns, state, learning=False).finish().data
-
-
-class _Run:
+class Run:
     """One pass over the steps. `trace` keeps the results of those that NumPy or pandas compute."""
 
     def __init__(self, expression: Expression, columns: Columns, state: State, learning: bool):
@@ -82,21 +71,26 @@ class _Run:
         self.learning = learning
         self.rows = max(map(len, columns.values()), default=0)
         self.trace: dict[int, object] = {}
+        self.handled = np.zeros(self.rows, dtype=bool)
 
-    def finish(self) -> _Value:
+    def finish(self) -> Value:
+        """Run every step, and return the result of the last."""
         steps = self.expression.steps
-        stack: list[_Value] = []
+        stack: list[Value] = []
         position = 0
         while position < len(steps):
             if not self.learning and position in self.state.summaries:
                 last, summary = self.state.summaries[position]
-                stack.append(_Value(summary, position))
+                stack.append(Value(summary, position))
                 position = last + 1
                 continue
             split = len(stack) - steps[position].count
             # The caller reports the rows that come out as NaN or inf.
             with np.errstate(all="ignore"):
-                stack[split:] = [self._step(position, stack[split:])]
+                value = self._step(position, stack[split:])
+            if _removes_missing(steps[position], stack[split:]):
+                value = replace(value, passed_over=False)
+            stack[split:] = [value]
             position += 1
         return stack[0]
 
@@ -105,31 +99,34 @@ class _Run:
         step = self.expression.steps[position]
         return step.kind not in _FOREIGN or step.name in foreign.FILL_FROM_OTHER_ROWS
 
-    def _step(self, position: int, operands: Sequence[_Value]) -> _Value:
+    def _step(self, position: int, operands: Sequence[Value]) -> Value:
         step = self.expression.steps[position]
         if not operands and step.kind not in ("function", "list", "tuple"):
             return self._leaf(step, position)
         data = self._apply(step, position, operands)
         start = operands[0].start if operands else position
+        passed_over = reduce(or_, (operand.passed_over for operand in operands), False)
         if not any(operand.by_row for operand in operands):
-            return _Value(data, start)
+            return Value(data, start, passed_over=passed_over)
+        if step.name == "is.na" or step.name in foreign.HANDLE_MISSING:
+            self.handled |= self._missing(_parts(operands))
         if self.learning and self._is_summary(step, data):
             self.state.summaries[start] = position, data
-            return _Value(data, start)
+            return Value(data, start, passed_over=passed_over | self._missing(_parts(operands)))
         suspects = frozenset().union(*(operand.suspects for operand in operands))
         if _is_suspect(step, operands):
             suspects |= {position}
             self.trace[position] = data
         is_array = isinstance(data, pd.Series | np.ndarray | Categories)
-        return _Value(data, start, True, suspects, () if is_array else _parts(operands))
+        return Value(data, start, True, suspects, () if is_array else _parts(operands), passed_over)
 
-    def _leaf(self, step: Step, position: int) -> _Value:
+    def _leaf(self, step: Step, position: int) -> Value:
         if step.kind in ("column", "stored column"):
             column = self.columns[step.name]
             numbers = as_floats(column) if step.kind == "column" else None
             data = column if numbers is None else pd.Series(numbers, copy=False)
-            return _Value(data, position, by_row=True)
-        return _Value(CONSTANTS[str(step.name)] if step.kind == "constant" else step.name, position)
+            return Value(data, position, by_row=True)
+        return Value(CONSTANTS[str(step.name)] if step.kind == "constant" else step.name, position)
 
     def _is_summary(self, step: Step, data: object) -> bool:
         if step.kind == "function" and step.name in SUMMARIES:
@@ -142,7 +139,7 @@ class _Run:
             return self.rows not in data.shape
         return bool(pd.api.types.is_scalar(data))
 
-    def _apply(self, step: Step, position: int, operands: Sequence[_Value]) -> object:
+    def _apply(self, step: Step, position: int, operands: Sequence[Value]) -> object:
         name = str(step.name)
         if step.kind == "function":
             return self._function(step, position, operands)
@@ -156,7 +153,7 @@ class _Run:
         items = map(foreign.without_unknown, values)
         return list(items) if step.kind == "list" else tuple(items)
 
-    def _function(self, step: Step, position: int, operands: Sequence[_Value]) -> object:
+    def _function(self, step: Step, position: int, operands: Sequence[Value]) -> object:
         name = str(step.name)
         takes_options = (
             name in LEARNERS or name in CATEGORY_FUNCTIONS or name in ("quantile", "round")
@@ -170,7 +167,7 @@ class _Run:
         kwargs = {_parameter(keyword): value for keyword, value in named.items()}
         return FUNCTIONS[name](*args, **kwargs)
 
-    def _foreign(self, step: Step, operands: Sequence[_Value]) -> object:
+    def _foreign(self, step: Step, operands: Sequence[Value]) -> object:
         name = str(step.name)
         values = [_plain(operand.data) for operand in operands]
         parts = _parts(operands)
@@ -204,6 +201,15 @@ def _arguments(step: Step, values: list[object]) -> tuple[list[object], dict[str
     return values[:unnamed], dict(zip(step.keywords, values[unnamed:], strict=True))
 
 
+def _removes_missing(step: Step, operands: Sequence[Value]) -> bool:
+    """Tell whether a step is a summary that was told to leave missing values out."""
+    if step.kind == "method":
+        return step.name == "dropna" or str(step.name).startswith("nan")
+    if step.kind != "function" or step.name not in SUMMARIES:
+        return False
+    return bool(_arguments(step, [operand.data for operand in operands])[1].get("na.rm"))
+
+
 def _parameter(keyword: str) -> str:
     """Spell the name of one of R's arguments as Python can."""
     return "first" if keyword == "from" else keyword.replace(".", "_")
@@ -214,7 +220,7 @@ def _plain(data: object) -> object:
     return data.values.astype("category") if isinstance(data, Categories) else data
 
 
-def _parts(operands: Sequence[_Value]) -> tuple[pd.Series | np.ndarray, ...]:
+def _parts(operands: Sequence[Value]) -> tuple[pd.Series | np.ndarray, ...]:
     parts: list[pd.Series | np.ndarray] = []
     for operand in operands:
         data = _plain(operand.data)
@@ -223,40 +229,7 @@ def _parts(operands: Sequence[_Value]) -> tuple[pd.Series | np.ndarray, ...]:
     return tuple(parts)
 
 
-def _is_suspect(step: Step, operands: Sequence[_Value]) -> bool:
+def _is_suspect(step: Step, operands: Sequence[Value]) -> bool:
     if step.kind == "infix":
         return step.name in ("%in%", "in") and operands[1].by_row
     return step.kind in _FOREIGN or (step.kind == "function" and step.name in ACROSS_ROWS)
-
-
-def _rows_stand_alone(run: _Run, result: _Value) -> bool:
-    """Try NumPy's and pandas' steps on some of the fitted rows, alone and in another order."""
-    if not result.suspects:
-        return True
-    spread = np.linspace(run.rows - 1, 0, min(run.rows // 2 + 1, _TRIAL_ROWS)).astype(int)
-    for rows in ([0], [run.rows // 2], [run.rows - 1] * 2, spread.tolist()):
-        columns = {name: x.iloc[rows].reset_index(drop=True) for name, x in run.columns.items()}
-        trial = _Run(run.expression, columns, run.state, learning=False)
-        try:
-            pairs = [(result.data, trial.finish().data)]
-            pairs += [(run.trace[step], trial.trace[step]) for step in result.suspects]
-            if not all(_agree(every, some, rows, run.rows) for every, some in pairs):
-                return False
-        except Exception:  # noqa: BLE001  A step that fails on a few rows needs the others.
-            return False
-    return True
-
-
-def _agree(every: object, some: object, rows: list[int], total: int) -> bool:
-    """Tell whether `some` holds the values that `every` has in `rows`."""
-    every, some = (x.values if isinstance(x, Categories) else x for x in (every, some))
-    if not isinstance(every, pd.Series | np.ndarray) or len(every) != total:
-        return True
-    wanted, found = np.asarray(every)[rows], np.asarray(some)
-    present = ~pd.isna(wanted)
-    if wanted.shape != found.shape or pd.isna(found[present]).any():
-        return False
-    wanted, found = wanted[present], found[present]
-    if wanted.dtype.kind == "f":
-        return bool(np.allclose(found.astype(float), wanted, rtol=1e-9, atol=0))
-    return bool((wanted == found).all())

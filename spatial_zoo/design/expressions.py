@@ -183,7 +183,10 @@ class _Reader(Cursor):
             elif keywords:
                 raise self.unreadable("Put the arguments that have no name first.")
             start = len(self.steps)
-            self.expression()
+            if name == "C" and count == 1 and self._at_short_contrasts():
+                self.steps += [Step("constant", "contr"), Step("attribute", self.take().text, 1)]
+            else:
+                self.expression()
             # Codes of categories keep their type: float64 would merge long ones.
             alone = len(self.steps) == start + 1 and self.steps[start].kind == "column"
             if alone and count == 0 and name in CATEGORY_FUNCTIONS:
@@ -193,6 +196,11 @@ class _Reader(Cursor):
         if len(set(keywords)) < len(keywords):
             raise self.unreadable("Give each argument once.")
         self.steps.append(Step(kind, name, count, tuple(keywords)))
+
+    def _at_short_contrasts(self) -> bool:
+        """Tell whether the next argument is one that R's C takes for contrasts, as in C(g, sum)."""
+        is_short = self.peek().text in ("treatment", "sum", "helmert", "poly", "SAS")
+        return is_short and self.peek(1).is_symbol(",", ")")
 
     def _items(self, closer: str) -> int:
         count = 0

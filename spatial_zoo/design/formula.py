@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import pandas as pd
 
-from spatial_zoo.design.algebra import Expansion, expand
+from spatial_zoo.design.algebra import Expansion, Product, expand
 from spatial_zoo.design.expressions import Expression, Step, column_expression, translate
 from spatial_zoo.design.sizes import MAX_NESTING, check_count
 from spatial_zoo.design.tokens import (
@@ -31,6 +31,7 @@ class ParsedFormula:
     """A response and terms in the order written. A term is a product of variables.
 
     For ``cbind(successes, failures)``, `response` gives the successes and `trials` the sum.
+    `terms_in_r` is the order in which R finds the terms, which can decide how it codes them.
     """
 
     left_side: str
@@ -38,6 +39,7 @@ class ParsedFormula:
     trials: Expression | None
     intercept: bool
     terms: tuple[Term, ...]
+    terms_in_r: tuple[Term, ...]
     offsets: tuple[Expression, ...]
 
     @property
@@ -98,13 +100,13 @@ def _parse(formula: str, data: pd.DataFrame, known: Mapping[str, Hashable]) -> P
     expansion = expand(formula, right, register.number)
     _check_offsets(formula, expansion, register)
     _check_removals(formula, expansion, register)
-    products = [term for term in expansion.terms if term[0] not in register.offsets]
     parsed = ParsedFormula(
         left_side=response.label if trials is None else spelling(formula, left),
         response=response,
         trials=trials,
         intercept=expansion.intercept,
-        terms=tuple(tuple(register.variables[i] for i in term) for term in products),
+        terms=register.terms(expansion.terms),
+        terms_in_r=register.terms(expansion.terms_in_r),
         offsets=tuple(register.variables[i] for i in register.offsets),
     )
     _check_terms(formula, parsed)
@@ -184,6 +186,11 @@ class _Register:
             raise FormulaError(f"{typed!r} must have one argument. For a sum, write offset(a + b).")
         self.typed[number] = typed
         return [number]
+
+    def terms(self, products: Sequence[Product]) -> tuple[Term, ...]:
+        """Return the variables of each product that is not an offset."""
+        kept = (product for product in products if product[0] not in self.offsets)
+        return tuple(tuple(self.variables[i] for i in product) for product in kept)
 
     def _enter(self, variable: Expression, is_offset: bool = False) -> int:
         number = self._numbers.setdefault((is_offset, variable.steps), len(self.variables))

@@ -10,7 +10,7 @@ from formulaic.transforms import TRANSFORMS
 from spatial_zoo.design import categories
 from spatial_zoo.design.bases import BASES, Learned
 from spatial_zoo.design.categories import Categories, marked, ordered_levels, positions
-from spatial_zoo.design.contrasts import TreatmentCall
+from spatial_zoo.design.contrasts import FAMILIES, ContrastsCall
 from spatial_zoo.design.summaries import SUMMARIES, combine, seq
 from spatial_zoo.design.vectors import (
     Vector,
@@ -69,7 +69,7 @@ def _extreme(
 
 def _ifelse(test: Vector, yes: Vector, no: Vector) -> Vector:
     condition = numbers(test)
-    if condition.size == 1 and pd.api.types.is_scalar(test) and max(map(np.size, (yes, no))) > 1:
+    if condition.ndim == 0 and not all(map(pd.api.types.is_scalar, (yes, no))):
         raise ValueError("the test must have a value for each row")
     kinds = {kind(x) for x in (yes, no) if not (pd.api.types.is_scalar(x) and pd.isna(x))}
     unknown = np.isnan(condition)
@@ -78,9 +78,9 @@ def _ifelse(test: Vector, yes: Vector, no: Vector) -> Vector:
         result = logical(chosen == 1, np.isnan(chosen)) if kinds == {"logical"} else chosen
         return shaped(result, test)
     convert = text if "text" in kinds else series
-    options = [convert(x).to_numpy(dtype=object) for x in (yes, no)]
-    chosen = np.where(unknown, None, np.where(condition != 0, *options))
-    return shaped(pd.Series(chosen).infer_objects(), test)
+    if_true, if_false = (convert(x).to_numpy(dtype=object) for x in (yes, no))
+    picked = series(np.where(condition != 0, if_true, if_false))
+    return shaped(picked.mask(np.atleast_1d(unknown)).infer_objects(), test)
 
 
 def _is_na(x: Vector) -> Vector:
@@ -103,7 +103,12 @@ def _as_numeric(learned: Learned, /, x: Vector | Categories, *, units: str | Non
             )
         learned["unit"] = "days"
         return shaped(counted, x)
-    return shaped(numbers(pd.to_numeric(series(x)) if kind(x) == "text" else x), x)
+    if kind(x) != "text":
+        return shaped(numbers(x), x)
+    try:
+        return shaped(numbers(pd.to_numeric(series(x))), x)
+    except ValueError:
+        raise TypeError("some of the text is not a number") from None
 
 
 def _level_numbers(learned: Learned, x: Categories) -> pd.Series:
@@ -165,7 +170,7 @@ FUNCTIONS: dict[str, Callable] = {
     **SUMMARIES,
     **{name: TRANSFORMS[name] for name in _CONTRASTS},
     **{name: partial(_of_numbers, getattr(np, name)) for name in _FROM_NUMPY},
-    "contr.treatment": TreatmentCall,
+    **{f"contr.{name}": partial(ContrastsCall, name) for name in FAMILIES},
     "I": lambda x: x,
     "abs": _abs,
     "log": _log,

@@ -32,11 +32,13 @@ def margins_of(term: Labels, categories: Container[str]) -> Iterator[Labels]:
     return (tuple(chain(*choice)) for choice in product(*options))
 
 
-def choose_blocks(terms: Sequence[Labels], categories: Container[str]) -> dict[Labels, list[Block]]:
-    """Return the blocks of columns of each term."""
+def choose_blocks(
+    terms: Sequence[Labels], terms_in_r: Sequence[Labels], categories: Container[str]
+) -> dict[Labels, list[Block]]:
+    """Return the blocks of columns of each term. `terms_in_r` has R's order of them."""
     # Main effects are coded before interactions, as in R, wherever the user wrote them.
     ordered = sorted(terms, key=len)
-    in_r = _spanned_in_r(ordered, categories)
+    in_r = _spanned_in_r(sorted(terms_in_r, key=len), categories)
     taken: set[frozenset[str]] = set()
     blocks = {}
     left_out = []
@@ -68,12 +70,11 @@ def _spanned_in_r(ordered: Sequence[Labels], categories: Container[str]) -> set[
     needs_constant = () not in ordered
     earlier: set[frozenset[str]] = {frozenset()}
     spanned: set[frozenset[str]] = set()
-    appearance = {label: i for i, label in enumerate(dict.fromkeys(chain(*ordered)))}
     for term in ordered:
         own = [label for label in term if label in categories]
         in_full = {label for label in own if not _lies_within(frozenset(term) - {label}, earlier)}
         if needs_constant and own:
-            in_full.add(min(own, key=appearance.__getitem__))
+            in_full.add(own[0])
             needs_constant = False
         spanned.update(map(frozenset, margins_of(term, in_full)))
         earlier.add(frozenset(term))

@@ -32,8 +32,8 @@ def _conform(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return left, right
 
 
-def _single(converted: pd.Series) -> Vector:
-    """Return `converted` in a form that pandas pairs by position."""
+def _single(converted: pd.Series) -> object:
+    """Return a vector in a form that pandas pairs by position, or repeats."""
     return converted.iloc[0] if len(converted) == 1 else converted.reset_index(drop=True)
 
 
@@ -42,7 +42,7 @@ def _arithmetic(apply: Callable, left: Vector, right: Vector) -> Vector:
     if kinds & _TIMES:
         return _on_times(apply, left, right)
     if kinds == {"text"} and apply is operator.add:
-        return shaped(_single(text(left)) + _single(text(right)), left, right)
+        return shaped(apply(_single(text(left)), _single(text(right))), left, right)
     result = apply(*_conform(numbers(left), numbers(right)))
     # Arguments such as a degree must stay whole; float64 keeps 9^9^9 from taking for ever.
     if isinstance(left, int) and isinstance(right, int) and float(result).is_integer():
@@ -53,7 +53,7 @@ def _arithmetic(apply: Callable, left: Vector, right: Vector) -> Vector:
 def _on_times(apply: Callable, left: Vector, right: Vector) -> Vector:
     """Do arithmetic on dates and durations. A number that is added or subtracted counts days."""
 
-    def convert(x: Vector) -> Vector:
+    def convert(x: Vector) -> object:
         if kind(x) in _TIMES:
             return _single(times(x))
         unit = DAY if apply in (operator.add, operator.sub) else 1
@@ -66,7 +66,7 @@ def _alike(left: Vector, right: Vector) -> tuple[pd.Series, pd.Series]:
     """Bring two vectors to one type, in which they can be compared."""
     kinds = {kind(left), kind(right)}
     if "date" in kinds and kinds <= {"date", "text"}:
-        return times(left), times(right)
+        return _in_one_zone(times(left), times(right))
     if kinds <= _NUMERIC:
         return series(numbers(labels(left))), series(numbers(labels(right)))
     if "text" in kinds and kinds & _NUMERIC:
@@ -79,12 +79,19 @@ def _alike(left: Vector, right: Vector) -> tuple[pd.Series, pd.Series]:
     return labels(left), labels(right)
 
 
+def _in_one_zone(left: pd.Series, right: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Read dates that have no time zone in that of the others."""
+    zone = left.dt.tz or right.dt.tz
+    left, right = (x if x.dt.tz else x.dt.tz_localize(zone) for x in (left, right))
+    return left, right
+
+
 def _is_number(spelled: str) -> bool:
     return not pd.isna(pd.to_numeric(spelled, errors="coerce"))
 
 
 def _compare(apply: Callable, left: Vector, right: Vector) -> Vector:
-    if np.ndim(left) == 2 or np.ndim(right) == 2:
+    if any(isinstance(x, np.ndarray) and x.ndim == 2 for x in (left, right)):
         first, second = _conform(numbers(left), numbers(right))
         return logical(apply(first, second), np.isnan(first) | np.isnan(second))
     by_level = apply not in (operator.eq, operator.ne) and any(map(_has_levels, (left, right)))

@@ -7,7 +7,8 @@ MAX_TERMS = 10_000
 MAX_TERM_PRODUCTS = 1_000_000
 MAX_CATEGORIES_IN_TERM = 10
 MAX_NESTING = 100
-MAX_SEQUENCE = 1_000_000
+MAX_SEQUENCE = 100_000
+MAX_SPLINE_DEGREE = 100
 #: A design wider than it is long cannot be fitted. Up to this width it is built all the same, so
 #: that the check of rank can count its columns together with the lags.
 MAX_SURPLUS_WIDTH = 2_000

@@ -1,6 +1,6 @@
 """Functions that reduce columns to a few numbers, or write a few numbers down.
 
-Summaries pass over missing values whatever ``na.rm`` says: ``missing=`` decides about those rows.
+Summaries pass over missing values. Without ``na.rm=TRUE`` the caller counts those rows as missing.
 """
 
 from collections.abc import Callable

@@ -11,10 +11,13 @@ from numpy.typing import NDArray
 from spatial_zoo.design import vectors
 from spatial_zoo.design.categories import Categories
 from spatial_zoo.design.columns import as_floats, dates_as_text, get_column, numbers_as_text
-from spatial_zoo.design.evaluation import Columns, State, learn, replay
+from spatial_zoo.design.evaluation import Columns, State
 from spatial_zoo.design.expressions import Expression
+from spatial_zoo.design.learning import Outcome, learn, replay
 from spatial_zoo.design.tokens import quote
 from spatial_zoo.errors import DataError, FormulaError, SpatialZooError, listing
+
+_ABOUT_CALL = re.compile(r"^\S+\(\) ")
 
 type Role = Literal["term", "response", "offset", "trial count"]
 
@@ -88,10 +91,10 @@ def _compute(
     for name in expression.columns:
         column = get_column(data, name, named_by)
         columns[name] = (column if rows is None else column.iloc[rows]).reset_index(drop=True)
-    result, state = _evaluate(expression, columns, state)
+    outcome = _evaluate(expression, columns, state)
     if not columns:  # The trials of cbind(k, 10 - k).
-        result, state = np.full(size, result), State()
-    values = _classify(expression, result, size, role)
+        outcome = Outcome(np.full(size, outcome.result), State())
+    values = _classify(expression, outcome.result, size, role)
     bad = _unusable(values, role)
     absent = np.zeros(size, dtype=bool)
     for column in columns.values():
@@ -101,7 +104,8 @@ def _compute(
         numbers = [x for x in map(as_floats, columns.values()) if x is not None]
         culprits = np.logical_or.reduce([absent, *map(np.isinf, numbers)])
         bad = culprits if culprits.any() else bad
-    return Variable(Recipe(expression, role, state), values, absent & bad, bad)
+    bad = bad | outcome.passed_over
+    return Variable(Recipe(expression, role, outcome.state), values, absent & bad, bad)
 
 
 def _unusable(values: NDArray[np.float64] | Categories, role: Role) -> NDArray[np.bool_]:
@@ -113,18 +117,17 @@ def _unusable(values: NDArray[np.float64] | Categories, role: Role) -> NDArray[n
     return ~usable.reshape(len(values), -1).all(axis=1)
 
 
-def _evaluate(
-    expression: Expression, columns: Columns, state: State | None
-) -> tuple[object, State]:
+def _evaluate(expression: Expression, columns: Columns, state: State | None) -> Outcome:
     try:
         if state is None:
             return learn(expression, columns)
-        return replay(expression, columns, state), state
+        return replay(expression, columns, state)
     except (SpatialZooError, MemoryError):
         raise
     except Exception as error:  # A formula is the user's code: it can raise anything.
+        about_values = isinstance(error, TypeError) and not _ABOUT_CALL.match(str(error))
         for name, column in columns.items():
-            if isinstance(error, TypeError) and vectors.kind(column) == "text":
+            if about_values and _is_text(column) and vectors.kind(column) == "text":
                 found = numbers_as_text(column) or f"text ({listing(column.dropna().iloc[:3])})"
                 raise DataError(
                     f"{expression.label!r} cannot be computed ({_cause(error)}). The column "
@@ -139,7 +142,7 @@ def _evaluate(
 
 def _cause(error: Exception) -> str:
     """Word an error without the names of the functions behind R's."""
-    plain = re.sub(r"^\S+\(\) ", "it ", str(error))
+    plain = _ABOUT_CALL.sub("it ", str(error))
     if re.match(r"it takes .* positional arguments? but", plain):
         return "it has too many arguments"
     return (
