@@ -36,21 +36,17 @@ def choose_blocks(
     terms: Sequence[Labels], terms_in_r: Sequence[Labels], categories: Container[str]
 ) -> dict[Labels, list[Block]]:
     """Return the blocks of columns of each term. `terms_in_r` has R's order of them."""
-    # Main effects are coded before interactions, as in R, wherever the user wrote them.
-    ordered = sorted(terms, key=len)
     in_r = _spanned_in_r(sorted(terms_in_r, key=len), categories)
     taken: set[frozenset[str]] = set()
     blocks = {}
-    left_out = []
-    for term in ordered:
-        new = [margin for margin in margins_of(term, categories) if frozenset(margin) not in taken]
-        taken.update(map(frozenset, new))
-        left_out += [":".join(margin) or "1" for margin in new if frozenset(margin) not in in_r]
-        blocks[term] = _merge(
-            tuple(Part(label, label in categories) for label in margin)
-            for margin in new
-            if frozenset(margin) in in_r
-        )
+    # Main effects are coded before interactions, as in R, wherever the user wrote them.
+    for term in sorted(terms, key=len):
+        free = in_r[frozenset(term)] - taken
+        taken |= free
+        own = [margin for margin in margins_of(term, categories) if frozenset(margin) in free]
+        blocks[term] = _merge(tuple(Part(x, x in categories) for x in margin) for margin in own)
+    every = {frozenset(m): m for term in terms for m in margins_of(term, categories)}
+    left_out = [":".join(margin) or "1" for key, margin in every.items() if key not in taken]
     if left_out:
         warn(
             f"As in R, a category is coded by contrasts although the formula lacks "
@@ -61,22 +57,24 @@ def choose_blocks(
     return blocks
 
 
-def _spanned_in_r(ordered: Sequence[Labels], categories: Container[str]) -> set[frozenset[str]]:
-    """Return the margins that R's columns span.
+def _spanned_in_r(
+    ordered: Sequence[Labels], categories: Container[str]
+) -> dict[frozenset[str], set[frozenset[str]]]:
+    """Return the margins that R's columns span, for each term.
 
     R gives a category contrasts if the rest of its term lies within an earlier term. Without an
     intercept, the first category of all gets a column for each level.
     """
     needs_constant = () not in ordered
     earlier: set[frozenset[str]] = {frozenset()}
-    spanned: set[frozenset[str]] = set()
+    spanned = {}
     for term in ordered:
         own = [label for label in term if label in categories]
         in_full = {label for label in own if not _lies_within(frozenset(term) - {label}, earlier)}
         if needs_constant and own:
             in_full.add(own[0])
             needs_constant = False
-        spanned.update(map(frozenset, margins_of(term, in_full)))
+        spanned[frozenset(term)] = set(map(frozenset, margins_of(term, in_full)))
         earlier.add(frozenset(term))
     return spanned
 

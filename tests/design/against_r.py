@@ -63,7 +63,7 @@ def match(ours, theirs):
     one, other = span(ours), span(theirs)
     aliased = ours.shape[1] < theirs.shape[1]
     if aliased and np.allclose(one @ one.T, other @ other.T, atol=1e-6):
-        return "same span"
+        return "same span" if one.shape[1] < len(ours) else "too wide to tell"
     return None
 
 

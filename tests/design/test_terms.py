@@ -31,6 +31,11 @@ def test_a_margin_that_r_takes_for_granted_is_reported(houses):
     assert design.names[2:] == ("age:type[T.flat]", "age:type[T.semi]")
 
 
+def test_a_margin_goes_to_the_term_that_has_it_in_r(houses):
+    design = build_design("price ~ age:rooms + age:type + age:C(year):C(rooms > 3)", houses)
+    assert [len(columns) for columns in design.terms.values()] == [1, 2, 4]
+
+
 def test_offsets_add_up_and_take_no_column(houses):
     design = build_design("price ~ offset(log(rooms)) + age + offset(crime - mean(crime))", houses)
     expected = (np.log(houses.rooms) + houses.crime - houses.crime.mean()).to_numpy()
