@@ -1,5 +1,7 @@
 """The algebra of terms, offsets, cbind, and the limits on expansion."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,7 +135,6 @@ UNBOUNDED = {
     "intervals": "cut(age, 1e10)",
     "sequence": "I(age %in% 1:1e10)",
     "brackets": "(" * 3000 + "age" + ")" * 3000,
-    "signs": "I(" + "-" * 3000 + "age)",
 }
 
 
@@ -141,6 +142,13 @@ UNBOUNDED = {
 def test_work_without_bound_is_refused(houses, name):
     with pytest.raises(LimitError):
         build_design(f"price ~ {UNBOUNDED[name]}", houses)
+
+
+def test_nesting_past_the_interpreters_own_limit_is_refused(houses):
+    # PyTensor raises this limit when it is imported.
+    signs = "-" * sys.getrecursionlimit()
+    with pytest.raises(LimitError, match="nests too deeply"):
+        build_design(f"price ~ I({signs}age)", houses)
 
 
 def test_a_tower_of_powers_overflows_at_once(houses):
