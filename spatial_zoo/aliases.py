@@ -32,7 +32,9 @@ type Numbers = float | np.ndarray
 type Parameters = Mapping[str, Tensor]
 type Values = Mapping[str, np.ndarray]
 #: A fixed graph, as users give it.
-type Weights = libpysal.graph.Graph | libpysal.weights.W | sparse.sparray | np.ndarray
+type Weights = (
+    libpysal.graph.Graph | libpysal.weights.W | pd.DataFrame | Mapping | sparse.sparray | np.ndarray
+)
 #: The name of a column of the data, or its values.
 type Column = str | Sequence[float] | np.ndarray | pd.Series
 type Prior = Tensor | Callable | VariableFactory | str

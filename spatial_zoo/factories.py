@@ -10,6 +10,7 @@ import pymc as pm
 from spatial_zoo.aliases import Weights
 from spatial_zoo.builder.build import build
 from spatial_zoo.errors import suggestion
+from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
 from spatial_zoo.specification.options import Options
 from spatial_zoo.specification.specify import specify
@@ -26,8 +27,8 @@ formula : str
     Such as ``"log(price) ~ rooms + C(kind)"``. It is Python code: never take one from a stranger.
 data : DataFrame or GeoDataFrame
     One row for each place, indexed by its id.
-weights : libpysal Graph or W, SciPy or NumPy matrix, or LearnedKNN
-    A graph is matched to ``data.index`` by id, and a matrix by position.
+weights : libpysal Graph or W, DataFrame, dict, SciPy or NumPy matrix, or LearnedKNN
+    A matrix is matched to the rows by position, and the others to ``data.index`` by id.
 priors : str or dict, default "default"
     "default", "adaptive", "conjugate", "flat" or "jeffreys"; or priors by parameter name, over the
     default. Each is an unnamed PyMC distribution, a function ``(name, dims) -> variable``, or an
@@ -91,6 +92,7 @@ class Factory[**P](Protocol):
 def _factory[**P](model_type: ModelType, keywords: Callable[P, Options]) -> Factory[P]:
     known = inspect.signature(keywords).parameters
 
+    @graph_work()
     def factory(
         formula: str, data: pd.DataFrame, weights: Weights | LearnedKNN | None = None, **given: Any
     ) -> pm.Model:

@@ -9,6 +9,16 @@ MAX_POINTWISE = 500_000_000
 MAX_MODELS = 20_000
 MAX_DESIGN_VALUES = 1_000_000_000
 MAX_FILE_BYTES = 2_000_000_000
+# What a formula may expand to.
+MAX_TERMS = 10_000
+MAX_TERM_PRODUCTS = 1_000_000
+MAX_CATEGORIES_IN_TERM = 10
+MAX_NESTING = 100
+MAX_SEQUENCE = 100_000
+MAX_SPLINE_DEGREE = 100
+#: A design wider than it is long cannot be fitted. Up to this width it is built all the same, so
+#: that the check of rank can count its columns together with the lags.
+MAX_SURPLUS_WIDTH = 2_000
 #: Work with a value for each draw and place goes in batches of about this many values.
 BATCH = 2_000_000
 
@@ -34,10 +44,27 @@ def check_design(rows: int, columns: int, remedy: str) -> None:
     _check(rows * columns, MAX_DESIGN_VALUES, what, remedy)
 
 
+def check_formula(count: float, limit: int, what: str, remedy: str) -> None:
+    """Refuse a formula that needs more than `limit` of something."""
+    if count > limit:
+        raise LimitError(f"The formula needs more than {limit:,} {what}, the limit. {remedy}")
+
+
+def check_width(rows: int, columns: int, remedy: str) -> None:
+    """Refuse far more columns than `rows` rows can fit, or more values than a design may hold."""
+    limit = max(rows, MAX_SURPLUS_WIDTH)
+    if columns > limit:
+        raise LimitError(
+            f"The formula needs {columns:,} columns or more; with {rows:,} rows the limit is "
+            f"{limit:,}. {remedy}"
+        )
+    check_design(rows, columns, remedy)
+
+
 def check_bytes(size: int) -> None:
-    """Refuse a text file or a workbook that unpacks to more than `MAX_FILE_BYTES`."""
+    """Refuse a file that unpacks to more than `MAX_FILE_BYTES`."""
     remedy = "Keep only the columns you need, or save the file as Parquet."
-    _check(size, MAX_FILE_BYTES, "bytes of text or more", remedy)
+    _check(size, MAX_FILE_BYTES, "bytes or more", remedy)
 
 
 def check_models(models: int) -> None:

@@ -93,7 +93,7 @@ def _mixture(
 
 
 def _given_field(batch: Group, likelihood: Latent) -> np.ndarray:
-    seen = np.flatnonzero(~batch.spec.missing)
+    seen = np.flatnonzero(batch.spec.scored)
     return likelihood.at(seen).log_density(batch.spec.y[seen], batch.unknown[:, seen], batch.values)
 
 

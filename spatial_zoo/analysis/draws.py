@@ -12,6 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from spatial_zoo.aliases import Fitted
+from spatial_zoo.builder.labels import places
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError, listing
 from spatial_zoo.inference.ml.result import MLResult
@@ -57,7 +58,9 @@ class Group:
         """The field where the data do not give it, draws by those places."""
         if not self.spec.unknown.any():
             return np.empty((len(self.positions), 0))
-        return self.values[self.spec.likelihood.unknown]
+        likelihood = self.spec.likelihood.at(self.spec.missing)
+        values = self.values[likelihood.unknown]
+        return values - likelihood.shift if np.ndim(likelihood.shift) else values
 
     def mix(self, function: Callable[[Equation], np.ndarray]) -> np.ndarray:
         """Return ``function(structure)``, whose last axis is over draws, at each draw's own W."""
@@ -219,7 +222,7 @@ def _check_specification(spec: Specification, saved: Mapping[str, Any]) -> None:
 
 def _check_response(spec: Specification, idata: xr.DataTree) -> None:
     if "observed_data" in idata.children and "y" in idata["observed_data"]:
-        theirs, ours = np.sort(idata["observed_data"]["y"]), np.sort(spec.y[~spec.missing])
+        theirs, ours = np.sort(idata["observed_data"]["y"]), np.sort(spec.design.y[~spec.missing])
         if theirs.shape != ours.shape or not np.allclose(theirs, ours):
             raise _foreign("they were fitted to another response")
 
@@ -239,14 +242,10 @@ def _aligned(spec: Specification, posterior: xr.Dataset, own: Iterable[str]) -> 
         beta = posterior["beta"].transpose("chain", "draw", ...)
         posterior = posterior.assign(beta=(("chain", "draw", "coef"), beta.to_numpy()))
         posterior = posterior.assign_coords(coef=list(spec.names)[: beta.shape[-1]])
-    labels = {
-        "coef": pd.Index(spec.names),
-        "area": spec.index,
-        "area_missing": spec.index[spec.missing],
-    }
+    labels = {"coef": pd.Index(spec.names), **places(spec)}
     for dim, wanted in labels.items():
         if dim in posterior.indexes and not posterior.indexes[dim].equals(wanted):
-            order = posterior.indexes[dim].astype(str).get_indexer(wanted.astype(str))
+            order = posterior.indexes[dim].map(str).get_indexer(wanted.map(str))
             if len(order) != posterior.sizes[dim] or (order < 0).any():
                 raise _foreign(f"their {dim} labels are {listing(posterior.indexes[dim])}")
             posterior = posterior.isel({dim: order})

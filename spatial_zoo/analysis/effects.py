@@ -23,6 +23,7 @@ from spatial_zoo.specification.equation import Equation
 from spatial_zoo.specification.spec import Specification
 
 _KINDS = ("direct", "indirect", "total")
+_SUMMARY = ["mean", "sd", "lower", "upper", "p_positive"]
 
 
 def _coefficients(draws: Draws) -> tuple[list[str], np.ndarray]:
@@ -139,6 +140,10 @@ def impacts_summary(effects: xr.Dataset, prob: float = 0.95) -> pd.DataFrame:
         raise ModelError("impacts_summary takes the result of sz.impacts(model, idata).")
     if not 0 < prob < 1:
         raise ModelError(f"prob must lie between 0 and 1, not {prob!r}.")
+    dims = ["coef", "effect", *(["order"] if "order" in effects.dims else [])]
+    if effects.sizes.get("coef") == 0:
+        rows = pd.MultiIndex.from_tuples([], names=dims)
+        return pd.DataFrame(index=rows, columns=_SUMMARY, dtype=float)
     values, sample = effects[list(_KINDS)].to_dataarray("effect"), ("chain", "draw")
     columns = {
         "mean": values.mean(sample),
@@ -147,7 +152,6 @@ def impacts_summary(effects: xr.Dataset, prob: float = 0.95) -> pd.DataFrame:
         "upper": values.quantile((1 + prob) / 2, sample).drop_vars("quantile"),
         "p_positive": (values > 0).mean(sample),
     }
-    dims = ["coef", "effect", *(["order"] if "order" in values.dims else [])]
     return xr.Dataset(columns).to_dataframe(dim_order=dims)
 
 

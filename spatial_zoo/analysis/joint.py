@@ -70,5 +70,11 @@ def joint_design(
         raise WeightsError(
             "Give error_weights to predict exactly when the model was built with them."
         )
-    W, W_error = read_graphs(spec.model_type, weights, error_weights, options.standardize, index)
-    return replace(joint, graph=W, W_error=W_error)
+    try:
+        graphs = read_graphs(spec.model_type, weights, error_weights, options.standardize, index)
+    except WeightsError as error:
+        raise WeightsError(
+            f"predict needs one joint graph, of the {len(spec.y):,} fitted places and the "
+            f"{len(new_data):,} new ones, even if no link joins the two sets. {error}"
+        ) from None
+    return replace(joint, graph=graphs[0], W_error=graphs[1])

@@ -74,7 +74,11 @@ def predict(
     spatial = joint_design(spec, new_data, weights, error_weights)
     check_pointwise(draws.size, len(new_data))
     draws = _valid_on(spatial, draws, kind, rng)
-    responses = spec.likelihood.on_new(new_data) if kind == "conditional" else None
+    responses = None
+    if kind == "conditional" or not spec.likelihood.latent:
+        design = spec.design
+        responses = spec.likelihood.on_new(new_data).with_trials(design.trials_at(new_data))
+        responses = responses.with_offset(design.offset_at(new_data))
 
     result = np.empty((draws.size, len(new_data)))
     for group in draws.groups(spatial):

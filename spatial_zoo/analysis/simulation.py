@@ -10,6 +10,7 @@ import pymc as pm
 
 from spatial_zoo.aliases import Seed, Weights
 from spatial_zoo.builder.snapshot import spec_of
+from spatial_zoo.design import numeric_column
 from spatial_zoo.errors import ModelError, listing, suggestion
 from spatial_zoo.seeds import generator
 from spatial_zoo.specification.options import Options
@@ -60,8 +61,12 @@ def simulate(
         # Zeros and ones are a valid response under every built-in likelihood.
         coins = np.random.default_rng(0).permutation(len(data)) % 2
         left, _, right = formula.rpartition("~")
+        for role in options.keys() & {"exposure", "trials"}:
+            if options[role] is not None:
+                coins *= numeric_column(data, options[role], role) > 0
         # The old response must not come back as a covariate through a dot.
         old = (set(re.findall(r"[\w.]+", left)) - set(re.findall(r"[\w.]+", right))) & set(data)
+        old -= {value for value in options.values() if isinstance(value, str)}
         data = data.drop(columns=list(old)).assign(**{_PLACEHOLDER: coins})
         model = model(f"{_PLACEHOLDER} ~ {right}", data, weights, **options)
     elif formula is not None or data is not None or weights is not None:

@@ -8,20 +8,21 @@ from spatial_zoo.aliases import Parameters, Tensor
 from spatial_zoo.builder.coefficients import add_coefficients
 from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate, given_field
+from spatial_zoo.builder.labels import as_coords
 from spatial_zoo.builder.latent import Approximation, Standardise
 from spatial_zoo.builder.snapshot import attach
 from spatial_zoo.errors import ModelError
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.ops.distributions import Between, data
+from spatial_zoo.ops.internals import asked_by_smc
+from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.specification.spec import Specification
 
 
+@graph_work()
 def build(spec: Specification) -> pm.Model:
     """Return the PyMC model of a specification."""
-    coords = {"coef": spec.names, "area": spec.index.tolist()}
-    if spec.missing.any():
-        coords["area_observed"] = spec.index[~spec.missing].tolist()
-        coords["area_missing"] = spec.index[spec.missing].tolist()
+    coords = {"coef": spec.names, **as_coords(spec)}
     with pm.Model(model=None, coords=coords) as model:
         p = {name: prior.create(name) for name, prior in spec.priors.scalars.items()}
         if isinstance(spec.likelihood, Latent):
@@ -43,23 +44,30 @@ def _with_mean(
 def _add_direct(model: pm.Model, symbolic: SymbolicEquation, p: Parameters) -> None:
     """Add a response that follows the processes itself."""
     spec = symbolic.spec
+    y = spec.design.y
     if not spec.missing.any():
-        variable = symbolic.variable(
-            _with_mean(symbolic, p, given_field(symbolic, p, spec.y)), spec.y
-        )
-        model.register_rv(variable, "y", observed=data(spec.y), dims=("area",))
+        variable = symbolic.variable(_with_mean(symbolic, p, given_field(symbolic, p, spec.y)), y)
+        model.register_rv(variable, "y", observed=data(y), dims=("area",))
         return
 
     seen, absent = np.flatnonzero(~spec.missing), np.flatnonzero(spec.missing)
     lower, upper = spec.bounds
     margin = np.minimum(np.nanstd(spec.y) / 4, (upper - lower) / 2)
-    guess = spec.y.copy()
-    guess[absent] = np.clip(np.nanmean(spec.y), lower + margin, upper - margin)
-    p = _with_mean(symbolic, p, given_field(symbolic, p, guess))
+    guess = y.copy()
+    guess[absent] = np.clip(
+        np.nanmean(spec.y) + spec.likelihood.at(absent).shift, lower + margin, upper - margin
+    )
+    p = _with_mean(symbolic, p, given_field(symbolic, p, guess - spec.likelihood.shift))
 
     # The joint density does not split over places, so y carries all of it. Each of the two
     # variables draws from its own marginal distribution.
     def within(value: Tensor, q: Parameters) -> Tensor:
+        if asked_by_smc():
+            raise ModelError(
+                "pm.sample_smc needs the prior density of the missing responses, which has no "
+                "closed form, and would give wrong draws and evidence. Use sz.fit and "
+                "sz.marginal_likelihood."
+            )
         return pt.switch(pt.all((value >= lower) & (value <= upper)), 0.0, -np.inf)
 
     def joint(value: Tensor, q: Parameters) -> Tensor:
@@ -74,7 +82,7 @@ def _add_direct(model: pm.Model, symbolic: SymbolicEquation, p: Parameters) -> N
         default_transform=Between(lower, upper, guess[absent], np.nanstd(spec.y) / 4),
     )
     variable = symbolic.variable(p | {"missing": missing}, guess[seen], seen, joint)
-    model.register_rv(variable, "y", observed=data(spec.y[seen]), dims=("area_observed",))
+    model.register_rv(variable, "y", observed=data(y[seen]), dims=("area_observed",))
 
 
 def _add_latent(

@@ -7,13 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
 
 from spatial_zoo.aliases import Parameters, Tensor
 from spatial_zoo.builder.adaptive import add_adaptive
 from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate
 from spatial_zoo.ops.distributions import Noise, Whiten, data, define
+from spatial_zoo.ops.internals import default_transform, label_of
 from spatial_zoo.ops.symbolic import SYMBOLIC
 from spatial_zoo.priors.coefficients import CONJUGATE_SD
 
@@ -30,7 +30,7 @@ def add_coefficients(
         if prior.user.build is not None:
             return prior.user.build()
         dist = change_dist_size(prior.user.dist, (), expand=True)
-        if _default_transform(dist.owner.op, dist) is not None:
+        if default_transform(dist) is not None:
             return model.register_rv(dist, "beta", dims=("coef",))
 
     numeric_Z = symbolic.spec.equation.Z
@@ -44,7 +44,7 @@ def add_coefficients(
     shape = estimate.with_prior(mean, prior_root)
 
     if dist is not None:
-        label = dist.owner.op._print_name[0]
+        label = label_of(dist.owner.op)
         functions = lambda noise, q: q["prior"], lambda x, q: pm.logp(q["prior"], x).sum()
         parameters = {"prior": dist}
     elif prior.kind == "flat":

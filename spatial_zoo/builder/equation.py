@@ -8,7 +8,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from spatial_zoo.aliases import Parameters, Tensor
+from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.ops.distributions import Noise, data, define
+from spatial_zoo.ops.internals import asked_pointwise
 from spatial_zoo.ops.symbolic import SYMBOLIC, DecayingNeighbors
 from spatial_zoo.processes import Process
 from spatial_zoo.specification.spec import Specification
@@ -66,17 +68,25 @@ class SymbolicEquation:
         return valid, safe[0], safe[1]
 
     def draw(self, noise: Noise, p: Parameters) -> Tensor:
-        """Return a random field."""
+        """Return a random field, with the offset that makes it the response."""
         lag, error = self.processes(p)
         rho, rho_error = self.spec.rhos(p)
         e = self.spec.likelihood.symbolic_innovations(self.n, self._with_fixed(p), noise)
         u = p["sigma"] * error.solve(rho_error, e, SYMBOLIC)
-        return lag.solve(rho, p["mean"] + u, SYMBOLIC)
+        return lag.solve(rho, p["mean"] + u, SYMBOLIC) + data(self.spec.likelihood.shift)
 
     def log_density(self, value: Tensor, p: Parameters) -> Tensor:
         """Return log|L| + log|M| - n log sigma + log p(e), for e = M (L y - Z beta) / sigma."""
         lag, error = self.processes(p)
         valid, rho, rho_error = self.rhos(p)
+        if np.ndim(shift := self.spec.likelihood.shift):
+            value = value - data(shift)
+        if asked_pointwise() and not self.spec.likelihood.latent:
+            warn(
+                "The log likelihood of a spatial model is one number for all places, so az.loo "
+                "would see a single observation. Use sz.loo, which leaves out one place at a time.",
+                AccuracyWarning,
+            )
         u = (lag.apply(rho, value, SYMBOLIC) - p["mean"]) / p["sigma"]
         total = self.spec.likelihood.symbolic_density(error, rho_error, u, self._with_fixed(p))
         total += lag.log_det(rho, SYMBOLIC) + error.log_det(rho_error, SYMBOLIC)

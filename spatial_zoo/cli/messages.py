@@ -48,6 +48,10 @@ _REMEDIES = [
     (r"^(nu|exposure|trials) (belongs|must)", r"--\1 \2"),
     (r"(which|given for) (censored|exposure|trials)\b", r"\1 --\2"),
     (r"(^|which |given for )case_weights\b", r"\1--case-weights"),
+    (r"\b[Tt]he missing_codes option\b", "--missing-code"),
+    (r", as in data\.set_geometry\(data\.buffer\(([^)]*)\)\)", r" with a buffer of \1"),
+    (r"sorting and reset_index\(\)", "sorting and numbering again"),
+    (r"(read\(path, )?ids=data\.index\)?", "--id COLUMN"),
     # These remedies exist only in Python.
     (r" A function \(field, data\) -> distribution also works\.", ""),
     (r" To change single priors pass a dict, .*\}\.| For a prior, use priors=.*\}\.", ""),

@@ -38,7 +38,7 @@ class Request:
         str | None,
         typer.Argument(
             metavar="DATA",
-            help="A GIS, CSV, Excel or Parquet file, or the name of an example data set.",
+            help="A GIS, CSV, Excel, Parquet, Stata, R or ZIP file, or an example's name.",
         ),
     ] = None
     formula: Annotated[
@@ -59,7 +59,7 @@ class Request:
         _what(
             "--weights",
             "WEIGHTS",
-            "queen, rook, knn:K, band:DISTANCE, learned, a GAL or GWT file, or bundled (an "
+            "queen, rook, knn:K, band:DISTANCE, learned, a file such as a GAL, or bundled (an "
             "example's own graph). symmetric:knn:K makes links run both ways. For compare, "
             "repeat it.",
         ),
@@ -74,7 +74,10 @@ class Request:
     crs: Annotated[
         str | None, _file("--crs", "CODE", "The coordinate system, such as EPSG:4326.")
     ] = None
-    layer: Annotated[str | None, _file("--layer", "NAME", "The layer of a GIS file.")] = None
+    layer: Annotated[
+        str | None,
+        _file("--layer", "NAME", "The layer of a GIS file, or the table in a ZIP or R file."),
+    ] = None
     sheet: Annotated[str | None, _file("--sheet", "NAME", "The sheet of a workbook.")] = None
     encoding: Annotated[
         str | None, _file("--encoding", "NAME", "A legacy code page, such as cp1250.")
@@ -83,6 +86,12 @@ class Request:
         str | None, _file("--separator", "CHAR", "What parts values: a character, tab or space.")
     ] = None
     decimal: Annotated[str | None, _file("--decimal", "CHAR", "The decimal mark: . or ,")] = None
+    missing_codes: Annotated[
+        list[str] | None,
+        _file(
+            "--missing-code", "TEXT", "What stands for no value, not the usual codes. Repeat it."
+        ),
+    ] = None
 
     priors: Annotated[
         str,

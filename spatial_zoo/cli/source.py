@@ -13,7 +13,17 @@ from spatial_zoo.datasets.catalogue import CATALOGUE
 from spatial_zoo.errors import DataError, DataWarning, FormulaError, suggestion, warn
 from spatial_zoo.weights.files import id_column, numbers_records
 
-_READER_OPTIONS = ("id", "coordinates", "crs", "layer", "sheet", "encoding", "separator", "decimal")
+_READER_OPTIONS: tuple[str, ...] = (
+    "id",
+    "coordinates",
+    "crs",
+    "layer",
+    "sheet",
+    "encoding",
+    "separator",
+    "decimal",
+)
+_READER_OPTIONS += ("missing_codes",)
 
 
 @dataclass(frozen=True)
@@ -32,8 +42,9 @@ def read_source(source: str, request: Request, weights_files: Sequence[str]) -> 
     options = {name: getattr(request, name) for name in _READER_OPTIONS}
     if source in CATALOGUE:
         if given := [name for name, value in options.items() if value is not None]:
+            flag = given[0].replace("missing_codes", "missing-code")
             raise DataError(
-                f"--{given[0]} is for reading files, and {source!r} is an example data set. "
+                f"--{flag} is for reading files, and {source!r} is an example data set. "
                 f"Leave it out, or write ./{source} for a file of that name."
             )
         call = Call("datasets.load", source)

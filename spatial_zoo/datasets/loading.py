@@ -66,12 +66,13 @@ def weights(name: str) -> "Graph":
         lattice for ``"wheat"``, and the published contiguity for the others.
     """
     from spatial_zoo.weights import lattice, read
+    from spatial_zoo.weights.keying import Keying, keyed
 
     dataset = _lookup(name)
     if dataset.graph is None:
         data = load(name)
         return lattice(data["row"], data["col"])
-    return read(_path(dataset, dataset.graph))
+    return keyed(read(_path(dataset, dataset.graph)), Keying.IDS)
 
 
 def _lookup(name: str) -> Dataset:

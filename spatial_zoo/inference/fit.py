@@ -17,6 +17,7 @@ from spatial_zoo.inference.shrinkage import warn_of_shrinkage
 from spatial_zoo.limits import check_draws
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.seeds import integer_seed
+from spatial_zoo.specification.identification import warn_if_unidentified
 from spatial_zoo.specification.spec import Specification
 
 _DIMS = {"beta": ("coef",), "width": ("block",)}
@@ -76,6 +77,8 @@ def fit(
     spec = snapshot.spec if snapshot is not None and snapshot.same_response(model) else None
     unchanged = snapshot is not None and snapshot.same_density(model)
     untouched = unchanged and snapshot is not None and snapshot.names == set(model.named_vars)
+    if spec is not None:
+        warn_if_unidentified(spec)
     if spec is not None and spec.exact and untouched and method != "nuts":
         if unknown := sorted(set(sample_kwargs) - _TUNING):
             raise ModelError(
@@ -116,7 +119,7 @@ def _as_tree(
     if "width" in values:
         coords["block"] = list(spec.priors.beta.blocks)
     attrs = {"inference_library": "spatial_zoo", "sample_dims": ["chain", "draw"]}
-    observed = xr.Dataset({"y": ("area", spec.y.copy())}, {"area": spec.labels})
+    observed = xr.Dataset({"y": ("area", spec.design.y.copy())}, {"area": spec.labels})
     return xr.DataTree.from_dict(
         {"posterior": xr.Dataset(variables, coords, attrs), "observed_data": observed}
     )

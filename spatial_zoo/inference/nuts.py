@@ -1,5 +1,6 @@
 """The general engine: PyMC's NUTS, with defaults and checks that suit these models."""
 
+import multiprocessing
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,11 @@ import pymc as pm
 import xarray as xr
 
 from spatial_zoo import progress
-from spatial_zoo.errors import SamplingWarning, listing, warn
+from spatial_zoo.builder.labels import restore_ids
+from spatial_zoo.errors import ModelError, SamplingWarning, listing, warn
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.limits import check_pointwise
+from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.specification.spec import Specification
 
 _MAX_RHAT = 1.02
@@ -21,15 +24,26 @@ def sample(
     """Run `pm.sample`; `spec` is None for a model that no factory built."""
     if spec is not None:
         check_pointwise(draws * chains, int(spec.unknown.sum()), "Ask for fewer draws or chains.")
+        if single := [rv.name for rv in model.free_RVs if rv.dtype == "float32"]:
+            raise ModelError(
+                f"These models need double precision, and {listing(single)} was made under "
+                "floatX='float32'. Create it inside pytensor.config.change_flags(floatX='float64')."
+            )
     options["progressbar"] = progress.enabled() and options.get("progressbar", True)
     options.setdefault("quiet", not options["progressbar"])
     options.setdefault("tune", 1000)
-    if "nuts" not in options and "step" not in options:
-        options.setdefault(
-            "target_accept", 0.95 if spec is not None and spec.likelihood.latent else 0.9
-        )
-    idata = pm.sample(draws, chains=chains, random_seed=seed, model=model, **options)
+    if "nuts" in options:
+        options["nuts"] = dict(options["nuts"])  # PyMC writes into it.
+    if "step" not in options and "target_accept" not in options.get("nuts", ()):
+        latent = spec is not None and spec.likelihood.latent
+        options.setdefault("target_accept", 0.95 if latent else 0.9)
+    # A worker of Dask or of a process pool may have no children, which PyMC's own samplers need.
+    if multiprocessing.current_process().daemon:
+        options.setdefault("cores", 1)
+    with graph_work(double=spec is not None):
+        idata = pm.sample(draws, chains=chains, random_seed=seed, model=model, **options)
     if spec is not None:
+        restore_ids(spec, idata)
         _check(idata, spec)
         if (
             isinstance(spec.likelihood, Latent)

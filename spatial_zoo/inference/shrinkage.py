@@ -24,9 +24,9 @@ def _regression(
         U, R = np.linalg.qr(equation.Z * weight[:, None])
         return R, (equation.lag.apply(rho, rough.start) + rough.guess - rough.start) * weight @ U
     if spec.missing.any() or spec.spatial.learned is not None:
-        y = spec.y.copy()
+        y = spec.design.y.copy()
         y[spec.missing] = typical.get("y_missing", ())
-        collapse = Collapse(equation, y)
+        collapse = Collapse(equation, y - spec.likelihood.shift)
     else:
         collapse = collapse_of(spec)
     fit = collapse.at(rho, rho_error)

@@ -105,9 +105,14 @@ def _parse_crs(crs: Any) -> Any:
 def _points(frame: pd.DataFrame, coordinates: Sequence[str], crs: Any) -> Any:
     import geopandas
 
-    from spatial_zoo.weights.points import named_as_degrees
+    from spatial_zoo.weights.degrees import (
+        latitude_first,
+        named_as_degrees,
+        plainly_named_as_degrees,
+    )
 
-    if named_as_degrees(*reversed(coordinates)):
+    geographic = crs is not None and crs.is_geographic
+    if named_as_degrees(*reversed(coordinates)) or (geographic and latitude_first(*coordinates)):
         coordinates = list(reversed(coordinates))
     axes = []
     for name in coordinates:
@@ -122,7 +127,8 @@ def _points(frame: pd.DataFrame, coordinates: Sequence[str], crs: Any) -> Any:
     x, y = axes
     known = np.isfinite(x) & np.isfinite(y)
     outside = known & ((np.abs(x) > 360) | (np.abs(y) > 90))
-    if crs is None and named_as_degrees(*coordinates):
+    likely = named_as_degrees(*coordinates) and not outside.any()
+    if crs is None and (likely or plainly_named_as_degrees(*coordinates)):
         # The names do not travel with the points, and without a CRS distances would be planar.
         crs = _parse_crs("EPSG:4326")
     if crs is not None and crs.is_geographic and outside.any():

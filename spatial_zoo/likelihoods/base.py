@@ -5,7 +5,7 @@ field and e is Normal. A `ScaleMixture` changes e, and a `Latent` observes the f
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 
 from spatial_zoo.aliases import Bounds, Frozen, Function, Parameters, Scalar, Tensor, Values
 from spatial_zoo.design.options import refuse_rows
+from spatial_zoo.errors import DataError, ModelError
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.ops.distributions import Noise
 from spatial_zoo.ops.symbolic import SYMBOLIC
@@ -24,9 +25,13 @@ from spatial_zoo.processes import Process
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """`setting` is the value of the factory's keyword `option`. `on` ties it to the data's rows."""
+    """`setting` is the value of the factory's keyword `option`. `on` ties it to the data's rows.
+
+    The formula's `offset` is added to the field, outside the processes.
+    """
 
     setting: Any = None
+    offset: np.ndarray | float = field(default=0.0, kw_only=True)
 
     name: ClassVar[str]
     option: ClassVar[str] = ""
@@ -51,7 +56,17 @@ class Likelihood:
     @property
     def sketch(self) -> np.ndarray | None:
         """A number for each place that tells its data from those of another model."""
-        return None
+        return None if isinstance(self.offset, float) else np.abs(self.offset)
+
+    @property
+    def shift(self) -> np.ndarray | float:
+        """The response less the field, where the response gives the field."""
+        return self.offset
+
+    @property
+    def informative(self) -> np.ndarray | bool:
+        """Whether each place's response can take more than one value."""
+        return True
 
     def on(self, data: pd.DataFrame, kept: np.ndarray) -> Self:
         """Return the likelihood of the `kept` rows of the data."""
@@ -59,11 +74,31 @@ class Likelihood:
 
     def on_new(self, data: pd.DataFrame) -> Self:
         """Return the likelihood of places that were not fitted."""
-        return self.on(data, np.arange(len(data)))
+        return replace(self, offset=0.0).on(data, np.arange(len(data)))
+
+    def with_trials(self, trials: np.ndarray | None) -> Self:
+        """Take the numbers of trials, if the formula's left side gives them."""
+        if trials is not None:
+            raise ModelError(
+                "cbind(successes, failures) on the left needs likelihood='binomial'. Set that, or "
+                "put one response there."
+            )
+        return self
+
+    def with_offset(self, offset: np.ndarray | None) -> Self:
+        """Take the formula's offset, if it has one."""
+        if offset is None:
+            return self
+        if not np.isfinite(offset).all():
+            raise DataError(
+                f"The offset is infinite in {np.isinf(offset).sum():,} rows, as log(0) is. Only a "
+                "count with a log link can have no exposure; correct or remove those rows."
+            )
+        return replace(self, offset=offset)
 
     def at(self, places: np.ndarray) -> Self:
         """Return the likelihood of some of its places."""
-        return self
+        return self if isinstance(self.offset, float) else replace(self, offset=self.offset[places])
 
     def check(self, y: np.ndarray, index: pd.Index) -> None:
         """Refuse responses that it cannot have produced; missing ones are NaN."""
@@ -95,7 +130,7 @@ class Likelihood:
 
     def draw(self, field: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
         """Draw a response for each entry of `field`, draws by places."""
-        return field
+        return field + self.offset
 
 
 class ScaleMixture(Likelihood):
@@ -115,11 +150,15 @@ class ScaleMixture(Likelihood):
 
 
 class Latent(Likelihood):
-    """Each place's response depends on the field there. A subclass also gives `draw`."""
+    """Each place's response depends on the field there, to which it must add the `offset`."""
 
     latent = True
     censorable = False
     unknown = "field"
+
+    @property
+    def shift(self) -> float:
+        return 0.0
 
     def scales(self, y: np.ndarray, intercept: bool) -> Scales:
         return Scales(0.0, 10.0, 2.5, 1.0)

@@ -13,4 +13,4 @@ class Bernoulli(Binomial):
     option = ""
 
     def distribution(self, field: Tensor, p: Parameters) -> Tensor:
-        return pm.Bernoulli.dist(logit_p=field)
+        return pm.Bernoulli.dist(logit_p=field + self.offset)

@@ -1,5 +1,6 @@
 """Successes among a known number of trials."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -21,25 +22,31 @@ class Binomial(Counts):
     option = "trials"
     link = "logit"
 
-    def on(self, data: pd.DataFrame, kept: np.ndarray) -> Self:
-        if self.option and self.setting is None:
+    def with_trials(self, trials: np.ndarray | None) -> Self:
+        if not self.option:
+            return super().with_trials(trials)
+        if trials is None and self.setting is None:
             raise ModelError(
-                "likelihood='binomial' needs trials=, the column of the numbers of trials. For a "
-                "response of zeros and ones use 'bernoulli'."
+                "likelihood='binomial' needs trials=, the column of the numbers of trials, or "
+                "cbind(successes, failures) on the left. For zeros and ones use 'bernoulli'."
             )
-        tied = super().on(data, kept)
-        refuse_rows(tied.size % 1 != 0, data.index[kept], "trials must be whole numbers")
-        return tied
+        if trials is not None and self.setting is not None:
+            raise ModelError("cbind(...) on the left gives the trials already. Leave trials out.")
+        return self if trials is None else replace(self, size=trials)
+
+    def check(self, y: np.ndarray, index: pd.Index) -> None:
+        refuse_rows((self.size % 1 != 0) | (self.size < 0), index, "trials must be whole numbers")
+        super().check(y, index)
 
     @property
     def most(self) -> np.ndarray:
         return self.size
 
     def pooled(self, y: np.ndarray) -> float:
-        return float(special.logit((y.sum() + 0.5) / (self.size.sum() + 1)))
+        return float(special.logit((y.sum() + 0.5) / (self.size.sum() + 1)) - np.mean(self.offset))
 
     def distribution(self, field: Tensor, p: Parameters) -> Tensor:
-        return pm.Binomial.dist(data(self.size).astype("int64"), logit_p=field)
+        return pm.Binomial.dist(data(self.size).astype("int64"), logit_p=field + self.offset)
 
     def frozen(self, field: np.ndarray, values: Values) -> Frozen:
-        return stats.binom(self.size.astype(int), special.expit(field))
+        return stats.binom(self.size.astype(int), special.expit(field + self.offset))

@@ -9,8 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from spatial_zoo.aliases import Bounds, Frozen, Parameters, Tensor, Values
-from spatial_zoo.design.options import check_named, positive_column, refuse_rows
+from spatial_zoo.design import numeric_column
+from spatial_zoo.design.options import check_named, refuse_rows
 from spatial_zoo.likelihoods.base import Latent
+from spatial_zoo.ops.distributions import data as constant
 from spatial_zoo.priors.coefficients import Scales
 
 
@@ -41,28 +43,46 @@ class Counts(Latent):
 
     @property
     def sketch(self) -> np.ndarray:
-        return self.size
+        return self.size + np.abs(self.offset)
+
+    @property
+    def informative(self) -> np.ndarray:
+        return self.size > 0
+
+    def mean(self, field: Tensor) -> Tensor:
+        """Return the mean under a log link, kept just above zero, where gradients are NaN."""
+        mean = constant(self.size) * pt.exp(field)
+        return mean if self.informative.all() else mean + np.where(self.informative, 0, 1e-10)
 
     def on(self, data: pd.DataFrame, kept: np.ndarray) -> Self:
         if self.setting is None:
             return replace(self, size=np.ones(len(kept)))
-        return replace(self, size=positive_column(data, self.setting, self.option, kept))
+        size = numeric_column(data, self.setting, self.option)[kept]
+        bad = ~(np.isfinite(size) & (size >= 0))
+        refuse_rows(bad, data.index[kept], f"{self.option} must be finite, and zero or positive")
+        return replace(self, size=size)
+
+    def with_offset(self, offset: np.ndarray | None) -> Self:
+        if offset is None or self.link != "log":
+            return super().with_offset(offset)
+        return replace(self, size=self.size * np.exp(offset))
 
     def on_new(self, data: pd.DataFrame) -> Self:
         check_named(self.setting, self.option)
         return super().on_new(data)
 
     def at(self, places: np.ndarray) -> Self:
-        return replace(self, size=self.size[places])
+        return replace(super().at(places), size=self.size[places])
 
     def check(self, y: np.ndarray, index: pd.Index) -> None:
         start = f"Under likelihood={self.name!r} the response must"
         refuse_rows((y < 0) | (y % 1 > 0), index, f"{start} be a whole number, zero or more")
         refuse_rows(y > self.most, index, f"{start} not exceed the number of trials")
+        refuse_rows((y > 0) & ~self.informative, index, f"{start} be zero without any exposure")
 
     def checked_bounds(self, lower: np.ndarray, upper: np.ndarray, index: pd.Index) -> Bounds:
         first, last = np.ceil(lower), np.floor(upper)
-        empty = np.maximum(first, 0) > np.minimum(last, self.most)
+        empty = np.maximum(first, 0) > np.minimum(last, np.where(self.informative, self.most, 0))
         refuse_rows(empty, index, "The bounds must include a possible count")
         return first, last
 

@@ -14,6 +14,8 @@ from pymc.logprob.abstract import MeasurableOp
 from spatial_zoo.aliases import Function, Parameters, Tensor, Values
 from spatial_zoo.errors import ModelError, listing
 from spatial_zoo.likelihoods.base import Latent
+from spatial_zoo.ops.frames import beside_tensors
+from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.priors.user import interpreted
 
 
@@ -23,6 +25,9 @@ class Custom(Latent):
 
     frame: pd.DataFrame = field(default_factory=pd.DataFrame)
 
+    #: Whether these are the fitted places.
+    whole: bool = True
+
     name = "custom"
     option = "likelihood"
     open_ended = True
@@ -30,11 +35,25 @@ class Custom(Latent):
     def on(self, data: pd.DataFrame, kept: np.ndarray) -> Self:
         return replace(self, frame=data.iloc[kept].copy())
 
+    def on_new(self, data: pd.DataFrame) -> Self:
+        return replace(super().on_new(data), whole=False)
+
     def at(self, places: np.ndarray) -> Self:
-        return replace(self, frame=self.frame.iloc[places])
+        frame = self.frame.iloc[places]
+        return replace(super().at(places), frame=frame, whole=len(frame) == len(self.frame))
 
     def distribution(self, field: Tensor, p: Parameters) -> Tensor:
-        response = self.setting(field, self.frame)
+        model = pm.modelcontext(None)
+        before = set(model.named_vars)
+        shifted = field if isinstance(self.offset, float) else field + self.offset
+        response = self.setting(shifted, beside_tensors(self.frame))
+        dims = model.named_vars_to_dims
+        by_place = [name for name in dims if name not in before and "area" in dims[name]]
+        if by_place and not self.whole:
+            raise ModelError(
+                f"The likelihood's {listing(by_place)} has the dim 'area', which does not reach "
+                "missing responses or new places. Put noise by place into the distribution itself."
+            )
         valid = isinstance(response, pt.TensorVariable) and response.owner is not None
         valid = valid and isinstance(response.owner.op, MeasurableOp)
         if not valid or response.name is not None or response.ndim != 1:
@@ -44,9 +63,10 @@ class Custom(Latent):
             )
         return response
 
+    @graph_work()
     def _traced(self, y: np.ndarray | None, seed: int = 0) -> tuple[Callable, list[Tensor]]:
         """Return y's log density, or a draw, as a function of the field and the parameters."""
-        with pm.Model(model=None) as trial:
+        with pm.Model(model=None, coords={"area": range(len(self.frame))}) as trial:
             latent = pt.vector("field", shape=(len(self.frame),))
             response = self.distribution(latent, {})
         output = response if y is None else pm.logp(response, y.astype(response.dtype))

@@ -6,7 +6,6 @@ from scipy import stats
 
 from spatial_zoo.aliases import Frozen, Function, Parameters, Tensor, Values
 from spatial_zoo.likelihoods.counts import Counts
-from spatial_zoo.ops.distributions import data
 from spatial_zoo.priors.scalars import gamma
 
 
@@ -18,7 +17,7 @@ class NegativeBinomial(Counts):
     parameters = {"alpha": gamma(2, 0.1)}
 
     def distribution(self, field: Tensor, p: Parameters) -> Tensor:
-        return pm.NegativeBinomial.dist(mu=data(self.size) * pm.math.exp(field), alpha=p["alpha"])
+        return pm.NegativeBinomial.dist(mu=self.mean(field), alpha=p["alpha"])
 
     def frozen(self, field: np.ndarray, values: Values) -> Frozen:
         alpha = values["alpha"][:, None]

@@ -6,7 +6,6 @@ from scipy import stats
 
 from spatial_zoo.aliases import Frozen, Parameters, Tensor, Values
 from spatial_zoo.likelihoods.counts import Counts
-from spatial_zoo.ops.distributions import data
 
 
 class Poisson(Counts):
@@ -16,7 +15,7 @@ class Poisson(Counts):
     option = "exposure"
 
     def distribution(self, field: Tensor, p: Parameters) -> Tensor:
-        return pm.Poisson.dist(data(self.size) * pm.math.exp(field))
+        return pm.Poisson.dist(self.mean(field))
 
     def frozen(self, field: np.ndarray, values: Values) -> Frozen:
         return stats.poisson(self.size * np.exp(field))

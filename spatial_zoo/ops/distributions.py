@@ -5,12 +5,12 @@ from typing import override
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Apply, Variable
 
 from spatial_zoo.aliases import Parameters, Scalar, Tensor
+from spatial_zoo.ops.internals import register_density, register_start, set_label
 
 
 class Defined(SymbolicRandomVariable):
@@ -25,12 +25,12 @@ class Defined(SymbolicRandomVariable):
         return {node.inputs[0]: node.outputs[0]}
 
 
-@_logprob.register(Defined)
+@register_density(Defined)
 def _defined_logp(op: Defined, values: list, rng: Variable, *params: Tensor, **_: object) -> Tensor:
     return op.density(values[0], dict(zip(op.keys, params, strict=True)))
 
 
-@_support_point.register(Defined)
+@register_start(Defined)
 def _defined_start(op: Defined, rv: Tensor, rng: Variable, *params: Tensor) -> Tensor:
     start = op.start(dict(zip(op.keys, params, strict=True)))
     return pt.broadcast_to(pt.as_tensor_variable(start).astype(rv.dtype), rv.type.shape)
@@ -81,7 +81,7 @@ def define(
         name=label,
     )
     op.keys, op.density, op.start = tuple(parameters), density, start
-    op._print_name = (label, rf"\operatorname{{{label}}}")
+    set_label(op, label)
     return op.make_node(*outer).outputs[1]
 
 

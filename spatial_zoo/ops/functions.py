@@ -29,7 +29,7 @@ def _operand(v: np.ndarray | Tensor, W: Matrix) -> TensorVariable:
     return v
 
 
-def _signed(W: Weights) -> sparse.csr_array:
+def _signed(W: sparse.sparray) -> sparse.csr_array:
     """Validate as `as_matrix` does, but let the entries of a plain matrix have either sign."""
     if not (sparse.issparse(W) or isinstance(W, np.ndarray)):
         return as_matrix(W)

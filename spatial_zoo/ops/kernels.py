@@ -4,6 +4,8 @@ A sampler cannot catch exceptions from compiled code, so a series that would nee
 `MAX_TERMS` terms returns NaN, never a truncated sum.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numba import njit
 
@@ -12,7 +14,14 @@ from spatial_zoo.linalg.series import MAX_TERMS, STEP, TOLERANCE
 
 type CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-_compile = njit(cache=True, error_model="numpy")
+
+def _compile(function: Callable) -> Callable:
+    try:
+        return njit(function, cache=True, error_model="numpy")
+    except RuntimeError:  # There is nowhere to write the cache, as in a read-only install.
+        return njit(function, error_model="numpy")
+
+
 _taylor_terms = _compile(series.taylor_terms)
 _geometric_terms = _compile(series.geometric_terms)
 

@@ -1,7 +1,9 @@
 """Read a prior that the user gave, and find out what the exact engine can do with it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import Interval, _default_transform
+from pymc.distributions.transforms import Interval
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import collect_default_updates
 from pytensor.compile.mode import Mode
@@ -20,16 +22,26 @@ from pytensor.tensor.random.op import RandomVariable
 
 from spatial_zoo.aliases import Function, Tensor
 from spatial_zoo.errors import ModelError
+from spatial_zoo.ops.internals import POINT_MASSES, default_transform, in_double, label_of
+from spatial_zoo.ops.settings import graph_work
 
 _RANDOM = RandomVariable | SymbolicRandomVariable
 _IMPROPER = pm.Flat.rv_type, pm.HalfFlat.rv_type
 _CHECKED_DRAWS = 2_000
+_REPEATED_DRAWS = 1_000
 _PYTHON = Mode(linker="py", optimizer="None")
 
 
 def interpreted(inputs: Sequence[Tensor], outputs: Any, seed: int = 0) -> Callable:
     """Return a function of a small graph that runs in Python, so that nothing is compiled."""
-    return pm.compile(inputs, outputs, random_seed=seed, mode=_PYTHON, on_unused_input="ignore")
+    with graph_work():
+        function = pm.compile(inputs, outputs, seed, mode=_PYTHON, on_unused_input="ignore")
+
+    def call(*values: object) -> Any:
+        with graph_work():
+            return function(*values)
+
+    return call
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +72,8 @@ class UserPrior:
                     f"The prior for {name} has random parameters, which need names. Pass a "
                     "function (name, dims) -> variable that creates them."
                 )
-            return cls(name, value, normalised=not isinstance(value.owner.op, _IMPROPER))
+            _check_continuous(name, value)
+            return cls(name, in_double(value), normalised=not isinstance(value.owner.op, _IMPROPER))
         if not hasattr(value, "create_variable") and (
             not callable(value) or isinstance(value, type)
         ):
@@ -85,11 +98,12 @@ class UserPrior:
             others = [pm.HalfNormal(other) for other in earlier]
             variable = build()
         own = trial.free_RVs[len(others) :]
+        for rv in own:
+            _check_continuous(name, rv)
         improper = any(isinstance(rv.owner.op, _IMPROPER) for rv in own)
         # A transform of the user's own may constrain the variable without renormalising it.
         constrained = any(
-            type(trial.rvs_to_transforms[rv]) is not type(_default_transform(rv.owner.op, rv))
-            for rv in own
+            type(trial.rvs_to_transforms[rv]) is not type(default_transform(rv)) for rv in own
         )
         normalised = not (improper or constrained or trial.potentials or trial.observed_RVs)
         alone = own == [variable] and len(trial.named_vars) == len(others) + 1
@@ -104,16 +118,19 @@ class UserPrior:
         known = rewrite_graph(variable.shape, include=("ShapeOpt", "canonicalize"))
         return tuple(map(int, interpreted([], known)()))
 
-    @property
+    @cached_property
     def label(self) -> str:
         """A short description, such as ``Normal(0, 0.3)``."""
         if self.dist is None:
             return "hierarchical"
-        op = self.dist.owner.op
-        params = [p for p in op.dist_params(self.dist.owner) if isinstance(p, pt.TensorVariable)]
+        op, inputs = self.dist.owner.op, self.dist.owner.inputs
+        # Some wrappers do not say which of their inputs are the parameters.
+        declared = isinstance(op, RandomVariable) or op.extended_signature is not None
+        inputs = op.dist_params(self.dist.owner) if declared else inputs
+        params = [p for p in inputs if isinstance(p, pt.TensorVariable)]
         values = interpreted([], params)() if params and not _has_components(self.dist) else []
         text = [" ".join(f"{x:.6g}" for x in np.ravel(value)) for value in values]
-        return f"{op._print_name[0]}({', '.join(text)})"
+        return f"{label_of(op)}({', '.join(text)})"
 
     def check_draws(self, bounds: tuple[float, float]) -> None:
         """Refuse a hierarchical prior that leaves `bounds`, since it cannot be truncated."""
@@ -131,6 +148,26 @@ class UserPrior:
 
 def _is_random(variable: Any) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, _RANDOM)
+
+
+def _check_continuous(name: str, dist: Tensor) -> None:
+    """Refuse point masses among real numbers, which no engine would weigh against a density."""
+    if not dist.dtype.startswith("float"):
+        return
+    ops = [variable.owner.op for variable in ancestors([dist]) if variable.owner is not None]
+    found = any(isinstance(op, POINT_MASSES) for op in ops)
+    if not found and isinstance(dist.owner.op, SymbolicRandomVariable):
+        # A distribution of the user's own making shows them by repeating a value.
+        with suppress(NotImplementedError, TypeError, ValueError):
+            many = change_dist_size(dist, (_REPEATED_DRAWS,), expand=True)
+            draws = np.sort(interpreted([], many)().astype(float), axis=0)
+            found = bool((draws[4:] == draws[:-4]).any())
+    if found:
+        raise ModelError(
+            f"The prior for {name} has a point mass, as a censored, hurdle or Dirac distribution "
+            "does, and only a continuous one can be used. For bounds use pm.Truncated. To weigh a "
+            "fixed value, build it as a model of its own and use sz.compare."
+        )
 
 
 def _has_components(dist: Any) -> bool:
@@ -151,7 +188,7 @@ def log_density_of(name: str, dist: Any) -> Function:
 
     def log_density(values: np.ndarray) -> np.ndarray:
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), graph_work():
                 result = function(np.ravel(values).astype(dist.dtype))
         except ParameterValueError as error:
             reason = str(error).splitlines()[0]
@@ -203,7 +240,7 @@ def confine(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[Any, tup
         try:
             dist = pm.Truncated.dist(change_dist_size(dist, ()), lower=lower, upper=upper)
             pm.logp(dist, pt.scalar())
-        except NotImplementedError:
+        except (NotImplementedError, TypeError):
             raise ModelError(
                 f"The prior for {name} reaches past its range {span}, and PyMC cannot truncate "
                 "it. Choose one inside the range, such as pm.Uniform or pm.TruncatedNormal."
@@ -214,7 +251,7 @@ def confine(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[Any, tup
 def register(name: str, dist: Any, support: tuple[float, float], dim: str | None = None) -> Tensor:
     """Add a fresh copy of a distribution to the model in context."""
     variable, options = change_dist_size(dist, (), expand=True), {}
-    if np.isfinite(support).any() and _default_transform(variable.owner.op, variable) is None:
+    if np.isfinite(support).any() and default_transform(variable) is None:
         lower, upper = (end if np.isfinite(end) else None for end in support)
         options["default_transform"] = Interval(lower, upper)
     return pm.modelcontext(None).register_rv(variable, name, dims=dim and (dim,), **options)

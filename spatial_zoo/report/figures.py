@@ -45,7 +45,7 @@ def maps(results: Results) -> list[Picture]:
     if geometry_column(results.data) is None:
         return []
     spec, fitted = results.spec, (results.model, results.idata, results.data)
-    response = pd.Series(spec.y, spec.index, name=spec.design.response)
+    response = pd.Series(spec.design.y, spec.index, name=spec.design.response)
     drawings: list[tuple[str, str, Callable]] = [
         ("The response", "As observed.", partial(plots.choropleth, response, results.data)),
         (

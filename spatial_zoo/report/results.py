@@ -64,9 +64,7 @@ class Results:
         from spatial_zoo.builder.snapshot import spec_of
 
         spec, effects = spec_of(model), sz.impacts(model, idata)
-        impacts = pd.DataFrame(columns=["name", "effect", *_STATISTICS])
-        if effects.sizes["coef"]:
-            impacts = sz.impacts_summary(effects).rename_axis(["name", "effect"]).reset_index()
+        impacts = sz.impacts_summary(effects).rename_axis(["name", "effect"]).reset_index()
         parameters = idata["posterior"].to_dataset()[spec.priors.names]
         fixed = {
             name: _among_fitted(graph, data, spec)

@@ -17,6 +17,7 @@ from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ComparisonWarning, SpatialZooError, SpatialZooWarning, warn
 from spatial_zoo.inference.exact.posterior import ExactPosterior
 from spatial_zoo.inference.fit import fit
+from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.progress import hidden
 from spatial_zoo.selection.criteria import information_criteria, loo
 from spatial_zoo.selection.evidence import marginal_likelihood
@@ -85,7 +86,8 @@ def _remote(payload: bytes, seed: int, criteria: bool, caller: int) -> Outcome:
         warnings.catch_warnings(record=True, action="always") if away else nullcontext() as seen,
         hidden(),
     ):
-        spec, bare = cloudpickle.loads(payload)
+        with graph_work():  # A user's prior is compiled again as it is unpickled.
+            spec, bare = cloudpickle.loads(payload)
         outcome = _assess(spec if bare else build(spec), seed, criteria)
     ours = [w for w in seen or () if issubclass(w.category, SpatialZooWarning)]
     outcome.warned = [(str(w.message), w.category) for w in ours]  # type: ignore[misc]

@@ -16,6 +16,7 @@ from spatial_zoo.aliases import Function
 from spatial_zoo.errors import AccuracyWarning, ModelError, listing, warn
 from spatial_zoo.inference.nuts import flattened
 from spatial_zoo.linalg.stacks import LOG_2PI
+from spatial_zoo.ops.settings import graph_work
 
 TOLERANCE = 0.1
 _PROPOSALS = 20_000
@@ -48,6 +49,7 @@ def _log_density(model: pm.Model, shapes: list[tuple]) -> Function:
     return lambda rows: np.nan_to_num([function(row) for row in rows], nan=-np.inf, neginf=-np.inf)
 
 
+@graph_work()
 def bridge_sample(
     model: pm.Model, posterior: xr.Dataset, rng: np.random.Generator
 ) -> tuple[float, float]:

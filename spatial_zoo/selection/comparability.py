@@ -42,7 +42,7 @@ def check_comparable(specs: Mapping[str, Specification]) -> None:
 def _matching_rows(first: Specification, other: Specification, pair: str) -> np.ndarray | slice:
     if first.index.equals(other.index):
         return slice(None)
-    ids, other_ids = first.index.astype(str), other.index.astype(str)
+    ids, other_ids = first.index.map(str), other.index.map(str)
     if len(unshared := ids.symmetric_difference(other_ids)):
         raise ComparisonError(
             f"{pair} use different rows; only one of them has {listing(unshared)}. Build every "
@@ -53,7 +53,7 @@ def _matching_rows(first: Specification, other: Specification, pair: str) -> np.
 
 def _response(spec: Specification) -> np.ndarray:
     """Return the interval that each response is known to lie in."""
-    known = np.array([spec.y, spec.y])
+    known = np.array([spec.design.y, spec.design.y])
     known[:, spec.missing] = spec.bounds
     return known
 

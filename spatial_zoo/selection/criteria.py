@@ -10,13 +10,32 @@ from scipy.special import logsumexp
 
 from spatial_zoo.analysis.conditionals import conditional_log_densities, log_likelihoods
 from spatial_zoo.analysis.draws import Draws
-from spatial_zoo.errors import AccuracyWarning, ModelError, warn
+from spatial_zoo.errors import AccuracyWarning, DataWarning, ModelError, warn
 from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.progress import obeys_progressbar
 
 if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
+
+
+# For the last few sets of places that `loo` scored, a digest of the order it first saw them in.
+_orders: dict[int, int] = {}
+
+
+def _warn_of_order(places: np.ndarray) -> None:
+    """Warn if an earlier result has the same places in another order."""
+    digests = pd.util.hash_array(np.array([str(place) for place in places], dtype=object))
+    order = hash(digests.tobytes())
+    if _orders.setdefault(int(digests.sum()), order) != order:
+        warn(
+            "An earlier sz.loo had these places in another order. az.compare pairs places by "
+            "position, so between those two results its standard errors and weights would be "
+            "wrong. Give both models their rows in one order, as by data.sort_index().",
+            DataWarning,
+        )
+    if len(_orders) > 100:
+        del _orders[next(iter(_orders))]
 
 
 def _many(model: pm.Model, idata: xr.DataTree) -> Draws:
@@ -43,13 +62,15 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
     Returns
     -------
     arviz ELPDData
-        With pointwise values. A dict of these can go to ``az.compare``.
+        With pointwise values. A dict of these can go to ``az.compare``, which needs the
+        models' rows in one order.
     """
     import arviz_stats
 
     draws = _many(model, idata)
     spec = draws.spec
-    places = spec.labels[~spec.missing]
+    places = spec.labels[spec.scored]
+    _warn_of_order(places)
     check_pointwise(draws.size, len(places))
     values = np.empty((draws.size, len(places)))
     for positions, some in conditional_log_densities(draws):

@@ -16,6 +16,7 @@ from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.seeds import integer_seed
 from spatial_zoo.selection.bridge import bridge_sample
 from spatial_zoo.selection.importance import importance_sample
+from spatial_zoo.specification.identification import warn_if_unidentified
 from spatial_zoo.specification.spec import Specification
 
 _METHODS = ("importance", "quadrature", "bridge")
@@ -91,6 +92,7 @@ def marginal_likelihood(
     spec, rng = evidence_spec(model), np.random.default_rng(integer_seed(random_seed))
     if method not in _METHODS:
         raise ModelError(f"There is no method {method!r}. {suggestion(method, _METHODS)}")
+    warn_if_unidentified(spec)
     if spec.exact and method != "bridge":
         posterior = ExactPosterior.of(spec)
         value, error = posterior.log_evidence, 0.0

@@ -17,6 +17,7 @@ from spatial_zoo.inference.exact.collapse import SubsetCollapse
 from spatial_zoo.inference.exact.integrand import collapse_of
 from spatial_zoo.limits import MAX_MODELS, check_models
 from spatial_zoo.priors.presets import IMPROPER
+from spatial_zoo.specification.identification import warn_if_unidentified
 from spatial_zoo.specification.spec import Specification
 
 _SPLINES = "(splines)"
@@ -139,6 +140,7 @@ def subsets(
     for name, model in models.items():
         spec = spec_of(model, unchanged_for="its subsets")
         _check_divisible(name, spec)
+        warn_if_unidentified(spec)
         for subset in islice(_subsets_of(spec, keep, separate_lags), MAX_MODELS + 1):
             entries[f"{name}: {' + '.join(subset.labels) or 1}"] = subset
         check_models(len(entries))

@@ -53,12 +53,13 @@ def read_graph(
     standardize: bool,
     index: pd.Index,
     kept: np.ndarray,
+    data: pd.DataFrame | None = None,
 ) -> tuple[Matrix, np.ndarray]:
     """Match weights to `index` and cut them to the `kept` rows; also flag who had neighbours."""
     if weights is None:
         empty = sparse.csr_array((len(kept), len(kept)))
         return prepare(empty), np.zeros(len(kept), dtype=bool)
-    links = align(weights, index)
+    links = align(weights, index, data)
     linked = np.diff(links.indptr)[kept] > 0
     if len(kept) < len(index):
         links = submatrix(links, kept)
@@ -77,28 +78,36 @@ def read_graphs(
     standardize: bool,
     index: pd.Index,
     kept: np.ndarray | None = None,
+    data: pd.DataFrame | None = None,
 ) -> tuple[Matrix, Matrix | None]:
     """Return the graph and any second one, of the errors, and warn once of their islands."""
     kept = np.arange(len(index)) if kept is None else kept
     given = [weights] if error_weights is None else [weights, error_weights]
-    graphs = [read_graph(w, model_type.main_process, standardize, index, kept) for w in given]
-    _warn_of_islands(graphs, index if len(kept) == len(index) else index[kept])
+    graphs = [read_graph(w, model_type.main_process, standardize, index, kept, data) for w in given]
+    _warn_of_islands(graphs, index if len(kept) == len(index) else index[kept], model_type)
     return graphs[0][0], graphs[1][0] if graphs[1:] else None
 
 
-def _warn_of_islands(graphs: list[tuple[Matrix, np.ndarray]], index: pd.Index) -> None:
+def _warn_of_islands(
+    graphs: list[tuple[Matrix, np.ndarray]], index: pd.Index, model_type: ModelType
+) -> None:
     """Name, in one warning, the places without neighbours in any result of `read_graph`."""
     alone, new = np.zeros((2, len(index)), dtype=bool)
     for W, linked in graphs:
         if W.csr.nnz:
             alone |= W.row_sums == 0
             new |= linked & (W.row_sums == 0)
-    if alone.any():
-        message = f"Places without neighbours have a spatial lag of zero: {listing(index[alone])}."
-        if new.any():
-            message += f" New islands after dropping rows: {listing(index[new])}."
-        warn(
-            f"{message} In a lag model even one island can decide rho: try the fit without them, "
-            "or with a nearest-neighbour graph, which links every place.",
-            IslandWarning,
+    if not alone.any():
+        return
+    effect, advice = "have a spatial lag of zero", "To link them, use a nearest-neighbour graph."
+    if model_type.lag.dependent:
+        advice = (
+            "In a lag model even one island can decide rho: try the fit without them, or with a "
+            "nearest-neighbour graph, which links every place."
         )
+    elif model_type.error.dependent:
+        effect = "have errors that are independent of all others"
+    message = f"Places without neighbours {effect}: {listing(index[alone])}."
+    if new.any():
+        message += f" New islands after dropping rows: {listing(index[new])}."
+    warn(f"{message} {advice}", IslandWarning)

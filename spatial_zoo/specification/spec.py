@@ -45,10 +45,11 @@ class Specification:
         """The choice of processes."""
         return self.spatial.model_type
 
-    @property
+    @cached_property
     def y(self) -> np.ndarray:
-        """The response, NaN where it is missing."""
-        return self.design.y
+        """The response, NaN where it is missing; less any offset if it then gives the field."""
+        shift = self.likelihood.shift
+        return self.design.y - shift if np.ndim(shift) else self.design.y
 
     @property
     def index(self) -> pd.Index:
@@ -59,6 +60,11 @@ class Specification:
     def missing(self) -> np.ndarray:
         """Which responses are missing."""
         return np.isnan(self.y)
+
+    @property
+    def scored(self) -> np.ndarray:
+        """Which places have a response that could have been otherwise."""
+        return ~self.missing & self.likelihood.informative
 
     @property
     def unknown(self) -> np.ndarray:

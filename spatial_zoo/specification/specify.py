@@ -55,7 +55,7 @@ def specify(
         graph = LearnedGraph.of(weights, points, design.index)
     else:
         graph, W_error = read_graphs(
-            model_type, weights, options.error_weights, options.standardize, data.index, kept
+            model_type, weights, options.error_weights, options.standardize, data.index, kept, data
         )
     if options.case_weights is not None:
         precisions = positive_column(data, options.case_weights, "case_weights", kept)
@@ -65,10 +65,11 @@ def specify(
     names = (*design.names, *lag_names, *(() if basis is None else basis.names))
     _check_columns(spatial, names)
 
-    likelihood = likelihood.on(data, kept)
+    likelihood = likelihood.on(data, kept).with_trials(design.trials).with_offset(design.offset)
     likelihood.check(design.y, design.index)
-    seen = ~np.isnan(design.y)
-    scales = likelihood.at(seen).scales(design.y[seen], design.intercept)
+    y = design.y - likelihood.shift
+    seen = ~np.isnan(y)
+    scales = likelihood.at(seen).scales(y[seen], design.intercept)
     beta = BetaPrior.default(scales, design.intercept, spatial.block_sizes(design.intercept))
     own = {k: prior for k, prior in likelihood.parameters.items() if k not in likelihood.fixed}
     sigma = scales.sigma * spatial.typical.error.typical_scale
@@ -136,13 +137,26 @@ def _check_options(
         )
 
 
+def _sums_vary(W: Matrix) -> bool:
+    """Whether the row sums differ, by more than the rounding of standardised weights explains."""
+    if np.ptp(W.row_sums) <= 1e-9 * W.norm:
+        return False
+    values = W.csr.data
+    # Six significant digits, as in many files, or single precision; or a few decimals.
+    exact = (d for d in range(2, 6) if np.abs(values.round(d) - values).max() < 1e-12)
+    slack = np.diff(W.csr.indptr) * 0.5 * 10.0 ** -next(exact, 6)
+    # Weights of no more than one decimal were not rounded to it.
+    plain = np.abs(values.round(1) - values).max() < 1e-12
+    return bool(plain or (np.abs(W.row_sums - 1) > slack + 1e-12).any())
+
+
 def _lagged_columns(
     design: Design, durbin: bool | Sequence[str], options: Options, W: Matrix | LearnedGraph
 ) -> tuple[int, ...]:
     if not durbin:
         return ()
-    varying = isinstance(W, Matrix) and np.ptp(W.row_sums) > 1e-9 * W.norm
-    first = int(design.intercept and (options.standardize or not varying))
+    varying = isinstance(W, Matrix) and not options.standardize and _sums_vary(W)
+    first = int(design.intercept and not varying)
     if isinstance(durbin, bool):
         return tuple(range(first, len(design.names)))
     columns = design.columns_of(durbin)

@@ -164,3 +164,13 @@ def test_reading_a_fit_leaves_learned_weights_as_they_were():
     before = sz.impacts(model, idata)
     sz.moran(model, idata)
     np.testing.assert_allclose(sz.impacts(model, idata).direct, before.direct)
+
+
+def test_a_model_without_covariates_has_an_empty_table_of_impacts():
+    data = dense.places()
+    tables = []
+    for formula in ("y ~ 1", "y ~ a"):
+        model = sz.sar(formula, data, dense.adjacency(data))
+        tables.append(sz.impacts_summary(sz.impacts_by_order(model, sz.fit(model, 5))))
+    assert tables[0].empty
+    assert list(tables[0]) == list(tables[1]) and tables[0].index.names == tables[1].index.names

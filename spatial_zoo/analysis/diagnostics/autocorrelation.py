@@ -109,7 +109,7 @@ def _graph(draws: Draws, weights: Weights | None) -> sparse.csr_array:
     index, kept = spec.index, np.arange(len(spec.index))
     if not is_matrix(weights):
         ids = links_of(weights).ids
-        if ((found := positions_in(ids, index)) >= 0).all():
+        if len(ids) > len(index) and ((found := positions_in(ids, index)) >= 0).all():
             index, kept = ids, found
     return read_graph(weights, Process, spec.options.standardize, index, kept)[0].csr
 

@@ -28,8 +28,11 @@ def _integrand(spec: Specification) -> type[Integrand]:
 
 def _learned_parts(
     spec: Specification, counts: tuple[int, ...], coarse: bool
-) -> list[GraphPosterior]:
-    """Solve each number of neighbours, adding nodes of the decay for those that matter."""
+) -> tuple[list[GraphPosterior], bool]:
+    """Solve each number of neighbours, adding nodes of the decay for those that matter.
+
+    The second result says whether the nodes ran out.
+    """
     priors = spec.priors.scalars
     log_priors = priors["neighbors"].log_density(np.array(counts)) if counts[1:] else np.zeros(1)
     decay = priors["decay"].support if "decay" in priors else (1.0, 1.0)
@@ -52,13 +55,7 @@ def _learned_parts(
             for k, part in rough.items()
             if part.integrand.decay_nodes < _MAX_NODES
         ]
-    if rough:
-        warn(
-            "The likelihood changes too fast with the decay to be interpolated over its range. "
-            "Narrow LearnedKNN's decay.",
-            AccuracyWarning,
-        )
-    return [part for part, _ in solved.values()]
+    return [part for part, _ in solved.values()], bool(rough)
 
 
 @dataclass(frozen=True)
@@ -66,6 +63,7 @@ class ExactPosterior:
     """A mixture of parts, one for each number of neighbours."""
 
     parts: Sequence[GraphPosterior]
+    rough_decay: bool = False
 
     @classmethod
     def of(cls, spec: Specification, coarse: bool = False) -> "ExactPosterior":
@@ -75,12 +73,22 @@ class ExactPosterior:
             if (learned := spec.spatial.learned) is None:
                 posterior = cls([GraphPosterior.solve(_integrand(spec)(spec), coarse=coarse)])
             else:
-                posterior = cls(_learned_parts(spec, learned.neighbors, coarse))
-            for part, probability in zip(posterior.parts, posterior.probabilities, strict=True):
-                if probability > 1e-4:
-                    part.check()
+                posterior = cls(*_learned_parts(spec, learned.neighbors, coarse))
             spec.cache[key] = posterior
+        spec.cache[key].check()
         return spec.cache[key]
+
+    def check(self) -> None:
+        """Raise or warn if the grids do not stand for the posterior."""
+        if self.rough_decay:
+            warn(
+                "The likelihood changes too fast with the decay to be interpolated over its range. "
+                "Narrow LearnedKNN's decay.",
+                AccuracyWarning,
+            )
+        for part, probability in zip(self.parts, self.probabilities, strict=True):
+            if probability > 1e-4:
+                part.check()
 
     @property
     def log_evidence(self) -> float:

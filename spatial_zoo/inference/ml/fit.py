@@ -18,6 +18,7 @@ from spatial_zoo.inference.ml.likelihood import (
 from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared
 from spatial_zoo.inference.ml.search import at_end, local_maxima
 from spatial_zoo.progress import obeys_progressbar
+from spatial_zoo.specification.identification import warn_if_unidentified
 from spatial_zoo.specification.spec import Specification
 
 _SCALARS = ("sigma", "rho", "rho_error", "decay", "neighbors")
@@ -61,6 +62,7 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
             f"The column {clash[0]!r} has the name of a parameter. Rename it in the data, or write "
             f"I({clash[0]}) in the formula."
         )
+    warn_if_unidentified(spec)
     weights = best_weights(spec)
     point, optima = _maximum(spec, weights)
     if len(optima) > 1:
