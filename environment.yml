@@ -23,6 +23,7 @@ dependencies:
   - pymc>=6.5,<7
   - pyogrio>=0.10
   - pytensor>=3.4,<4
+  - qdldl-python>=0.1.7
   - rdata>=1.1
   - rich>=13.7
   - scipy>=1.15

@@ -12,6 +12,7 @@ ROOT = Path(__file__).resolve().parents[1]
 def test_environment_agrees_with_pyproject():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     section = (ROOT / "environment.yml").read_text().partition("dependencies:")[2]
+    section = section.replace("qdldl-python", "qdldl")  # Its name on conda-forge
     listed = set(re.findall(r"^  - (\S+)$", section, re.MULTILINE)) - {"pip", "pip:"}
     assert listed == {f"python{project['requires-python']}", *project["dependencies"]}
 

@@ -9,19 +9,31 @@ import xarray as xr
 
 from spatial_zoo import __version__
 from spatial_zoo.aliases import Seed
+from spatial_zoo.builder.labels import places
 from spatial_zoo.builder.snapshot import snapshot_of
-from spatial_zoo.errors import BoundaryWarning, ModelError, suggestion, warn
+from spatial_zoo.errors import (
+    AccuracyWarning,
+    BoundaryWarning,
+    ModelError,
+    SpatialZooWarning,
+    suggestion,
+    warn,
+)
 from spatial_zoo.inference import nuts
 from spatial_zoo.inference.exact.posterior import ExactPosterior
+from spatial_zoo.inference.fast.engine import approximate, obstacle
+from spatial_zoo.inference.fast.result import CheckError, UnsuitedError
 from spatial_zoo.inference.shrinkage import warn_of_shrinkage
-from spatial_zoo.limits import check_draws
+from spatial_zoo.likelihoods import Latent
+from spatial_zoo.limits import check_draws, check_pointwise
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.seeds import integer_seed
 from spatial_zoo.specification.identification import warn_if_unidentified
 from spatial_zoo.specification.spec import Specification
 
-_DIMS = {"beta": ("coef",), "width": ("block",)}
-_METHODS = ("auto", "exact", "nuts")
+_DIMS = {"beta": ("coef",), "width": ("block",), "field": ("area",), "y_missing": ("area_missing",)}
+_mentioned: list[bool] = []
+_METHODS = ("auto", "exact", "fast", "nuts")
 # Options that say how a chain should run, and so have no bearing on exact draws.
 _TUNING = {
     *("tune", "cores", "target_accept", "progressbar", "quiet", "nuts", "nuts_sampler", "init"),
@@ -50,7 +62,10 @@ def fit(
     draws : int, default 1000
         For each chain.
     chains : int, default 4
-    method : {"auto", "exact", "nuts"}, default "auto"
+    method : {"auto", "exact", "fast", "nuts"}, default "auto"
+        "auto" is exact where it can be, and otherwise NUTS. "fast" also takes Student-t errors,
+        missing and censored responses, counts and other fixed priors, by importance sampling or
+        expectation propagation. It checks itself, and gives way to NUTS with a warning.
     random_seed : int or Generator, optional
     **sample_kwargs
         Passed to `pymc.sample` under NUTS. ``progressbar=False`` turns progress bars off.
@@ -58,7 +73,9 @@ def fit(
     Returns
     -------
     xarray.DataTree
-        As `pymc.sample` returns. ``posterior.attrs["method"]`` is "exact" or "nuts".
+        As `pymc.sample` returns. ``posterior.attrs["method"]`` is "exact", "importance", "ep" or
+        "nuts", and the fast engine's checks stand beside it. Its draws are resampled, and so not
+        quite independent; ``attrs["effective_sample_size"]`` is at least nine tenths of them.
 
     Warns
     -----
@@ -79,24 +96,35 @@ def fit(
     untouched = unchanged and snapshot is not None and snapshot.names == set(model.named_vars)
     if spec is not None:
         warn_if_unidentified(spec)
-    if spec is not None and spec.exact and untouched and method != "nuts":
+    usable = spec if untouched and method != "nuts" else None
+    found = None
+    if usable is not None and (usable.exact or method == "fast"):
         if unknown := sorted(set(sample_kwargs) - _TUNING):
             raise ModelError(
-                f"The exact engine has no option {unknown[0]!r}. If it is one of pm.sample's, "
-                "pass method='nuts' too."
+                f"The {'exact' if usable.exact else 'fast'} engine has no option {unknown[0]!r}. "
+                "If it is one of pm.sample's, pass method='nuts' too."
             )
-        posterior = ExactPosterior.of(spec)
-        values = posterior.draw(draws * chains, np.random.default_rng(seed))
-        idata, method = _as_tree(spec, values, chains, draws), "exact"
+        found = _without_chains(usable, draws * chains, np.random.default_rng(seed))
     elif method == "exact":
         raise ModelError(
             "The exact engine needs a factory's model, unchanged, with likelihood='normal', no "
-            "missing responses, fixed priors and a Normal or flat prior on beta. Use method='nuts'."
+            "missing responses, fixed priors and a Normal or flat prior on beta. Use method='fast' "
+            "or method='nuts'."
         )
+    elif method == "fast":
+        _give_way(
+            "it is not a factory's model, or was changed after it was built", SpatialZooWarning
+        )
+    elif usable is not None:
+        _mention_fast(usable)
+    if found is not None and usable is not None:
+        idata = _as_tree(usable, found[0], chains, draws)
+        attrs = found[1]
     else:
-        idata, method = nuts.sample(model, spec, draws, chains, seed, **sample_kwargs), "nuts"
+        idata = nuts.sample(model, spec, draws, chains, seed, **sample_kwargs)
+        attrs = {"method": "nuts"}
 
-    idata.posterior.attrs |= {"method": method, "random_seed": str(seed)}
+    idata.posterior.attrs |= attrs | {"random_seed": str(seed)}
     idata.posterior.attrs["spatial_zoo_version"] = __version__
     if spec is not None:
         idata.posterior.attrs["specification"] = json.dumps(
@@ -108,6 +136,47 @@ def fit(
     return idata
 
 
+def _without_chains(
+    spec: Specification, size: int, rng: np.random.Generator
+) -> tuple[dict[str, np.ndarray], dict] | None:
+    """Return draws and attributes from the exact or the fast engine; None if it gives way."""
+    if spec.exact:
+        return ExactPosterior.of(spec).draw(size, rng), {"method": "exact"}
+    check_pointwise(size, int(spec.unknown.sum()), "Ask for fewer draws or chains.")
+    try:
+        values, attrs = approximate(spec).draw(size, rng)
+    except UnsuitedError as error:
+        _give_way(
+            str(error), AccuracyWarning if isinstance(error, CheckError) else SpatialZooWarning
+        )
+        return None
+    for name, process in spec.processes.items():
+        if process.bounded:
+            process.W.log_det.check(values[name].mean(), max(values[name].std(), 1e-9))
+    if isinstance(spec.likelihood, Latent) and spec.missing.any():
+        field = values["field"][:, spec.missing]
+        own = values | {name: np.full(size, value) for name, value in spec.fixed.items()}
+        values["y_missing"] = spec.likelihood.at(np.flatnonzero(spec.missing)).impute(
+            spec.bounds, field, own, rng
+        )
+    return values, attrs
+
+
+def _give_way(reason: str, category: type[SpatialZooWarning]) -> None:
+    warn(f"The fast engine cannot fit this model: {reason}. NUTS is used in its place.", category)
+
+
+def _mention_fast(spec: Specification) -> None:
+    """Say once in a process that NUTS is not the only choice."""
+    if not _mentioned and obstacle(spec) is None:
+        _mentioned.append(True)
+        warn(
+            "This model goes to NUTS, which has to compile it. method='fast' fits such models in "
+            "seconds and checks its own result; method='nuts' keeps NUTS without this message.",
+            SpatialZooWarning,
+        )
+
+
 def _as_tree(
     spec: Specification, values: dict[str, np.ndarray], chains: int, draws: int
 ) -> xr.DataTree:
@@ -115,11 +184,14 @@ def _as_tree(
         name: (("chain", "draw", *_DIMS.get(name, ())), x.reshape(chains, draws, *x.shape[1:]))
         for name, x in values.items()
     }
-    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "coef": list(spec.names)}
-    if "width" in values:
-        coords["block"] = list(spec.priors.beta.blocks)
+    labels = {dim: ids.to_numpy() for dim, ids in places(spec).items()}
+    labels |= {"coef": np.array(spec.names), "block": np.array(list(spec.priors.beta.blocks))}
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    coords |= {dim: labels[dim] for name in values for dim in _DIMS.get(name, ())}
     attrs = {"inference_library": "spatial_zoo", "sample_dims": ["chain", "draw"]}
-    observed = xr.Dataset({"y": ("area", spec.design.y.copy())}, {"area": spec.labels})
+    dim = "area_observed" if spec.missing.any() else "area"
+    y = spec.design.y[~spec.missing].astype(int if spec.likelihood.discrete else float)
+    observed = xr.Dataset({"y": (dim, y)}, {dim: labels[dim]})
     return xr.DataTree.from_dict(
         {"posterior": xr.Dataset(variables, coords, attrs), "observed_data": observed}
     )

@@ -4,8 +4,9 @@ The processes describe a field with innovations e. Under a plain `Likelihood` th
 field and e is Normal. A `ScaleMixture` changes e, and a `Latent` observes the field through noise.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -52,6 +53,11 @@ class Likelihood:
     def fixed(self) -> dict[str, float]:
         """The `parameters` that the setting fixes."""
         return {}
+
+    @property
+    def discrete(self) -> bool:
+        """Whether it gives the response a probability, and not a density."""
+        return False
 
     @property
     def sketch(self) -> np.ndarray | None:
@@ -120,6 +126,14 @@ class Likelihood:
         """Draw e; the parameters' draws run along the last axis."""
         return rng.standard_normal(shape)
 
+    def innovation_density(self, e: np.ndarray, values: Values) -> np.ndarray:
+        """Return log p(e) for each entry."""
+        return -(e * e + LOG_2PI) / 2
+
+    def information(self, values: Values) -> np.ndarray | float:
+        """Return the mean curvature of that log density."""
+        return 1.0
+
     def symbolic_innovations(self, n: int, p: Parameters, noise: Noise) -> Tensor:
         """Draw e in a graph."""
         return noise(pt.random.normal, size=(n,))
@@ -134,11 +148,7 @@ class Likelihood:
 
 
 class ScaleMixture(Likelihood):
-    """Each innovation is Normal with a precision w of its own."""
-
-    def innovation_density(self, e: np.ndarray, values: Values) -> np.ndarray:
-        """Return log p(e) for each entry, with w integrated out."""
-        raise NotImplementedError
+    """Each innovation is Normal with a precision w of its own, which its density integrates out."""
 
     def precision_prior(self, values: Values) -> Frozen:
         """Return the distribution of w."""
@@ -173,6 +183,18 @@ class Latent(Likelihood):
     def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
         """Return log p(y_i | field_i), draws by places."""
         raise NotImplementedError
+
+    def density_of(self, y: np.ndarray) -> Callable[[np.ndarray, Values], np.ndarray]:
+        """Return `log_density` for these responses, ready to be called many times."""
+        return partial(self.log_density, y)
+
+    def log_mass_between(self, bounds: Bounds, field: np.ndarray, values: Values) -> np.ndarray:
+        """Return `log_probability` for arrays, draws by places."""
+        raise NotImplementedError
+
+    def own_priors(self) -> Mapping[str, ScalarPrior] | None:
+        """Return the priors of parameters beyond `parameters`; None unless they are one at most."""
+        return {}
 
     def rough_density(self, y: np.ndarray) -> tuple[Function, bool]:
         """Return `log_density` as a function of one field, and whether its spread is a guess."""

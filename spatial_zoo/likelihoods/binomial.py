@@ -50,3 +50,9 @@ class Binomial(Counts):
 
     def frozen(self, field: np.ndarray, values: Values) -> Frozen:
         return stats.binom(self.size.astype(int), special.expit(field + self.offset))
+
+    def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
+        odds = field + self.offset
+        ways = -special.betaln(self.size - y + 1, y + 1) - np.log1p(self.size)
+        softplus = np.maximum(odds, 0) + np.log1p(np.exp(-np.abs(odds)))
+        return y * odds - self.size * softplus + ways

@@ -20,7 +20,8 @@ from spatial_zoo.priors.coefficients import Scales
 class Counts(Latent):
     """A count with mean ``size * inverse_link(field)``; the option gives each place's size.
 
-    A subclass gives one distribution twice: PyMC's `distribution`, and SciPy's `frozen`.
+    A subclass gives one distribution twice: PyMC's `distribution`, and SciPy's `frozen`. Writing
+    out `log_density` too makes the fast engine several times as quick.
     """
 
     size: np.ndarray = field(default_factory=lambda: np.ones(0))
@@ -44,6 +45,10 @@ class Counts(Latent):
     @property
     def sketch(self) -> np.ndarray:
         return self.size + np.abs(self.offset)
+
+    @property
+    def discrete(self) -> bool:
+        return True
 
     @property
     def informative(self) -> np.ndarray:
@@ -94,6 +99,13 @@ class Counts(Latent):
 
     def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
         return self.frozen(field, values).logpmf(y)
+
+    def log_mass_between(self, bounds: Bounds, field: np.ndarray, values: Values) -> np.ndarray:
+        count = self.frozen(field, values)
+        # Each difference keeps its digits in one tail.
+        below = count.cdf(bounds[1]) - count.cdf(bounds[0] - 1)
+        above = count.sf(bounds[0] - 1) - count.sf(bounds[1])
+        return np.log(np.maximum(np.where(count.cdf(bounds[1]) < 0.5, below, above), 1e-300))
 
     def draw(self, field: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
         return self.frozen(field, values).rvs(size=field.shape, random_state=rng)

@@ -1,7 +1,8 @@
 """The user's own likelihood: a function (field, data) -> distribution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,14 +10,18 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph import vectorize_graph
 
 from spatial_zoo.aliases import Function, Parameters, Tensor, Values
 from spatial_zoo.errors import ModelError, listing
 from spatial_zoo.likelihoods.base import Latent
 from spatial_zoo.ops.frames import beside_tensors
+from spatial_zoo.ops.internals import default_transform
 from spatial_zoo.ops.settings import graph_work
-from spatial_zoo.priors.user import interpreted
+from spatial_zoo.priors.scalars import ScalarPrior, from_user
+from spatial_zoo.priors.user import UserPrior, interpreted
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,31 +68,74 @@ class Custom(Latent):
             )
         return response
 
-    @graph_work()
-    def _traced(self, y: np.ndarray | None, seed: int = 0) -> tuple[Callable, list[Tensor]]:
-        """Return y's log density, or a draw, as a function of the field and the parameters."""
-        with pm.Model(model=None, coords={"area": range(len(self.frame))}) as trial:
+    @cached_property
+    def _trial(self) -> tuple[pm.Model, Tensor, Tensor]:
+        """A model of the function alone, with the field that it was given and its result."""
+        coords = {"area": range(len(self.frame))}
+        with graph_work(), pm.Model(model=None, coords=coords) as trial:
             latent = pt.vector("field", shape=(len(self.frame),))
-            response = self.distribution(latent, {})
-        output = response if y is None else pm.logp(response, y.astype(response.dtype))
-        return interpreted([latent, *trial.free_RVs], output, seed), trial.free_RVs
+            return trial, latent, self.distribution(latent, {})
+
+    def __getstate__(self) -> dict:
+        return {name: value for name, value in vars(self).items() if name != "_trial"}
+
+    @property
+    def discrete(self) -> bool:
+        return not self._trial[2].dtype.startswith("float")
+
+    def own_priors(self) -> Mapping[str, ScalarPrior] | None:
+        trial = self._trial[0]
+        if not trial.named_vars:
+            return {}
+        own, *others = trial.named_vars.values()
+        if others or own not in trial.free_RVs or own.ndim or not own.dtype.startswith("float"):
+            return None
+        try:
+            prior = UserPrior.read(own.name, change_dist_size(own, ()))
+        except ModelError:
+            return None
+        constrained = type(trial.rvs_to_transforms[own]) is not type(default_transform(own))
+        if constrained or not prior.normalised:
+            return None
+        return {own.name: from_user(prior, (-np.inf, np.inf))}
+
+    def _values(self, values: Values, size: int) -> list[np.ndarray]:
+        """Return the draws of the function's own parameters, `size` of each."""
+        own = self._trial[0].free_RVs
+        if absent := [rv.name for rv in own if rv.name not in values]:
+            raise ModelError(f"The likelihood needs values of {listing(absent)}. Supply them.")
+        arrays = (values[rv.name].astype(rv.dtype) for rv in own)
+        return [np.broadcast_to(x, (size, *x.shape[1:])) for x in arrays]
+
+    def density_of(self, y: np.ndarray) -> Callable[[np.ndarray, Values], np.ndarray]:
+        trial, latent, response = self._trial
+        with graph_work():
+            rows = {
+                x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in trial.free_RVs
+            }
+            rows = {latent: pt.matrix(shape=(None, len(y)))} | rows
+            density = pm.logp(response, y.astype(response.dtype), warn_rvs=False)
+            function = interpreted(list(rows.values()), vectorize_graph(density, rows))
+
+        def log_density(field: np.ndarray, values: Values) -> np.ndarray:
+            return function(field, *self._values(values, len(field)))
+
+        return log_density
 
     def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
-        return _each_draw(*self._traced(y), field, values)
+        return self.density_of(y)(field, values)
 
     def draw(self, field: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
-        return _each_draw(*self._traced(None, int(rng.integers(2**31))), field, values)
+        trial, latent, response = self._trial
+        function = interpreted([latent, *trial.free_RVs], response, int(rng.integers(2**31)))
+        rows = zip(field, *self._values(values, len(field)), strict=True)
+        return np.array([function(*row) for row in rows])
 
     def rough_density(self, y: np.ndarray) -> tuple[Function, bool]:
-        function, own = self._traced(y)
+        own = self._trial[0].free_RVs
         starts: list[np.ndarray] = []
         for rv in own:
             starts.append(interpreted(own[: len(starts)], support_point(rv))(*starts))
-        return lambda field: function(field, *starts), bool(own)
-
-
-def _each_draw(function: Callable, own: list, field: np.ndarray, values: Values) -> np.ndarray:
-    if absent := [rv.name for rv in own if rv.name not in values]:
-        raise ModelError(f"The likelihood needs values of {listing(absent)}. Supply them.")
-    columns = [values[rv.name].astype(rv.dtype) for rv in own]
-    return np.array([function(*row) for row in zip(field, *columns, strict=True)])
+        values = {rv.name: start[None] for rv, start in zip(own, starts, strict=True)}
+        density = self.density_of(y)
+        return lambda field: density(field[None], values)[0], bool(own)

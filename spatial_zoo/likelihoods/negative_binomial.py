@@ -2,7 +2,7 @@
 
 import numpy as np
 import pymc as pm
-from scipy import stats
+from scipy import special, stats
 
 from spatial_zoo.aliases import Frozen, Function, Parameters, Tensor, Values
 from spatial_zoo.likelihoods.counts import Counts
@@ -29,3 +29,9 @@ class NegativeBinomial(Counts):
 
     def precision(self, rough: Tensor, p: Parameters) -> Tensor:
         return 1 / (1 / rough + 1 / p["alpha"])
+
+    def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
+        alpha = values["alpha"][:, None]
+        ways = -special.betaln(alpha, y + 1) - np.log(alpha + y)
+        constant = ways + special.xlogy(y, self.size / alpha)
+        return y * field - (alpha + y) * np.log1p(self.size / alpha * np.exp(field)) + constant

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pymc as pm
-from scipy import stats
+from scipy import special, stats
 
 from spatial_zoo.aliases import Frozen, Parameters, Tensor, Values
 from spatial_zoo.likelihoods.counts import Counts
@@ -19,3 +19,7 @@ class Poisson(Counts):
 
     def frozen(self, field: np.ndarray, values: Values) -> Frozen:
         return stats.poisson(self.size * np.exp(field))
+
+    def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
+        constant = special.xlogy(y, self.size) - special.gammaln(y + 1)
+        return y * field - self.size * np.exp(field) + constant

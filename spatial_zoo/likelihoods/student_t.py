@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import stats
+from scipy import special, stats
 
 from spatial_zoo.aliases import Frozen, Parameters, Scalar, Tensor, Values
 from spatial_zoo.errors import ModelError
@@ -48,7 +48,14 @@ class StudentT(ScaleMixture):
         return pm.logp(pm.StudentT.dist(nu=p["nu"]), error.apply(rho, u, SYMBOLIC)).sum()
 
     def innovation_density(self, e: np.ndarray, values: Values) -> np.ndarray:
-        return stats.t.logpdf(e, values["nu"])
+        nu = values["nu"]
+        result = np.log1p(e * e / nu)
+        result *= -(nu + 1) / 2
+        result -= np.log(nu) / 2 + special.betaln(nu / 2, 0.5)
+        return result
+
+    def information(self, values: Values) -> np.ndarray:
+        return (values["nu"] + 1) / (values["nu"] + 3)
 
     def precision_prior(self, values: Values) -> Frozen:
         return stats.gamma(values["nu"] / 2, scale=2 / values["nu"])

@@ -2,15 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph import vectorize_graph
 from scipy.linalg import solve_triangular
 
-from spatial_zoo.aliases import Operand
+from spatial_zoo.aliases import Function, Operand
 from spatial_zoo.errors import ModelError, listing
-from spatial_zoo.priors.user import UserPrior, normal_moments
+from spatial_zoo.priors.user import UserPrior, interpreted, normal_moments
 from spatial_zoo.priors.widths import WidthPrior
 
 if TYPE_CHECKING:
@@ -115,6 +119,20 @@ class BetaPrior:
         factor = np.diag(sd)
         factor[0] -= means * sd
         return mean, factor
+
+    @cached_property
+    def log_density(self) -> Function:
+        """The user's fixed prior, as a function of rows of beta."""
+        dist: Any = self.user and self.user.dist
+        rows = pt.matrix(dtype="float64")
+        one = pt.tensor(dtype="float64", shape=dist.type.shape)
+        function = interpreted([rows], vectorize_graph(pm.logp(dist, one).sum(), {one: rows}))
+
+        def log_density(beta: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return np.nan_to_num(function(beta), nan=-np.inf, neginf=-np.inf)
+
+        return log_density
 
     def replaced(self, prior: UserPrior, names: Sequence[str]) -> Self:
         """Return the user's prior on the coefficients `names` in place of this one."""

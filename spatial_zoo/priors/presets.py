@@ -36,10 +36,16 @@ class Priors:
     user: Mapping[str, UserPrior]
 
     @property
+    def fixed(self) -> bool:
+        """Whether each prior is a plain density, without parameters of its own."""
+        plain = all(prior.plain for prior in self.scalars.values())
+        hierarchy = self.beta.user is not None and self.beta.user.dist is None
+        return plain and not hierarchy and bool(self.beta.width.entries)
+
+    @property
     def collapsible(self) -> bool:
         """Whether beta integrates in closed form and the rest have plain densities."""
-        plain = all(prior.plain for prior in self.scalars.values())
-        return plain and self.beta.kind != "other" and bool(self.beta.width.entries)
+        return self.fixed and self.beta.kind != "other"
 
     @property
     def names(self) -> list[str]:

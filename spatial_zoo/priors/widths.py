@@ -27,6 +27,8 @@ class WidthPrior:
     entries: Sequence[ScalarPrior]
     create: Callable[[int], Tensor]
     shared: bool = False
+    #: Whether its density is known to be even and analytic, as the default's is.
+    smooth: bool = False
 
     def of_block(self, block: int) -> ScalarPrior:
         """Return the prior of one block's width."""
@@ -39,7 +41,7 @@ class WidthPrior:
         def create(count: int) -> Tensor:
             return pm.HalfNormal("width", data(scale), dims="block")
 
-        return cls([half_normal(scale)], create, shared=True)
+        return cls([half_normal(scale)], create, shared=True, smooth=True)
 
     @classmethod
     def given(cls, prior: UserPrior, blocks: Sequence[str]) -> Self:

@@ -16,6 +16,7 @@ from spatial_zoo.builder.build import build
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ComparisonWarning, SpatialZooError, SpatialZooWarning, warn
 from spatial_zoo.inference.exact.posterior import ExactPosterior
+from spatial_zoo.inference.fast.engine import obstacle
 from spatial_zoo.inference.fit import fit
 from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.progress import hidden
@@ -55,14 +56,22 @@ def _assess(model: Candidate, seed: int, criteria: bool) -> Outcome:
                 error = posterior.determinant_error()
                 return Outcome({"log_marginal_likelihood": posterior.log_evidence, "mcse": error})
             model = build(model)
-        idata = fit(model, random_seed=seed) if criteria else None
-        result = marginal_likelihood(model, random_seed=seed, idata=idata)
+        idata = chains = None
+        if criteria:
+            idata = fit(model, method="nuts" if _needs_nuts(model) else "fast", random_seed=seed)
+            chains = idata if "sample_stats" in idata.children else None
+        result = marginal_likelihood(model, random_seed=seed, idata=chains)
         row = {"log_marginal_likelihood": result.log_value, "mcse": result.mcse}
         if idata is not None:
             row |= _criteria(model, idata)
         return Outcome(row)
     except Exception as error:  # noqa: BLE001  (the other models' results must survive)
         return Outcome(failure=f"{type(error).__name__}: {error}")
+
+
+def _needs_nuts(model: pm.Model) -> bool:
+    spec = spec_of(model)
+    return not spec.exact and obstacle(spec) is not None
 
 
 def _criteria(model: pm.Model, idata: xr.DataTree) -> dict[str, float]:

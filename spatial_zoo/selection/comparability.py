@@ -22,6 +22,11 @@ def check_comparable(specs: Mapping[str, Specification]) -> None:
                 f"{pair} have different responses ({what}), so their marginal likelihoods are "
                 "densities of different things. Use one response, on one scale, in every model."
             )
+        if first.likelihood.discrete != spec.likelihood.discrete:
+            raise ComparisonError(
+                f"Of {pair}, one gives the response a probability and the other a density, which "
+                "depends on its units. Compare counts only under likelihoods of counts."
+            )
         presets = first.priors.preset, spec.priors.preset
         if not set(presets) & set(IMPROPER):
             continue

@@ -11,6 +11,8 @@ from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError, listing, suggestion
 from spatial_zoo.inference.exact.posterior import ExactPosterior
+from spatial_zoo.inference.fast.engine import approximate, obstacle
+from spatial_zoo.inference.fast.result import UnsuitedError
 from spatial_zoo.inference.fit import fit
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.seeds import integer_seed
@@ -31,9 +33,9 @@ class MarginalLikelihood:
     log_value : float
         log p(y), with every constant.
     mcse : float
-        Its Monte Carlo standard error, including that of a stochastic log-determinant.
+        Its Monte Carlo standard error, including the error of any approximation.
     method : str
-        "importance", "quadrature" or "bridge".
+        "importance", "quadrature", "bridge", or "ep" for expectation propagation.
     """
 
     log_value: float
@@ -41,15 +43,26 @@ class MarginalLikelihood:
     method: str
 
 
+def _no_evidence(reason: str) -> ModelError:
+    return ModelError(
+        "Over a latent field the marginal likelihood comes from the fast engine, which cannot fit "
+        f"this model: {reason}. Compare such models with sz.loo and az.compare."
+    )
+
+
+def _fast(spec: Specification, rng: np.random.Generator) -> MarginalLikelihood:
+    value, error, method = approximate(spec).evidence(rng)
+    for process in spec.processes.values():
+        if process.bounded:
+            error = np.hypot(error, process.W.log_det.error(0.8 * process.bounds[1]))
+    return MarginalLikelihood(float(value), float(error), method)
+
+
 def evidence_spec(model: pm.Model) -> Specification:
     """Return the specification of a model whose marginal likelihood can be given."""
     spec = spec_of(model, unchanged_for="its marginal likelihood")
-    if spec.likelihood.latent:
-        raise ModelError(
-            f"With likelihood={spec.likelihood.name!r} the marginal likelihood is an integral over "
-            "the whole latent field, which no estimator here gets reliably right. Compare such "
-            "models with sz.loo and az.compare."
-        )
+    if spec.likelihood.latent and (reason := obstacle(spec)):
+        raise _no_evidence(reason)
     if improper := [name for name, prior in spec.priors.user.items() if not prior.normalised]:
         raise ModelError(
             f"The prior for {listing(improper)} is improper, or holds a potential or a "
@@ -73,14 +86,15 @@ def marginal_likelihood(
     Parameters
     ----------
     model : pymc.Model
-        As a factory returned it, and without a latent field.
+        As a factory returned it.
     method : {"importance", "quadrature", "bridge"}, default "importance"
         "importance" integrates beta and sigma out and samples rho, until the error is at most
-        0.01. "quadrature" sums over the exact engine's grid. "bridge" works from posterior draws,
-        and is what the default becomes for a model that needs NUTS.
+        0.01. "quadrature" sums over the exact engine's grid. "bridge" works from posterior draws.
+        Beyond the exact engine the default is the fast engine's estimate, or where that engine
+        gives way, "bridge".
     random_seed : int or Generator, optional
     idata : DataTree, optional
-        Draws for bridge sampling. Without them the model is fitted first.
+        Draws for bridge sampling, which a model beyond the exact engine then gets.
     progressbar : bool, default True
 
     Returns
@@ -104,10 +118,18 @@ def marginal_likelihood(
     if method == "quadrature":
         raise ModelError(
             "Quadrature needs a model that the exact engine can fit. Leave method out, and this "
-            "one gets bridge sampling."
+            "one gets another estimator."
         )
+    if spec.likelihood.latent and method == "bridge":
+        raise ModelError("Bridge sampling is unreliable over a latent field. Leave method out.")
+    if spec.likelihood.latent or (method != "bridge" and idata is None):
+        try:
+            return _fast(spec, rng)
+        except UnsuitedError as reason:
+            if spec.likelihood.latent:
+                raise _no_evidence(str(reason)) from None
     if idata is None:
-        idata = fit(model, random_seed=rng)
+        idata = fit(model, method="auto" if spec.exact else "nuts", random_seed=rng)
     value, error = bridge_sample(model, Draws.of(model, idata, "its evidence").posterior, rng)
     for name, process in spec.processes.items():
         if process.bounded:

@@ -18,11 +18,11 @@ from spatial_zoo.inference.exact.blocks import Effects
 from spatial_zoo.inference.exact.collapse import Regression
 from spatial_zoo.inference.exact.integrand import Integrand
 from spatial_zoo.inference.exact.sums import WidthSums, count_nodes, draw_nodes
-from spatial_zoo.inference.exact.widths import TAIL, Rule, log_sum, scan
+from spatial_zoo.inference.exact.widths import STEP, TAIL, Rule, log_sum, scan
 from spatial_zoo.linalg.stacks import LOG_2PI, back_solve, times
 
-# Over sqrt(k + 3), a rule's step for an error of 0.001; and of 0.005, where three are multiplied.
-_STEP, _LONG_STEP = 1.05, 1.3
+# Where three rules are multiplied they take this step, for an error of 0.005.
+_LONG_STEP = 1.3
 _FIRST_NODES = 17
 # Further than this below the peak of the log density, the rough integrand may stand for the true.
 _DEPTH = 13.0
@@ -100,10 +100,9 @@ class AdaptiveIntegrand(Integrand):
             columns = effects.columns[block]
             unit = precisions[..., columns].max() ** -0.5
             reached = taus[shares >= min(TAIL, shares.max())]
-            smooth = "width" not in self.spec.priors.user
-            step = _STEP if self._diagonal or len(self._sizes) < 3 else _LONG_STEP
+            step = STEP if self._diagonal or len(self._sizes) < 3 else _LONG_STEP
             step /= np.sqrt(len(columns) + 3)
-            rules.append(Rule.over(prior.of_block(block), step, unit, reached, smooth))
+            rules.append(Rule.over(prior.of_block(block), step, unit, reached, prior.smooth))
         return tuple(rules)
 
     def _sums(

@@ -13,6 +13,8 @@ import numpy as np
 from spatial_zoo.aliases import Function
 from spatial_zoo.priors.scalars import POSITIVE, ScalarPrior
 
+#: Over sqrt(k + 3), a rule's step for an error of 0.001.
+STEP = 1.05
 #: The posterior probability that may lie beyond either end of a rule.
 TAIL = 1e-4
 _SCAN = np.linspace(0, 1, 40)

@@ -1,0 +1,1 @@
+"""The fast engine: approximations that compile no model, and measure their own error."""

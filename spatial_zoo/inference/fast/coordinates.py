@@ -1,0 +1,150 @@
+"""The scalar parameters on unbounded scales, and the search for their mode."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from spatial_zoo.aliases import Function, Values
+from spatial_zoo.inference.fast.result import CheckError
+from spatial_zoo.linalg.interpolation import from_line, log_slope, to_line
+from spatial_zoo.priors.scalars import ScalarPrior
+from spatial_zoo.specification.spec import Specification
+
+# A rho stops this far along its unbounded scale; an unbounded one, at this over the radius.
+_REACH = 16.0
+_RHO_LIMIT = 10.0
+_MAX_STEPS = 60
+_WIDEST = 2.0
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """A parameter as a logit between two ends, a log from one, or itself; `limit` bounds that."""
+
+    prior: ScalarPrior
+    limit: float = 60.0
+
+    def value(self, t: np.ndarray) -> np.ndarray:
+        """Return the parameter at t."""
+        t = np.clip(t, -self.limit, self.limit)
+        match np.isfinite(ends := self.prior.support).tolist():
+            case True, True:
+                return from_line(t, ends)
+            case True, False:
+                return ends[0] + np.exp(t)
+            case False, True:
+                return ends[1] - np.exp(t)
+        return t
+
+    def log_prior(self, t: np.ndarray) -> np.ndarray:
+        """Return the log prior density of t."""
+        finite = np.isfinite(self.prior.support)
+        slope = log_slope(t, self.prior.support) if finite.all() else t * finite.any()
+        with np.errstate(all="ignore"):
+            density = self.prior.log_density(self.value(t)) + slope
+        return np.where(np.abs(t) < self.limit, density, -np.inf)
+
+    def start(self, guess: float | None) -> float:
+        """Return the t of a `guess`, or else the mode of the prior."""
+        low, high = self.prior.support
+        if guess is not None and low < guess < high:
+            if np.isfinite([low, high]).all():
+                return float(to_line(guess, (low, high)))
+            gap = min(guess - low, high - guess)
+            return float(np.log(gap)) if np.isfinite(gap) else guess
+        t = np.sinh(np.linspace(-3.5, 3.5, 141))
+        return float(t[self.log_prior(t).argmax()])
+
+
+class Coordinates:
+    """Points hold one coordinate of each parameter along their last axis."""
+
+    def __init__(self, spec: Specification, others: Mapping[str, ScalarPrior]) -> None:
+        self.spec = spec
+        self.each = {k: Coordinate(prior) for k, prior in {**spec.priors.scalars, **others}.items()}
+        for name, process in spec.processes.items():
+            bounded = np.isfinite(self.each[name].prior.support).any()
+            limit = _REACH if bounded else _RHO_LIMIT / process.W.radius
+            self.each[name] = Coordinate(self.each[name].prior, limit)
+
+    def free(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the parameters at rows of points."""
+        return {name: c.value(t) for (name, c), t in zip(self.each.items(), points.T, strict=True)}
+
+    def values(self, points: np.ndarray) -> Values:
+        """Return them together with the fixed ones."""
+        fixed = {name: np.full(len(points), value) for name, value in self.spec.fixed.items()}
+        return self.free(points) | fixed
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        """Return the log prior density of rows of points."""
+        return np.sum(
+            [c.log_prior(t) for c, t in zip(self.each.values(), points.T, strict=True)], 0
+        )
+
+    def starts(self, guesses: Mapping[str, float]) -> list[np.ndarray]:
+        """Return points to search from. Two processes can stand in for each other: each leads."""
+        processes, starts = self.spec.processes, []
+        for leader in list(processes) or [""]:
+            rhos = {
+                name: (p.bounds[1] if p.bounded else -1 / p.W.radius)
+                * (0.5 if name == leader else 0)
+                for name, p in processes.items()
+            }
+            given = {**guesses, **rhos}
+            starts.append(np.array([c.start(given.get(name)) for name, c in self.each.items()]))
+        return starts
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A local maximum, and a `root` of the covariance that the curvature there gives."""
+
+    point: np.ndarray
+    height: float
+    root: np.ndarray
+
+
+def _derivatives(nearby: Function, point: np.ndarray, steps: np.ndarray) -> tuple:
+    """Return the gradient and the negative Hessian, by differences."""
+    d = len(point)
+    moves, pairs = np.diag(steps), list(combinations(range(d), 2))
+    offsets = [np.zeros((1, d)), moves, -moves, *(moves[[i]] + moves[j] for i, j in pairs)]
+    values = nearby(point + np.vstack(offsets))
+    centre, up, down, across = np.split(values, [1, 1 + d, 1 + 2 * d])
+    curvature = np.diag(2 * centre - up - down)
+    for (i, j), both in zip(pairs, across, strict=True):
+        curvature[i, j] = curvature[j, i] = up[i] + up[j] - both - centre[0]
+    return (up - down) / (2 * steps), curvature / np.outer(steps, steps)
+
+
+def find_mode(settle: Callable[[np.ndarray], float], nearby: Function, start: np.ndarray) -> Mode:
+    """Climb by Newton's method.
+
+    `settle` gives the log density at a point, and may prepare `nearby` to give it at rows near it.
+    """
+    point, height = start, settle(start)
+    steps = np.full(len(start), 0.02)
+    for _ in range(_MAX_STEPS):
+        with np.errstate(invalid="ignore"):
+            slope, curvature = _derivatives(nearby, point, steps)
+        if not (np.isfinite(height) and np.isfinite(curvature).all()):
+            break
+        values, vectors = np.linalg.eigh(curvature)
+        root = vectors / np.sqrt(np.maximum(np.abs(values), _WIDEST**-2))
+        gain = slope @ root
+        if gain @ gain < 0.05:
+            return Mode(point, height, root)
+        move = root @ gain
+        move /= max(1, np.abs(move).max())
+        steps = np.minimum(0.1 / np.sqrt(np.abs(np.diag(curvature)) + 1e-9), 0.05)
+        for _ in range(6):
+            if (higher := settle(point + move)) > height:
+                break
+            move /= 3
+        else:  # The mode is at a corner of a prior, or within the noise of the density.
+            return Mode(point, settle(point), root)
+        point, height = point + move, higher
+    raise CheckError("the mode of its posterior could not be found")

@@ -1,0 +1,129 @@
+"""Importance sampling for a response that follows the processes itself.
+
+It serves Student-t errors, any fixed prior on beta, and a few responses that are censored or
+missing. Given the scalar parameters, the coefficients and those responses are nearly Normal. So a
+draw is made of scalar parameters and standard scores z, which a regression turns into the rest. The
+proposal for both is fitted to the posterior in a few rounds.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import softmax
+
+from spatial_zoo.inference.fast import importance
+from spatial_zoo.inference.fast.coordinates import Coordinates, Mode, find_mode
+from spatial_zoo.inference.fast.importance import Pool, Proposal, effective
+from spatial_zoo.inference.fast.regression import WorkingRegression
+from spatial_zoo.linalg.stacks import LOG_2PI
+from spatial_zoo.specification.spec import Specification
+
+_HEAVY = 0.08
+_MAX_ROUNDS = 14
+
+
+def _shrunk(change: np.ndarray, noise: float) -> np.ndarray:
+    """Keep as much of an estimated change as stands out from its expected squared `noise`."""
+    return change * max(0.0, 1 - noise / max((change**2).sum(), 1e-300))
+
+
+@dataclass(frozen=True)
+class Scores:
+    """z = (1, point) slopes + root noise, where the noise is Normal or now and then Student-t."""
+
+    slopes: np.ndarray
+    root: np.ndarray
+
+    def draw(self, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Return z at each point, and its log density."""
+        size, d = len(points), len(self.root)
+        noise = rng.standard_normal((size, d))
+        heavy = rng.random(size) < _HEAVY
+        noise[heavy] = importance.student_draws(int(heavy.sum()), d, rng)
+        squares = np.vecdot(noise, noise)
+        normal = np.log(1 - _HEAVY) - (squares + d * LOG_2PI) / 2
+        density = np.logaddexp(normal, np.log(_HEAVY) + importance.student_density(squares, d))
+        z = self.slopes[0] + points @ self.slopes[1:] + noise @ self.root.T
+        return z, density - np.linalg.slogdet(self.root)[1]
+
+    def fitted(self, points: np.ndarray, z: np.ndarray, weights: np.ndarray) -> "Scores":
+        """Return scores nearer to weighted draws."""
+        d, count = len(self.root), effective(weights)
+        X = np.column_stack([np.ones(len(points)), points])
+        noise = np.linalg.solve(self.root, (z - X @ self.slopes).T).T
+        root_weights = np.sqrt(weights)[:, None]
+        basis, triangle = np.linalg.qr(X * root_weights)
+        change = _shrunk(basis.T @ (noise * root_weights), X.shape[1] * d / count)
+        left = noise * root_weights - basis @ change
+        covariance = np.eye(d) + _shrunk(left.T @ left - np.eye(d), d * (d + 1) / count)
+        slopes = self.slopes + np.linalg.solve(triangle, change) @ self.root.T
+        return Scores(slopes, self.root @ np.linalg.cholesky(covariance + 1e-6 * np.eye(d)))
+
+
+class DirectPosterior:
+    """See the module."""
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec = spec
+        self._regression = regression = WorkingRegression(spec)
+        self._coordinates = Coordinates(spec, regression.width_priors)
+        # The proposal is part of the estimator, not of the answer, so its seed is fixed.
+        rng = np.random.default_rng(0)
+        self._proposal = Proposal.about(self._modes(), rng)
+        d = regression.size
+        self._scores = Scores(np.zeros((1 + len(self._proposal.mean), d)), np.eye(d))
+        size, before = max(1_000, 60 * d), 0.0
+        for _ in range(_MAX_ROUNDS):
+            pool = self._pool(size, rng)
+            weights, power = pool.weights, 1.0
+            # Tempering keeps a few draws from taking over while the proposal is still poor.
+            while effective(weights) < size / 8 and power > 1e-4:
+                power /= 1.5
+                weights = softmax(pool.log_weights * power)
+            self._proposal = Proposal.fitted(pool.values["points"], weights, rng)
+            self._scores = self._scores.fitted(pool.values["points"], pool.values["z"], weights)
+            if pool.share > 0.6 or (power == 1 and pool.share < 1.15 * before):
+                break
+            before = pool.share
+
+    def _modes(self) -> list[Mode]:
+        coordinates, regression = self._coordinates, self._regression
+
+        def nearby(points: np.ndarray) -> np.ndarray:
+            z = np.zeros((len(points), regression.size))
+            total = regression.log_density(coordinates.values(points), z, rough=True)[1]
+            return total + coordinates.log_prior(points)
+
+        def settle(point: np.ndarray) -> float:
+            regression.linearise(coordinates.values(point[None]))
+            return float(nearby(point[None])[0])
+
+        found = [find_mode(settle, nearby, x) for x in coordinates.starts(regression.guesses())]
+        found.sort(key=lambda mode: -mode.height)
+        settle(found[0].point)
+        return [mode for mode in found if mode.height > found[0].height - 12]
+
+    def _pool(self, size: int, rng: np.random.Generator) -> Pool:
+        points, density = self._proposal.draw(size, rng)
+        log_weights = self._coordinates.log_prior(points) - density
+        # The far tail would stretch the interpolation in rho, for weights below 1e-6 of the rest.
+        far = np.abs(self._proposal.standardised(points)).max(axis=1) > 15
+        dropped = far | ~np.isfinite(log_weights)
+        points[dropped] = self._proposal.mean
+        log_weights[dropped] = -np.inf
+        z, density = self._scores.draw(points, rng)
+        values, target = self._regression.log_density(self._coordinates.values(points), z)
+        values |= {name: x for name, x in self._coordinates.free(points).items() if "[" not in name}
+        log_weights = np.nan_to_num(log_weights + target - density, nan=-np.inf, neginf=-np.inf)
+        return Pool(values | {"points": points, "z": z}, log_weights)
+
+    def draw(self, size: int, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], dict]:
+        """Return draws by name, and the method with the results of its check."""
+        values, checks = importance.resampled(partial(self._pool, rng=rng), size, rng)
+        del values["points"], values["z"]
+        return values, {"method": "importance"} | checks
+
+    def evidence(self, rng: np.random.Generator) -> tuple[float, float, str]:
+        """Return the log marginal likelihood, its error and the method."""
+        return *importance.log_mean(partial(self._pool, rng=rng)), "importance"

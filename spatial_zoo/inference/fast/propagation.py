@@ -1,0 +1,133 @@
+"""Expectation propagation over a latent field, at given scalar parameters.
+
+Each place's likelihood t is replaced by a Gaussian site, chosen so that swapping the site for t
+would leave the mean and variance of the field there unchanged. All sites are updated at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermevander
+from scipy.special import factorial
+
+from spatial_zoo.aliases import Values
+from spatial_zoo.inference.fast.gaussian import FieldAlgebra, Joint, Sites
+from spatial_zoo.likelihoods import Latent
+from spatial_zoo.linalg.quadrature import standard_nodes
+
+_MAX_SWEEPS = 80
+# Sweeps end when the moments' mismatch would move the log evidence by about this much.
+_SETTLED = 2e-3
+_ORDERS = np.arange(2, 7)
+# The error is estimated from the correlations of this many places with all the others.
+_PROBED = 128
+
+
+@dataclass(frozen=True)
+class Tilted:
+    """Each place's marginal times t over its site: `shares` by `scores` of the marginal and place.
+
+    `log_mass` is the sum of the logs of those products' integrals.
+    """
+
+    joint: Joint
+    sites: Sites
+    scores: np.ndarray
+    shares: np.ndarray
+    log_mass: float
+
+    @property
+    def log_likelihood(self) -> float:
+        """The approximation to log p(y | scalar parameters)."""
+        return self.joint.coefficients.log_evidence + self.log_mass
+
+    def errors(self) -> tuple[float, float, float]:
+        """Return the log likelihood's next term, that term's error, and the marginals' error in sd.
+
+        Write a_li for the tilted mean of the Hermite polynomial l at place i, and r for the field's
+        correlations. The true likelihood is the approximation times 1 + the sum over pairs and l
+        of a_li a_lj r_ij^l / l!, to second order (Opper, Paquet and Winther, 2013). To first order,
+        a coefficient has the skewness sum_i a_3i r_i^3, which moves its median by a sixth of that.
+        """
+        joint = self.joint
+        n = len(joint.sd)
+        a = hermevander(self.scores, _ORDERS[-1]).T[_ORDERS] @ self.shares
+        count = min(n, _PROBED)
+        probed = np.random.default_rng(0).choice(n, count, replace=False)
+        units = np.zeros((n, count))
+        units[probed, np.arange(count)] = 1
+        r = joint.factors.solve(units) + joint.shared @ joint.shared[probed].T
+        r /= np.outer(joint.sd, joint.sd[probed])
+        r[probed, np.arange(count)] = 0
+        terms, power = np.zeros(count), r.copy()
+        for order, row in zip(_ORDERS, a, strict=True):
+            power *= r
+            terms += row @ power * row[probed] / (2 * factorial(order))
+        noise = n * terms.std() * np.sqrt(1 / count - 1 / n)
+
+        root = np.linalg.solve(joint.coefficients.triangle, joint.coefficients.root)
+        with_beta = joint.shared @ root.T / np.outer(joint.sd, np.linalg.norm(root, axis=1))
+        skewness = np.abs(a[1] @ with_beta**3).max()
+        # A site whose precision is held at zero leaves its place's variance unmatched.
+        unmatched = np.sqrt(np.mean(a[0] ** 2))
+        return n * terms.mean(), noise, max(skewness / 6, unmatched / 2)
+
+
+class Propagation:
+    """The likelihood of every place, ready to be integrated against its marginal."""
+
+    def __init__(self, algebra: FieldAlgebra, likelihood: Latent) -> None:
+        self.algebra = algebra
+        spec = algebra.spec
+        self._seen = np.flatnonzero(spec.scored)
+        self._density = likelihood.at(self._seen).density_of(spec.y[self._seen])
+        bounded = np.isfinite(spec.bounds).any(axis=0)
+        self._censored = np.flatnonzero(spec.missing)[bounded]
+        self._bounds = spec.bounds[0][bounded], spec.bounds[1][bounded]
+        self._within = likelihood.at(self._censored).log_mass_between
+
+    def log_ratios(self, x: np.ndarray, values: Values, sites: Sites) -> np.ndarray:
+        """Return log t less the log of its site, at rows of x."""
+        field = x + self.algebra.centre
+        result = x * (sites.precision / 2 * x - sites.pull)
+        with np.errstate(all="ignore"):
+            if len(self._seen) == x.shape[1]:
+                result += self._density(field, values)
+            else:
+                result[:, self._seen] += self._density(field[:, self._seen], values)
+            if len(self._censored):
+                censored = field[:, self._censored]
+                result[:, self._censored] += self._within(self._bounds, censored, values)
+        return np.fmax(result, -1e300, out=result)
+
+    def tilted(self, joint: Joint, values: Values, sites: Sites) -> Tilted:
+        """Integrate each place's likelihood against its marginal in `joint`."""
+        scores = standard_nodes(joint.sd.max())
+        terms = self.log_ratios(joint.mean + scores[:, None] * joint.sd, values, sites)
+        normal = np.exp(-(scores**2) / 2)
+        terms += np.log(normal / normal.sum())[:, None]
+        peak = terms.max(axis=0)
+        shares = np.exp(np.maximum(terms - peak, -700, out=terms), out=terms)
+        mass = shares.sum(axis=0)
+        return Tilted(joint, sites, scores, shares / mass, float((peak + np.log(mass)).sum()))
+
+    def run(self, values: Values, sites: Sites) -> Tilted:
+        """Update the sites until they settle; raise `LinAlgError` if they do not."""
+        step, before = 1.0, np.inf
+        for _ in range(_MAX_SWEEPS):
+            tilted = self.tilted(self.algebra.given(values, sites), values, sites)
+            joint = tilted.joint
+            shift = tilted.scores @ tilted.shares
+            # The nodes cannot resolve a much narrower product, which the next sweep will.
+            ratio = np.maximum(tilted.scores**2 @ tilted.shares - shift**2, 0.05)
+            # A likelihood that is not log-concave asks for negative precisions, and gets zero.
+            change = np.maximum(1 / ratio - 1, -sites.precision * joint.sd**2)
+            mismatch = shift @ shift + change @ change / 2
+            if mismatch < _SETTLED:
+                return tilted
+            step = min(1.2 * step, 1) if mismatch < before else step / 2
+            before = mismatch
+            precision = change / joint.sd**2
+            pull = precision * joint.mean + shift * (1 + change) / joint.sd
+            sites = Sites(sites.precision + step * precision, sites.pull + step * pull)
+        raise np.linalg.LinAlgError

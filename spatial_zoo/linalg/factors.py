@@ -1,0 +1,161 @@
+"""Factors of a precision matrix K, dense or sparse, with all that a Normal distribution needs."""
+
+from typing import Protocol
+
+import numpy as np
+import qdldl
+from scipy import sparse
+from scipy.linalg import blas, lapack
+
+from spatial_zoo.linalg.jit import compiled
+
+
+class Factors(Protocol):
+    """Making them raises `numpy.linalg.LinAlgError` unless K is positive definite."""
+
+    log_det: float
+
+    def solve(self, B: np.ndarray) -> np.ndarray:
+        """Return K^-1 B, for a matrix B."""
+
+    def variances(self) -> np.ndarray:
+        """Return the diagonal of K^-1."""
+
+    def correlate(self, noise: np.ndarray) -> np.ndarray:
+        """Turn columns of standard Normal noise into draws with precision K."""
+
+
+class DenseFactors:
+    """K = U'U."""
+
+    def __init__(self, K: np.ndarray) -> None:
+        self.upper, failed = lapack.dpotrf(K.T, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError
+        self.log_det = 2 * float(np.log(self.upper.diagonal()).sum())
+
+    def solve(self, B: np.ndarray) -> np.ndarray:
+        return lapack.dpotrs(self.upper, B)[0]
+
+    def variances(self) -> np.ndarray:
+        inverse = lapack.dtrtri(self.upper)[0]
+        return np.einsum("ij,ij->i", inverse, inverse)
+
+    def correlate(self, noise: np.ndarray) -> np.ndarray:
+        return blas.dtrsm(1.0, self.upper, noise)
+
+
+class SparseFactors:
+    """K = (I + L) D (I + L)', with its rows and columns in an `order` that keeps L sparse."""
+
+    def __init__(self, L: sparse.csc_matrix, D: np.ndarray, order: np.ndarray) -> None:
+        if not (D > 0).all():
+            raise np.linalg.LinAlgError
+        # Unsigned indices spare numba a test for negative ones in the innermost loop.
+        self.L = L.data, L.indices.astype(np.uint32), L.indptr.astype(np.uint32)
+        self.D = D
+        self.order = order
+        self.log_det = float(np.log(D).sum())
+
+    def _restored(self, ordered: np.ndarray) -> np.ndarray:
+        result = np.empty(ordered.shape)
+        result[self.order] = ordered
+        return result
+
+    def solve(self, B: np.ndarray) -> np.ndarray:
+        X = np.ascontiguousarray(B[self.order])
+        _forward(*self.L, X)
+        X /= self.D[:, None]
+        _backward(*self.L, X)
+        return self._restored(X)
+
+    def variances(self) -> np.ndarray:
+        return self._restored(_takahashi(*self.L, self.D))
+
+    def correlate(self, noise: np.ndarray) -> np.ndarray:
+        X = np.ascontiguousarray(noise / np.sqrt(self.D)[:, None])
+        _backward(*self.L, X)
+        return self._restored(X)
+
+
+class Pattern:
+    """The nonzeros of a symmetric matrix, whose order of elimination is found once."""
+
+    def __init__(self, example: sparse.sparray) -> None:
+        n = example.shape[0]
+        self._upper = sparse.csc_matrix(sparse.triu(abs(example) + sparse.eye_array(n)))
+        self._upper.sort_indices()
+        columns = np.repeat(np.arange(n), np.diff(self._upper.indptr))
+        self._keys = columns * n + self._upper.indices
+        self._diagonal = self._upper.indptr[1:] - 1
+        self._solver: qdldl.Solver | None = None
+
+    def entries(self, matrix: sparse.sparray) -> np.ndarray:
+        """Return the entries of a matrix that has no other nonzeros, for `factors`."""
+        found = matrix.tocoo()
+        upper = found.row <= found.col
+        keys = found.col[upper].astype(np.int64) * matrix.shape[0] + found.row[upper]
+        return np.bincount(np.searchsorted(self._keys, keys), found.data[upper], len(self._keys))
+
+    def factors(self, entries: np.ndarray, diagonal: np.ndarray) -> SparseFactors:
+        """Factorise the matrix with these `entries`, plus a `diagonal`."""
+        self._upper.data[:] = entries
+        self._upper.data[self._diagonal] += diagonal
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._solver.update(self._upper, upper=True)
+        except (RuntimeError, ValueError):  # A pivot is zero.
+            raise np.linalg.LinAlgError from None
+        return SparseFactors(*self._solver.factors())
+
+
+@compiled
+def _forward(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, X: np.ndarray) -> None:
+    """Multiply by (I + L)^-1 in place."""
+    for j in range(len(X)):
+        source = X[j]
+        for entry in range(starts[j], starts[j + 1]):
+            target, value = X[rows[entry]], data[entry]
+            for column in range(len(source)):
+                target[column] -= value * source[column]
+
+
+@compiled
+def _backward(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, X: np.ndarray) -> None:
+    """Multiply by (I + L)'^-1 in place."""
+    for j in range(len(X) - 1, -1, -1):
+        target = X[j]
+        for entry in range(starts[j], starts[j + 1]):
+            source, value = X[rows[entry]], data[entry]
+            for column in range(len(target)):
+                target[column] -= value * source[column]
+
+
+@compiled
+def _takahashi(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, D: np.ndarray) -> np.ndarray:
+    """Return the diagonal of the inverse S, which needs S only where L has entries.
+
+    From the last column back, S_ij = [i = j] / D_j - sum_k S_ik L_kj.
+    """
+    n = len(D)
+    S, diagonal = np.empty(len(data)), np.empty(n)
+    column, product = np.zeros(n), np.zeros(n)
+    for j in range(n - 1, -1, -1):
+        for entry in range(starts[j], starts[j + 1]):
+            column[rows[entry]] = data[entry]
+            product[rows[entry]] = 0.0
+        for entry in range(starts[j], starts[j + 1]):
+            k, value = rows[entry], data[entry]
+            total = diagonal[k] * value
+            for other in range(starts[k], starts[k + 1]):
+                product[rows[other]] += S[other] * value
+                total += S[other] * column[rows[other]]
+            product[k] += total
+        diagonal[j] = 1 / D[j]
+        for entry in range(starts[j], starts[j + 1]):
+            S[entry] = -product[rows[entry]]
+            diagonal[j] -= S[entry] * data[entry]
+            column[rows[entry]] = 0.0
+    return diagonal
