@@ -1,5 +1,6 @@
 """The errors and warnings of spatial_zoo, and helpers that word them."""
 
+import contextlib
 import difflib
 import os
 import warnings
@@ -92,7 +93,9 @@ class SamplingWarning(SpatialZooWarning):
 
 def warn(message: str, category: type[SpatialZooWarning]) -> None:
     """Warn, pointing at the first caller outside the package."""
-    warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__),))
+    # A context manager that decorates a function puts a frame of contextlib on the stack.
+    inside = os.path.dirname(__file__), contextlib.__file__.removesuffix(".py")
+    warnings.warn(message, category, skip_file_prefixes=inside)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

@@ -16,6 +16,14 @@ def _require(path):
     return path
 
 
+@pytest.fixture(autouse=True)
+def _fast_engine_already_mentioned():
+    """Only the first fit by NUTS in a process says so, and no test should depend on being first."""
+    from spatial_zoo.inference.fit import _mentioned
+
+    _mentioned[:] = [True]
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of data sets that stay out of the repository."""

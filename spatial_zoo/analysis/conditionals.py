@@ -13,10 +13,12 @@ from spatial_zoo.analysis.draws import Draws, Group, Node
 from spatial_zoo.analysis.filter_columns import ROUGH, blocks, check_reach, filter_columns
 from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.likelihoods import Latent, ScaleMixture
+from spatial_zoo.linalg.quadrature import log_mean
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.progress import track
 
 _PRECISION_NODES = 32
+_FIELD_COPIES = 16
 
 
 def _precision_diagonal(node: Node) -> np.ndarray:
@@ -53,11 +55,16 @@ def _transposed_filter(batch: Group, v: np.ndarray) -> np.ndarray:
     return batch.mix(lambda s: s.lag.apply_transposed(rho, s.error.apply_transposed(rho_error, v)))
 
 
-def _gaussian(group: Group) -> Iterator[tuple[Group, np.ndarray]]:
+def _scores(group: Group, copies: int = 1) -> Iterator[tuple[Group, np.ndarray, np.ndarray]]:
+    """Yield batches with their g and h, small enough to hold so many `copies` of the field."""
     nodes, weights = group.nodes()
     diagonals = np.array([_precision_diagonal(node) for node in nodes])
-    for cut, batch in group.batches(len(group.spec.y)):
-        g, h = _gaussian_score(batch), (weights[cut] @ diagonals).T
+    for cut, batch in group.batches(len(group.spec.y) * copies):
+        yield batch, _gaussian_score(batch), (weights[cut] @ diagonals).T
+
+
+def _gaussian(group: Group) -> Iterator[tuple[Group, np.ndarray]]:
+    for batch, g, h in _scores(group):
         yield batch, (np.log(h) - g**2 / h - LOG_2PI) / 2 - np.log(batch.values["sigma"])
 
 
@@ -97,6 +104,20 @@ def _given_field(batch: Group, likelihood: Latent) -> np.ndarray:
     return likelihood.at(seen).log_density(batch.spec.y[seen], batch.unknown[:, seen], batch.values)
 
 
+def _without_field(group: Group, likelihood: Latent) -> Iterator[tuple[Group, np.ndarray]]:
+    """Integrate each place's likelihood over its own field, given the field everywhere else.
+
+    Conditioning on its own too would give importance weights with no variance to speak of.
+    """
+    seen = np.flatnonzero(group.spec.scored)
+    density = likelihood.at(seen).density_of(group.spec.y[seen])
+    for batch, g, h in _scores(group, _FIELD_COPIES):
+        field, sigma = batch.unknown[:, seen], batch.values["sigma"][:, None]
+        g, h = g[seen].T, h[seen].T
+        given = field - sigma * g / h, sigma / np.sqrt(h)
+        yield batch, log_mean(lambda x, own=batch.values: density(x, own), *given, field).T  # type: ignore[misc]
+
+
 def conditional_log_densities(draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield (positions of draws, log p(y_i | y_-i) by those draws and the observed places)."""
     spec = draws.spec
@@ -104,17 +125,20 @@ def conditional_log_densities(draws: Draws) -> Iterator[tuple[np.ndarray, np.nda
     # The extra variances are part of the estimator, not of the answer, so their seed is fixed.
     rng = np.random.default_rng(0)
     for group in draws.groups():
+        rows, copies = ~spec.missing, 1
         if isinstance(likelihood, Latent):
-            for _, batch in group.batches(len(spec.y)):
-                yield batch.positions, _given_field(batch, likelihood)
-            continue
-        if isinstance(likelihood, ScaleMixture):
+            batches, rows, copies = (
+                _without_field(group, likelihood),
+                spec.scored[spec.scored],
+                _FIELD_COPIES,
+            )
+        elif isinstance(likelihood, ScaleMixture):
             batches = _mixture(group, likelihood, rng)
         else:
             batches = _gaussian(group)
-        total = sum(1 for _ in group.batches(len(spec.y)))
+        total = sum(1 for _ in group.batches(len(spec.y) * copies))
         for batch, values in track(batches, "Leaving each place out", total):
-            yield batch.positions, values[~spec.missing].T
+            yield batch.positions, values[rows].T
 
 
 def _joint(batch: Group, on: Determinants) -> np.ndarray:

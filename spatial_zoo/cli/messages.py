@@ -10,9 +10,9 @@ from contextlib import contextmanager
 
 import typer
 
-from spatial_zoo.errors import SpatialZooError, SpatialZooWarning
+from spatial_zoo.errors import IslandWarning, SpatialZooError, SpatialZooWarning
 
-_KEYWORDS = "missing|likelihood|priors|censored|trials|exposure|splines"
+_KEYWORDS = "method|missing|likelihood|priors|censored|trials|exposure|splines"
 _READER = "id|coordinates|crs|layer|sheet|encoding|separator|decimal"
 
 # The library's remedies are Python. Each pattern here gives the same remedy in flags.
@@ -58,8 +58,8 @@ _REMEDIES = [
     (r"Build the models with it, or pass check_priors=False .*", "Run it again with that."),
     (r"; a likelihood function reads such columns from its data", ""),
     (r", 'conjugate' or a dict of proper priors", " or 'conjugate'"),
-    (r"method='(nuts|quadrature)'", r"method='\1' in Python"),
-    (rf"\b({_KEYWORDS}|encoding)=(['\"])([\w-]+)\2", r"--\1 \3"),
+    (r"method='quadrature'", r"method='quadrature' in Python"),
+    (rf"\b({_KEYWORDS}|encoding)=(['\"])(?!quadrature)([\w-]+)\2", r"--\1 \3"),
     (rf"\b({_KEYWORDS})=(?=[ ,])", r"--\1"),
     (rf"\b[Tt]he ({_READER}) option\b", r"--\1"),
 ]
@@ -87,6 +87,7 @@ class Messages:
     def __init__(self, quiet: bool) -> None:
         self.quiet = quiet
         self.warnings: list[str] = []
+        self._seen: set[str] = set()
 
     def progress(self, step: str) -> None:
         """Name the step that is starting."""
@@ -95,7 +96,11 @@ class Messages:
 
     def show_warning(self, message: Warning | str, *_: object, **__: object) -> None:
         """Stand in for `warnings.showwarning`."""
-        if (text := in_flags(str(message))) not in self.warnings:
+        text = in_flags(str(message))
+        # Each kind of model has its own words for the same islands.
+        key = text.split(":")[1].split(". ")[0] if isinstance(message, IslandWarning) else text
+        if key not in self._seen:
+            self._seen.add(key)
             self.warnings.append(text)
             _say(f"Warning: {text}")
 

@@ -17,6 +17,15 @@ class Format(StrEnum):
     json = "json"
 
 
+class Method(StrEnum):
+    """The engines of `sz.fit`."""
+
+    auto = "auto"
+    exact = "exact"
+    fast = "fast"
+    nuts = "nuts"
+
+
 def _panel(title: str) -> Callable:
     def option(flag: str, metavar: str | None, help: str, **settings: Any) -> object:
         return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=title, **settings)
@@ -106,7 +115,7 @@ class Request:
         _model(
             "--likelihood",
             "NAME",
-            "normal or student_t; for fit also poisson, negative_binomial, binomial or bernoulli.",
+            "normal, student_t, poisson, negative_binomial, binomial or bernoulli.",
         ),
     ] = "normal"
     nu: Annotated[
@@ -142,6 +151,10 @@ class Request:
         bool, _model("--no-standardize", "", "Do not divide the weights by their row sums.")
     ] = False
 
+    method: Annotated[
+        Method,
+        _sampling("--method", None, "fast fits counts and the like in seconds, and checks itself."),
+    ] = Method.auto
     draws: Annotated[int, _sampling("--draws", "N", "Draws in each chain.", min=10)] = 1000
     chains: Annotated[int, _sampling("--chains", "N", "Chains.", min=1)] = 4
     tune: Annotated[int, _sampling("--tune", "N", "Warm-up steps, under NUTS.", min=1)] = 1000

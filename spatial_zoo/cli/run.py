@@ -13,7 +13,6 @@ from spatial_zoo.cli.graphs import Graph, Recipe, build_graph, default_recipe
 from spatial_zoo.cli.messages import Messages, in_flags
 from spatial_zoo.cli.options import Request
 from spatial_zoo.cli.source import Source, read_source
-from spatial_zoo.errors import ComparisonError
 from spatial_zoo.limits import check_draws
 from spatial_zoo.report.results import Results
 
@@ -70,15 +69,8 @@ def _compare(
     built: list[Built], request: Request
 ) -> tuple[Built, pd.DataFrame, list[tuple[Candidate, str]]]:
     """Return the most probable model, the table, and the models that failed."""
-    from spatial_zoo.builder.snapshot import spec_of
     from spatial_zoo.selection.sensitivity import rival_probabilities
 
-    if spec_of(built[0][1]).likelihood.latent:
-        raise ComparisonError(
-            f"Models with --likelihood {request.likelihood} have no reliable marginal likelihood, "
-            "so compare cannot rank them. Run `spatial-zoo fit` with --out for each, then compare "
-            "the saved draws in Python, with sz.loo."
-        )
     candidates = {candidate.label: candidate for candidate, _ in built}
     models = {candidate.label: model for candidate, model in built}
     table = sz.compare(models, random_seed=request.seed, progressbar=not request.quiet)
@@ -103,7 +95,9 @@ def _fit(model: "Model", request: Request) -> xr.DataTree:
     tuning: dict[str, Any] = {"tune": request.tune, "progressbar": not request.quiet}
     if request.target_accept is not None:
         tuning["target_accept"] = request.target_accept
-    return sz.fit(model, request.draws, request.chains, random_seed=request.seed, **tuning)
+    return sz.fit(
+        model, request.draws, request.chains, request.method.value, request.seed, **tuning
+    )
 
 
 def _python(places: Source, graph: Graph | None, model: Call, folder: Folder | None) -> str:

@@ -10,7 +10,6 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph import vectorize_graph
 
@@ -90,8 +89,10 @@ class Custom(Latent):
         own, *others = trial.named_vars.values()
         if others or own not in trial.free_RVs or own.ndim or not own.dtype.startswith("float"):
             return None
+        unnamed = own.owner.clone().outputs[own.index]
+        unnamed.name = None
         try:
-            prior = UserPrior.read(own.name, change_dist_size(own, ()))
+            prior = UserPrior.read(own.name, unnamed)
         except ModelError:
             return None
         constrained = type(trial.rvs_to_transforms[own]) is not type(default_transform(own))

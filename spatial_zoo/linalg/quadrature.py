@@ -2,14 +2,48 @@
 
 import numpy as np
 
+from spatial_zoo.aliases import Function
+from spatial_zoo.linalg.stacks import LOG_2PI
+
 _REACH = 7.5
 _STEP = 0.75
 # A log or logit link makes a likelihood turn within about this much of the field.
 _FEATURE = 1.2
 _MOST = 80
+_NEWTON_STEPS = 12
 
 
 def standard_nodes(widest: float) -> np.ndarray:
     """Return evenly spaced scores, close enough for integrands whose sd is at most `widest`."""
     count = min(int(np.ceil(_REACH / min(_STEP, _FEATURE / widest))), _MOST)
     return np.linspace(-_REACH, _REACH, 2 * count + 1)
+
+
+def log_mean(
+    log_likelihood: Function, mean: np.ndarray, sd: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """Return the log of a likelihood's mean over Normal(mean, sd), entry by entry.
+
+    The likelihood may be far narrower than the Normal, so the nodes lie about the mode of their
+    product, which is sought from `start`. They spread out with distance, for a one-sided product.
+    """
+
+    def product(x: np.ndarray) -> np.ndarray:
+        return np.fmax(log_likelihood(x), -1e300) - ((x - mean) / sd) ** 2 / 2
+
+    x, width = start, sd
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_STEPS):
+            h = width / 10
+            down, here, up = product(x - h), product(x), product(x + h)
+            width = np.fmin(h / np.sqrt(2 * here - up - down), sd)
+            move = np.nan_to_num((up - down) / (2 * h) * width**2)
+            x = x + np.clip(move, -2 * width, 2 * width)
+            if (np.abs(move) < 0.3 * width).all():
+                break
+        step = max(min(_STEP, _FEATURE / width.max()) / 1.5, _REACH / _MOST)
+        u = step * np.arange(-(count := int(_REACH / 1.3 / step)), count + 1)
+        peak, total = product(x), np.zeros(x.shape)
+        for score, slope in zip(3 * np.sinh(u / 3), np.cosh(u / 3), strict=True):
+            total += slope * np.exp(product(x + score * width) - peak)
+    return peak + np.log(total * step * width / sd) - LOG_2PI / 2

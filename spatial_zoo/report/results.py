@@ -162,9 +162,12 @@ def _coefficients(parameters: xr.Dataset) -> pd.DataFrame:
 
 
 def _sampling(idata: xr.DataTree, parameters: xr.Dataset) -> dict:
-    """Return the checks of a Markov chain, which exact draws do not need."""
-    if idata["posterior"].attrs["method"] == "exact":
-        return dict.fromkeys(["divergences", "max_r_hat", "min_ess"])
+    """Return the checks of a Markov chain, or those that the fast engine made of itself."""
+    attrs = idata["posterior"].attrs
+    own = {"pareto_k": attrs.get("pareto_k"), "ep_error": attrs.get("ep_error")}
+    if attrs["method"] != "nuts":
+        worth = attrs.get("effective_sample_size")
+        return {"divergences": None, "max_r_hat": None, "min_ess": worth} | own
     from arviz_stats import ess, rhat
 
     def values(statistics: xr.Dataset) -> pd.Series:
@@ -177,7 +180,7 @@ def _sampling(idata: xr.DataTree, parameters: xr.Dataset) -> dict:
             if parameters.sizes["chain"] > 1
             else None,
             "min_ess": float(values(ess(parameters)).min()),
-        }
+        } | own
 
 
 def _moran(

@@ -108,6 +108,17 @@ def _sampling(results: Results) -> Finding:
     count = f"{posterior.sizes['chain'] * posterior.sizes['draw']:,} draws"
     if posterior.attrs["method"] == "exact":
         return Finding(f"The {count} are exact and independent, so need no convergence checks.")
+    if (method := posterior.attrs["method"]) != "nuts":
+        check = (
+            f"Expectation propagation gave {count}, and estimates its error at "
+            f"{checks['ep_error']:.2g} sd"
+            if method == "ep"
+            else f"Importance sampling gave {count}, with a Pareto k of {checks['pareto_k']:.2f}"
+        )
+        return Finding(
+            f"{check}, which passes its check. They are resampled, and worth "
+            f"{checks['min_ess']:,.0f} independent ones."
+        )
     r_hat, ess, divergences = checks["max_r_hat"], checks["min_ess"], checks["divergences"]
     agreement = "one chain, so no R-hat" if r_hat is None else f"largest R-hat {r_hat:.3f}"
     start = (

@@ -23,9 +23,10 @@ if TYPE_CHECKING:
 _orders: dict[int, int] = {}
 
 
-def _warn_of_order(places: np.ndarray) -> None:
-    """Warn if an earlier result has the same places in another order."""
-    digests = pd.util.hash_array(np.array([str(place) for place in places], dtype=object))
+def _warn_of_order(places: np.ndarray, y: np.ndarray) -> None:
+    """Warn if an earlier result has the same places and responses in another order."""
+    pairs = [f"{place} {value:.6g}" for place, value in zip(places, y, strict=True)]
+    digests = pd.util.hash_array(np.array(pairs, dtype=object))
     order = hash(digests.tobytes())
     if _orders.setdefault(int(digests.sum()), order) != order:
         warn(
@@ -50,8 +51,8 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
     """Estimate how well each place is predicted from all the others, by PSIS-LOO.
 
     The likelihood of a spatial model does not factor over places, so this uses the conditional
-    densities ``p(y_i | y_-i)``. Over a latent field it uses ``p(y_i | field_i)``, for which ArviZ's
-    Pareto-k warnings are common and worth heeding. Places without a response are not scored.
+    densities ``p(y_i | y_-i)``. Over a latent field it uses ``p(y_i | field_-i)``, with the place's
+    own field integrated out. Places without a response are not scored.
 
     Parameters
     ----------
@@ -70,7 +71,7 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
     draws = _many(model, idata)
     spec = draws.spec
     places = spec.labels[spec.scored]
-    _warn_of_order(places)
+    _warn_of_order(places, spec.design.y[spec.scored])
     check_pointwise(draws.size, len(places))
     values = np.empty((draws.size, len(places)))
     for positions, some in conditional_log_densities(draws):

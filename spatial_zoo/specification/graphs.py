@@ -99,14 +99,14 @@ def _warn_of_islands(
             new |= linked & (W.row_sums == 0)
     if not alone.any():
         return
-    effect, advice = "have a spatial lag of zero", "To link them, use a nearest-neighbour graph."
-    if model_type.lag.dependent:
-        advice = (
-            "In a lag model even one island can decide rho: try the fit without them, or with a "
-            "nearest-neighbour graph, which links every place."
-        )
-    elif model_type.error.dependent:
+    effect = "have a spatial lag of zero"
+    advice = (
+        "In a lag model even one island can decide rho: try the fit without them, or with a "
+        "nearest-neighbour graph, which links every place."
+    )
+    if model_type.error.dependent and not model_type.lag.dependent:
         effect = "have errors that are independent of all others"
+        advice = "To link them, use a nearest-neighbour graph."
     message = f"Places without neighbours {effect}: {listing(index[alone])}."
     if new.any():
         message += f" New islands after dropping rows: {listing(index[new])}."

@@ -58,7 +58,7 @@ def test_points_from_coordinates(tmp_path, places, suffix):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"coordinates": ("lat", "east"), "crs": 4326}, "longitude first"),
+        ({"coordinates": ("up", "east"), "crs": 4326}, "longitude first"),
         ({"coordinates": ("long", "lat")}, "Did you mean 'lon'"),
         ({"coordinates": ("name", "lat")}, "not a number"),
         ({"coordinates": "xy"}, "two columns"),
@@ -67,9 +67,15 @@ def test_points_from_coordinates(tmp_path, places, suffix):
     ],
 )
 def test_unusable_coordinates(tmp_path, options, message):
-    (tmp_path / "a.csv").write_text("name,lon,lat,east\na,-120.5,40,-120.5\n")
+    (tmp_path / "a.csv").write_text("name,lon,lat,east,up\na,-120.5,40,-120.5,40\n")
     with pytest.raises(DataError, match=message):
         read_data(tmp_path / "a.csv", **options)
+
+
+def test_a_latitude_that_is_named_first_is_still_the_latitude(tmp_path):
+    (tmp_path / "a.csv").write_text("lat,east\n40,-120.5\n")
+    table = read_data(tmp_path / "a.csv", coordinates=("lat", "east"), crs=4326)
+    assert (table.geometry.x[0], table.geometry.y[0]) == (-120.5, 40)
 
 
 @pytest.mark.parametrize("coordinates", [("lon", "lat"), ("lat", "lon")])

@@ -178,7 +178,7 @@ def test_other_priors_on_beta_enter_the_model_as_given():
         ({"sigma": pm.HalfNormal.dist(-1)}, "needs other parameters"),
         ({"rho": 2 * pm.Beta.dist(1, 1)}, "pass a function"),
         ({"rho": pm.Normal.dist(pm.Normal.dist())}, "random parameters"),
-        ({"rho": lambda name, dims: pm.Normal(name, pm.Normal("m"))}, "cannot be truncated"),
+        ({"rho": lambda name, dims: pm.Normal(name, pm.Normal("m"))}, "Bound it yourself"),
         ({"beta": pm.Normal.dist([0, 0])}, "one entry for each of 'Intercept', 'a', 'b'"),
     ],
 )

@@ -78,7 +78,7 @@ def test_standardised_weights_that_were_rounded_give_no_lag_of_the_intercept(rou
 def test_the_warning_of_an_island_suits_the_model(name, says):
     with pytest.warns(IslandWarning, match=says) as seen:
         getattr(sz, name)("y ~ a", DATA, dense.adjacency(DATA, island=2))
-    assert ("decide rho" in str(seen[0].message)) == (name == "sar")
+    assert ("decide rho" in str(seen[0].message)) == (name in ("sar", "slx"))
 
 
 def test_a_graph_of_the_new_places_alone_gets_a_request_for_the_joint_one():

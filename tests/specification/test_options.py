@@ -11,6 +11,7 @@ import pytest
 import spatial_zoo as sz
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import DataError, ModelError, SpatialZooError
+from spatial_zoo.inference.fast.engine import obstacle
 from spatial_zoo.selection.evidence import evidence_spec
 from tests import dense
 from tests.checks import initial_log_density
@@ -19,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::spatial_zoo.errors.DataWarning"
 PAGE = (Path(__file__).parents[2] / "docs/options.md").read_text(encoding="utf-8")
 DATA = dense.places().assign(tested=12, low=1.0, high=9.0)
 A, KNN = dense.adjacency(DATA), dense.adjacency(DATA, symmetric=False)
-ENGINES = ("exact", "NUTS", "latent")
+ENGINES = ("exact", "fast", "NUTS")
 
 
 def table(heading):
@@ -86,13 +87,10 @@ def build(name, *options):
 
 def engine(model):
     spec = spec_of(model)
-    if spec.likelihood.latent:
-        assert not spec.exact
-        with pytest.raises(ModelError, match=r"sz\.loo"):
-            evidence_spec(model)
-        return "latent"
+    if not spec.exact and obstacle(spec) is not None:
+        return "NUTS"
     assert evidence_spec(model) is spec
-    return "exact" if spec.exact else "NUTS"
+    return "exact" if spec.exact else "fast"
 
 
 def test_the_table_has_every_factory_likelihood_and_preset():
@@ -169,11 +167,11 @@ CENSORED = {"censored": ("low", "high")}
         (POISSON, {"y": -1}, "whole number, zero or more"),
         ({"likelihood": "negative_binomial"}, {"y": 2.5}, "whole number, zero or more"),
         (BINOMIAL, {"y": 13}, "not exceed the number of trials"),
-        (BINOMIAL, {"tested": 0}, "trials must be positive"),
+        (BINOMIAL, {"tested": -1}, "trials must be"),
         (BINOMIAL, {"tested": 12.5}, "trials must be whole"),
-        (POISSON | {"exposure": "units"}, {"units": 0}, "exposure must be positive"),
-        (POISSON | {"exposure": "units"}, {"units": np.nan}, "exposure must be positive"),
-        (POISSON | {"exposure": "units"}, {"units": np.inf}, "positive and finite"),
+        (POISSON | {"exposure": "units"}, {"units": 0}, "zero without any exposure"),
+        (POISSON | {"exposure": "units"}, {"units": np.nan}, "exposure must be finite"),
+        (POISSON | {"exposure": "units"}, {"units": np.inf}, "exposure must be finite"),
         ({"case_weights": "units"}, {"units": -1}, "case_weights must be positive"),
         (CENSORED, {"y": np.nan, "low": 9}, "lower bound must be below the upper"),
         (CENSORED, {"y": np.nan, "low": np.nan, "high": np.nan}, "missing='impute'"),

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import softmax
 
 from spatial_zoo.inference.fast import importance
 from spatial_zoo.inference.fast.coordinates import Coordinates, Mode, find_mode
@@ -19,7 +18,7 @@ from spatial_zoo.inference.fast.regression import WorkingRegression
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.specification.spec import Specification
 
-_HEAVY = 0.08
+_HEAVY = 0.15
 _MAX_ROUNDS = 14
 
 
@@ -76,16 +75,19 @@ class DirectPosterior:
         size, before = max(1_000, 60 * d), 0.0
         for _ in range(_MAX_ROUNDS):
             pool = self._pool(size, rng)
-            weights, power = pool.weights, 1.0
-            # Tempering keeps a few draws from taking over while the proposal is still poor.
-            while effective(weights) < size / 8 and power > 1e-4:
-                power /= 1.5
-                weights = softmax(pool.log_weights * power)
-            self._proposal = Proposal.fitted(pool.values["points"], weights, rng)
-            self._scores = self._scores.fitted(pool.values["points"], pool.values["z"], weights)
-            if pool.share > 0.6 or (power == 1 and pool.share < 1.15 * before):
+            self._adapt(pool, rng)
+            if pool.share > 0.5 or 1 / 8 < pool.share < 1.15 * before:
                 break
             before = pool.share
+        if len(spec.processes) > 1 or pool.pareto_k > 0.5:
+            # A small pool may miss a long tail, or the less likely way round of two processes.
+            for _ in range(2):
+                self._adapt(self._pool(6 * size, rng), rng)
+
+    def _adapt(self, pool: Pool, rng: np.random.Generator) -> None:
+        self._proposal = self._proposal.refitted(pool, rng)
+        weights = importance.tempered(pool.log_weights)
+        self._scores = self._scores.fitted(pool.values["points"], pool.values["z"], weights)
 
     def _modes(self) -> list[Mode]:
         coordinates, regression = self._coordinates, self._regression
@@ -112,16 +114,16 @@ class DirectPosterior:
         dropped = far | ~np.isfinite(log_weights)
         points[dropped] = self._proposal.mean
         log_weights[dropped] = -np.inf
-        z, density = self._scores.draw(points, rng)
+        z, given = self._scores.draw(points, rng)
         values, target = self._regression.log_density(self._coordinates.values(points), z)
         values |= {name: x for name, x in self._coordinates.free(points).items() if "[" not in name}
-        log_weights = np.nan_to_num(log_weights + target - density, nan=-np.inf, neginf=-np.inf)
-        return Pool(values | {"points": points, "z": z}, log_weights)
+        log_weights = np.nan_to_num(log_weights + target - given, nan=-np.inf, neginf=-np.inf)
+        return Pool(values | {"points": points, "density": density, "z": z}, log_weights)
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], dict]:
         """Return draws by name, and the method with the results of its check."""
         values, checks = importance.resampled(partial(self._pool, rng=rng), size, rng)
-        del values["points"], values["z"]
+        del values["points"], values["density"], values["z"]
         return values, {"method": "importance"} | checks
 
     def evidence(self, rng: np.random.Generator) -> tuple[float, float, str]:

@@ -33,7 +33,7 @@ MAX_ERROR = 0.1
 # The surface's error in the log density: beside expectation propagation, and as the only error.
 _TOLERANCE, _EXACT_TOLERANCE = 0.04, 0.005
 # Importance weights over a field degenerate beyond a small map, and their pool must fit in memory.
-_SMALL_MAP = 500
+_SMALL_MAP, _TINY_MAP = 500, 100
 _WEIGHED_VALUES = 3_500
 _CHECKED_NODES = 10
 _NEGLIGIBLE_MODE = 12.0
@@ -78,6 +78,14 @@ class FieldPosterior:
         self._nodes: list[_Node] = []
         self._log_mass = 0.0
         modes = self._modes(spread * equation.error.typical_scale)
+        if self._propagation is not None and len(spec.y) > _SMALL_MAP:
+            # Sites that are far off at the mode will not do better around it.
+            values = self._coordinates.values(modes[0].point[None])
+            joint = self._algebra.given(values, self._sites)
+            if (
+                error := self._propagation.tilted(joint, values, self._sites).errors()[2]
+            ) > 2 * MAX_ERROR:
+                self._fails(error)
         tolerance = _TOLERANCE if self._propagation else _EXACT_TOLERANCE
         self._surface, self._proposal, self._surface_error = explore(
             self._add_node, self._coordinates.log_prior, modes, tolerance
@@ -174,11 +182,15 @@ class FieldPosterior:
 
     @property
     def _weighs_sites(self) -> bool:
-        if (error := self._errors[2]) <= MAX_ERROR:
-            return False
-        if len(self.spec.y) > _SMALL_MAP:
+        # The sites suit the Normal that stands in for beta's prior, which matters on a tiny map.
+        stand_in = self.spec.priors.beta.kind == "other" and len(self.spec.y) <= _TINY_MAP
+        return self._propagation is not None and (self._fails(self._errors[2]) or stand_in)
+
+    def _fails(self, error: float) -> bool:
+        """Whether sites with this error need weights; give up where weights could not help."""
+        if error > MAX_ERROR and len(self.spec.y) > _SMALL_MAP:
             raise CheckError(f"expectation propagation is off by {error:.2g} sd, above {MAX_ERROR}")
-        return True
+        return error > MAX_ERROR
 
     @property
     def _method(self) -> str:
@@ -242,8 +254,7 @@ class FieldPosterior:
                 return values, attrs | checks
             source = partial(self._surface.pool, self._proposal, rng=rng)
             values, checks = importance.resampled(source, size, rng)
-            attrs["effective_sample_size"] = checks["effective_sample_size"]
-            return self._complete(values["points"], rng).values, attrs
+            return self._complete(values["points"], rng).values, attrs | checks
 
     def evidence(self, rng: np.random.Generator) -> tuple[float, float, str]:
         """Return the log marginal likelihood, its error and the method."""

@@ -19,15 +19,26 @@ TARGET = 0.01
 # A pool is given up if fewer than this share of its draws are effective.
 _LEAST_SHARE = 0.02
 _MAX_BATCHES = 8
-_CENTRES = 48
+_CENTRES = 96
 _BANDWIDTH = 0.55
 _HEAVY = 0.2
 _FREEDOM = 4
+# A proposal is fitted to the posterior's density to this power, which spreads it along the tails.
+_FLATTER = 0.75
 
 
 def effective(weights: np.ndarray) -> float:
     """Return the effective size of a sample with these weights or counts."""
     return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def tempered(log_weights: np.ndarray) -> np.ndarray:
+    """Return weights, evened out so far that a few lucky draws of a poor proposal cannot rule."""
+    weights, power = softmax(log_weights), 1.0
+    while effective(weights) < len(weights) / 8 and power > 1e-4:
+        power /= 1.5
+        weights = softmax(log_weights * power)
+    return weights
 
 
 def resample(weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -78,6 +89,11 @@ class Proposal:
         masses = softmax([m.height + np.linalg.slogdet(m.root)[1] for m in modes])
         return cls.fitted(np.vstack(points), np.repeat(masses + 0.05, 500), rng)
 
+    def refitted(self, pool: "Pool", rng: np.random.Generator) -> Self:
+        """Return a better proposal, given a pool of this one's "points" and their "density"."""
+        flatter = _FLATTER * pool.log_weights - (1 - _FLATTER) * pool.values["density"]
+        return self.fitted(pool.values["points"], tempered(flatter), rng)
+
     def standardised(self, points: np.ndarray) -> np.ndarray:
         """Return points on the standard scale."""
         return (points - self.mean) @ np.linalg.inv(self.root).T
@@ -99,14 +115,18 @@ class Proposal:
 
 @dataclass(frozen=True)
 class Pool:
-    """Draws by name, with the logs of weights whose mean is the marginal likelihood."""
+    """Draws by name, with the logs of weights whose mean is the marginal likelihood.
+
+    Weights that are known to be `bounded` have no tail to check.
+    """
 
     values: dict[str, np.ndarray]
     log_weights: np.ndarray
+    bounded: bool = False
 
     def __add__(self, other: "Pool") -> "Pool":
         values = {name: np.concatenate([x, other.values[name]]) for name, x in self.values.items()}
-        return Pool(values, np.concatenate([self.log_weights, other.log_weights]))
+        return Pool(values, np.concatenate([self.log_weights, other.log_weights]), self.bounded)
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -138,7 +158,7 @@ class Pool:
         if self.share < _LEAST_SHARE:
             raise CheckError(f"only {self.share:.1%} of its importance draws are effective")
         # Weights that are all but equal have no tail to speak of, whatever its shape.
-        if self.share < 0.9 and self.pareto_k > MAX_PARETO_K:
+        if not self.bounded and self.share < 0.9 and self.pareto_k > MAX_PARETO_K:
             raise CheckError(f"its Pareto k is {self.pareto_k:.2f}, above {MAX_PARETO_K}")
 
 
@@ -175,5 +195,7 @@ def resampled(source: Source, size: int, rng: np.random.Generator) -> tuple[dict
     if worth < 0.9 * size:
         raise CheckError(f"its {size:,} draws are worth only {worth:,.0f} independent ones")
     chosen = rng.permutation(chosen)
-    checks = {"pareto_k": pool.pareto_k, "effective_sample_size": worth}
+    checks = {"effective_sample_size": worth} | (
+        {} if pool.bounded else {"pareto_k": pool.pareto_k}
+    )
     return {name: values[chosen] for name, values in pool.values.items()}, checks

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial import KDTree
-from scipy.special import softmax
 
 from spatial_zoo.aliases import Function
 from spatial_zoo.inference.fast.coordinates import Mode
@@ -19,7 +18,8 @@ from spatial_zoo.inference.fast.importance import Pool, Proposal, resample
 from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.progress import track
 
-_MAX_NODES = 900
+_PLENTY, _MAX_NODES = 300, 1_200
+_WORST = 0.1
 _POOL = 1_500
 # Further from every node than this many standard deviations, the surface is not trusted.
 _TRUSTED = 1.5
@@ -68,7 +68,10 @@ class Surface:
     def pool(self, proposal: Proposal, size: int, rng: np.random.Generator) -> Pool:
         """Return weighted draws, under the name "points"."""
         points, density = proposal.draw(size, rng)
-        return Pool({"points": points}, self.log_density(points) - density)
+        # Beyond its nodes the surface falls as a Normal density does, and the proposal slower.
+        return Pool(
+            {"points": points, "density": density}, self.log_density(points) - density, True
+        )
 
 
 def _first_nodes(mode: Mode, rng: np.random.Generator) -> np.ndarray:
@@ -124,11 +127,16 @@ def explore(
         surface = Surface(nodes, values, log_prior, proposal)
         pool = surface.pool(proposal, _POOL, rng)
         points = pool.values["points"]
-        # Tempering keeps one lucky draw from taking over while the proposal is still poor.
-        weights = pool.weights if pool.share > 0.1 else softmax(pool.log_weights / 3)
-        proposal = Proposal.fitted(points, weights, rng)
+        proposal = proposal.refitted(pool, rng)
         uncovered = pool.weights @ (surface.nearest(points)[0] > _TRUSTED)
-        if max(error, 4 * tails) < tolerance and uncovered < _UNCOVERED and pool.share > 0.2:
+        # With many nodes the tolerance eases, up to an error that moves no mean by 0.1 sd.
+        ease = max(1, (len(nodes) / _PLENTY) ** 2)
+        allowed = min(tolerance * ease, _WORST)
+        if (
+            max(error, 4 * tails) < allowed
+            and uncovered < _UNCOVERED * min(ease, 3)
+            and pool.share > 0.2
+        ):
             return surface, proposal, error
         if len(nodes) > _MAX_NODES:
             break

@@ -1,0 +1,186 @@
+"""When the fast engine gives way, and what reads its draws."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import sparse, stats
+from scipy.integrate import quad
+
+import spatial_zoo as sz
+from spatial_zoo.errors import AccuracyWarning, ModelError, SpatialZooWarning
+from spatial_zoo.inference.fast.importance import Pool, log_mean
+from spatial_zoo.inference.fast.result import CheckError
+from spatial_zoo.linalg import quadrature
+from spatial_zoo.linalg.factors import DenseFactors, Pattern
+from tests import dense
+from tests.checks import assert_moments, assert_same_posterior
+
+DATA = dense.places(40).assign(k=lambda d: d.y.round())
+A = dense.adjacency(DATA)
+
+
+class Reached(Exception):  # noqa: N818
+    """NUTS was asked for."""
+
+
+@pytest.fixture
+def without_nuts(monkeypatch):
+    def sample(*args, **kwargs):
+        raise Reached
+
+    monkeypatch.setattr("spatial_zoo.inference.nuts.sample", sample)
+
+
+def test_a_posterior_with_two_peaks_for_each_place_fails_the_check(without_nuts):
+    # The response gives the size of the field and not its sign, which no Normal site can follow.
+    data = dense.places(600)
+    data["y"] = 4 + np.random.default_rng(0).normal(0, 0.3, len(data))
+    model = sz.sem(
+        "y ~ 1",
+        data,
+        dense.adjacency(data),
+        likelihood=lambda field, data: pm.Normal.dist(field**2, 1.5),
+        priors={"beta": pm.Normal.dist(0, 0.1), "sigma": pm.Gamma.dist(100, 50)},
+    )
+    with pytest.warns(AccuracyWarning, match="NUTS is used"), pytest.raises(Reached):
+        sz.fit(model, method="fast")
+    with pytest.raises(ModelError, match=r"sz\.loo"):
+        sz.marginal_likelihood(model)
+
+
+def test_a_prior_far_from_the_proposal_fails_the_check(without_nuts):
+    model = sz.sem(
+        "k ~ a", DATA, A, likelihood="poisson", priors={"beta": pm.Laplace.dist(9, 0.01)}
+    )
+    with pytest.warns(AccuracyWarning, match="effective|Pareto"), pytest.raises(Reached):
+        sz.fit(model, method="fast")
+
+
+def test_weights_with_a_long_tail_are_refused():
+    rng = np.random.default_rng(0)
+    with pytest.raises(CheckError):
+        log_mean(lambda size: Pool({}, np.log1p(rng.pareto(1.0, size))))
+    value, error = log_mean(lambda size: Pool({}, np.log1p(rng.pareto(5.0, size))))
+    assert abs(value - np.log(5 / 4)) < 4 * error
+
+
+def two_parameters(field, data):
+    return pm.StudentT.dist(pm.Gamma("df", 2, 0.1), mu=field, sigma=pm.HalfNormal("scale"))
+
+
+def hierarchical(name, dims):
+    return pm.Normal(name, 0, pm.HalfNormal("spread"), dims=dims)
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"likelihood": two_parameters}, "more than one"),
+        ({"priors": {"beta": hierarchical}}, "parameters of its own"),
+        (
+            {"weights": sz.weights.LearnedKNN(range(2, 5)), "likelihood": "student_t"},
+            "learns its weights",
+        ),
+    ],
+)
+def test_other_models_go_to_nuts_with_the_reason(without_nuts, options, reason):
+    model = sz.mess("y ~ a", DATA, **{"weights": A, "coordinates": ("east", "north")} | options)
+    with pytest.warns(SpatialZooWarning, match=reason), pytest.raises(Reached):
+        sz.fit(model, method="fast")
+
+
+def test_a_changed_model_goes_to_nuts(without_nuts):
+    with sz.sar("y ~ a", DATA, A, likelihood="student_t") as model:
+        pm.Potential("more", -(model["rho"] ** 2))
+    with pytest.warns(SpatialZooWarning, match="changed"), pytest.raises(Reached):
+        sz.fit(model, method="fast")
+
+
+def test_auto_keeps_nuts_and_mentions_the_fast_engine_once(without_nuts, recwarn):
+    from spatial_zoo.inference.fit import _mentioned
+
+    _mentioned.clear()
+    for method in ("nuts", "auto", "auto"):
+        with pytest.raises(Reached):
+            sz.fit(sz.sar("y ~ a", DATA, A, likelihood="student_t"), method=method)
+        assert sum("method='fast'" in str(w.message) for w in recwarn) == (method == "auto")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("k ~ a + b", {"likelihood": "negative_binomial", "priors": "adaptive"}),
+        ("y ~ a + b", {"likelihood": "student_t", "priors": "adaptive"}),
+        ("y ~ a + offset(b)", {}),
+    ],
+)
+def test_every_reader_takes_the_draws(without_nuts, tmp_path, formula, options):
+    data = DATA.assign(**{c: DATA[c].mask(np.arange(40) % 13 == 0) for c in "ky"})
+    model = sz.sdm(formula, data, A, missing="impute", **options)
+    idata = sz.fit(model, 100, method="fast", random_seed=1)
+    assert set(idata.posterior) <= {"y_missing", *model.named_vars}
+    assert idata.posterior.y_missing.area_missing.values.tolist() == ["p0", "p13", "p26", "p39"]
+    assert idata.identical(sz.fit(model, 100, method="fast", random_seed=1))
+    sz.save_draws(idata, tmp_path / "draws.nc")
+    loaded = sz.load_draws(tmp_path / "draws.nc")
+    assert loaded.posterior.attrs["method"] == idata.posterior.attrs["method"]
+    effects = sz.impacts(model, loaded)
+    assert np.isfinite(effects.total).all()
+    more = dense.places(44)
+    joint = dense.adjacency(pd.concat([DATA, more[40:]]))
+    assert np.isfinite(sz.predict(model, loaded, more[40:], joint)).all()
+    assert np.isfinite(sz.loo(model, loaded).elpd)
+    mixed = sz.average(sz.compare({"only": model}), {"only": effects})
+    np.testing.assert_array_equal(mixed.total, effects.total)
+    assert np.isfinite(sz.residuals(model, loaded)).any()
+
+
+def test_a_missing_island_leaves_the_exact_posterior_of_the_rest():
+    # One place with no neighbours and no response tells nothing, so the two must agree.
+    links = dense.adjacency(DATA, island=39)
+    priors = {"beta": pm.Normal.dist(0, 3), "sigma": pm.HalfNormal.dist(1)}
+    exact = sz.sem(dense.FORMULA, DATA[:39], links[:39, :39], priors=priors)
+    data = DATA.assign(y=DATA.y.mask(DATA.index == "p39"))
+    with pytest.warns(sz.errors.IslandWarning):
+        fast = sz.sem(dense.FORMULA, data, links, priors=priors, missing="impute")
+    fits = sz.fit(exact, 5_000, random_seed=0), sz.fit(fast, 5_000, method="fast", random_seed=0)
+    assert_same_posterior(*fits, ("beta", "sigma", "rho"))
+    one, other = (sz.marginal_likelihood(model, random_seed=0) for model in (exact, fast))
+    assert abs(one.log_value - other.log_value) < 4 * np.hypot(one.mcse, other.mcse)
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_factors_follow_dense_algebra(kind):
+    rng = np.random.default_rng(0)
+    L = np.eye(40) - 0.2 * A
+    extra = rng.uniform(0, 1, 40)
+    K = L.T @ L + np.diag(extra)
+    if kind == "dense":
+        factors = DenseFactors(K.copy())
+    else:
+        pattern = Pattern(sparse.csr_array(L.T @ L))
+        pattern.factors(pattern.entries(sparse.eye_array(40)), extra)
+        factors = pattern.factors(pattern.entries(sparse.csr_array(L.T @ L)), extra)
+    inverse = np.linalg.inv(K)
+    assert factors.log_det == pytest.approx(np.linalg.slogdet(K)[1])
+    np.testing.assert_allclose(factors.solve(np.eye(40)), inverse, atol=1e-10)
+    np.testing.assert_allclose(factors.variances(), np.diag(inverse))
+    assert_moments(factors.correlate(rng.normal(size=(40, 20_000))).T, np.zeros(40), inverse)
+
+
+@pytest.mark.parametrize(
+    ("count", "mean", "sd"), [(0, 0, 4), (3, 1, 0.1), (5_000, 7, 2), (1, -6, 1)]
+)
+def test_a_likelihood_is_integrated_however_narrow_or_lopsided(count, mean, sd):
+    def log_likelihood(x):
+        return stats.poisson.logpmf(count, np.exp(x))
+
+    def product(x):
+        return np.exp(log_likelihood(x)) * stats.norm.pdf(x, mean, sd)
+
+    start = np.log(count + 0.5)
+    expected = quad(product, -40, 20, points=[start - 0.1, start + 0.1, mean], epsabs=0, limit=200)
+    given = (np.array([value], dtype=float) for value in (mean, sd, start))
+    found = quadrature.log_mean(log_likelihood, *given)
+    assert found[0] == pytest.approx(np.log(expected[0]), abs=2e-3)
