@@ -22,6 +22,7 @@ from spatial_zoo.seeds import integer_seed
 from spatial_zoo.selection.assessment import Candidate, Outcome, assess_all
 from spatial_zoo.selection.comparability import check_comparable
 from spatial_zoo.selection.evidence import evidence_spec
+from spatial_zoo.selection.names import by_name, labels_of
 from spatial_zoo.selection.sensitivity import disagreement, rival_probabilities
 from spatial_zoo.selection.subsets import Subsets
 
@@ -92,8 +93,8 @@ def compare(
     if check_priors:
         adaptive = rival_probabilities(models, table, "default", seed, executor)
         if adaptive is not None:
-            table.attrs["adaptive"] = adaptive.to_dict()
-            warn(disagreement(table["probability"], adaptive), PriorWarning)
+            table.attrs["adaptive"] = adaptive
+            warn(disagreement(by_name(table["probability"], models), adaptive), PriorWarning)
     return table
 
 
@@ -127,10 +128,7 @@ def _table(outcomes: dict[str, Outcome], prior: np.ndarray) -> pd.DataFrame:
             warn(f"Model {name!r}: {message}", category)
     failed = {name: outcome.failure for name, outcome in outcomes.items() if outcome.failure}
     reasons = " ".join(f"Model {name!r} failed. {reason}" for name, reason in failed.items())
-    table = pd.DataFrame(
-        [o.row for o in outcomes.values()],
-        pd.Index(list(outcomes), name="model", tupleize_cols=False),
-    )
+    table = pd.DataFrame([o.row for o in outcomes.values()], labels_of(outcomes))
     alive = np.array([name not in failed for name in outcomes])
     if not prior[alive].any():
         raise ComparisonError(reasons)

@@ -15,6 +15,7 @@ from spatial_zoo.errors import AccuracyWarning, SpatialZooWarning, listing, warn
 from spatial_zoo.progress import track
 from spatial_zoo.selection.assessment import assess_all
 from spatial_zoo.selection.comparability import same_columns
+from spatial_zoo.selection.names import by_name
 from spatial_zoo.selection.subsets import Subsets
 from spatial_zoo.specification.spec import Specification
 
@@ -35,18 +36,18 @@ def rival_probabilities(
     kind: str,
     seed: int,
     executor: Executor | None = None,
-) -> pd.Series | None:
+) -> dict[str, float] | None:
     """Return the probabilities if the models under the prior `kind` had its rival in its place.
 
     The result is None where those models have the same columns, or the two priors agree.
     """
-    logs = table["log_marginal_likelihood"].dropna()
+    logs = by_name(table["log_marginal_likelihood"], models)
     if isinstance(models, Subsets):
         entries = models._entries
-        names = [name for name in logs.index if entries[name].whole.priors.beta.kind == kind]
+        names = [name for name in logs if entries[name].whole.priors.beta.kind == kind]
         specs = (entries[name].specification() for name in names)
     else:
-        own = {name: spec_of(models[name]) for name in logs.index}
+        own = {name: spec_of(models[name]) for name in logs}
         names = [name for name, spec in own.items() if spec.priors.beta.kind == kind]
         specs = (own[name] for name in names)
         if all(same_columns(own[names[0]], own[name]) for name in names[1:]):
@@ -64,23 +65,28 @@ def rival_probabilities(
             AccuracyWarning,
         )
         return None
-    logs.loc[names] = [outcome.row["log_marginal_likelihood"] for outcome in outcomes]
-    prior = pd.Series(table.attrs.get("prior", 1.0), logs.index)
+    logs |= {n: o.row["log_marginal_likelihood"] for n, o in zip(names, outcomes, strict=True)}
+    given = table.attrs.get("prior", {})
+    prior = [given.get(name, 1.0) for name in logs]
     with np.errstate(divide="ignore"):
-        rival = pd.Series(softmax(logs + np.log(prior)), logs.index)
-    return rival if (rival - table["probability"]).abs().max() > _MATTERS else None
+        rival = softmax(np.log(prior) + list(logs.values()))
+    moved = np.abs(rival - table["probability"].dropna().to_numpy()).max()
+    return dict(zip(logs, rival.tolist(), strict=True)) if moved > _MATTERS else None
 
 
-def disagreement(default: pd.Series, adaptive: pd.Series) -> str:
+def disagreement(default: Mapping[str, float], adaptive: Mapping[str, float]) -> str:
     """Say what the two priors make of the same models."""
-    first, second = default.idxmax(), adaptive.idxmax()
-    verdict = f"{second!r} at {adaptive[second]:.2f}"
+    first, second = max(default, key=default.__getitem__), max(adaptive, key=adaptive.__getitem__)
+    verdict = f"{listing([second])} at {adaptive[second]:.2f}"
     if first == second:
-        moved = (adaptive - default).abs().drop(first).idxmax()
-        verdict += f", and moves {moved!r} from {default[moved]:.2f} to {adaptive[moved]:.2f}"
+        others = (name for name in default if name != first)
+        moved = max(others, key=lambda name: abs(adaptive[name] - default[name]))
+        verdict += (
+            f", and moves {listing([moved])} from {default[moved]:.2f} to {adaptive[moved]:.2f}"
+        )
     return (
         "The prior decides this comparison, because the models differ in their columns. The "
-        f"default prior charges much for each column, and favours {first!r} at "
+        f"default prior charges much for each column, and favours {listing([first])} at "
         f"{default[first]:.2f}. priors='adaptive' learns what the columns explain, and favours "
         f"{verdict}. Build the models with it, or pass check_priors=False to skip this check."
     )

@@ -17,6 +17,7 @@ from spatial_zoo.inference.exact.collapse import SubsetCollapse
 from spatial_zoo.inference.exact.integrand import collapse_of
 from spatial_zoo.limits import MAX_MODELS, check_models
 from spatial_zoo.priors.presets import IMPROPER
+from spatial_zoo.selection.names import by_name, names_match
 from spatial_zoo.specification.identification import warn_if_unidentified
 from spatial_zoo.specification.spec import Specification
 
@@ -205,15 +206,16 @@ def inclusion(comparison: pd.DataFrame, models: Mapping[str, pm.Model]) -> pd.Da
     """
     if not isinstance(comparison, pd.DataFrame) or "probability" not in comparison:
         raise ComparisonError("inclusion takes the table from sz.compare first, then the models.")
-    if not isinstance(models, Mapping) or set(models) != set(comparison.index):
+    if not isinstance(models, Mapping) or not names_match(comparison, models):
         raise ComparisonError(
             "The table and the models have different names. Pass the whole table, and the models "
             "that sz.compare was given."
         )
-    probability = comparison["probability"].dropna()
-    prior = pd.Series(comparison.attrs.get("prior", 1.0), probability.index)
-    shares = np.column_stack([probability, prior / prior.sum()])
-    rows = dict(zip(probability.index, shares, strict=True))
+    probability = by_name(comparison["probability"], models)
+    given = comparison.attrs.get("prior", {})
+    prior = np.array([given.get(name, 1.0) for name in probability])
+    shares = np.column_stack([list(probability.values()), prior / prior.sum()])
+    rows = dict(zip(probability, shares, strict=True))
     labels: dict[tuple, str] = {}
     totals: dict[tuple, np.ndarray] = {}
     for name in filter(rows.__contains__, models):

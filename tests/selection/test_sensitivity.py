@@ -89,3 +89,19 @@ def test_the_examples_fit_quietly(source):
     for factory in (sz.sdm, sz.sem):
         model = factory(formula, sz.datasets.load(source), sz.datasets.weights(source))
         assert sz.fit(model, 50, random_seed=0).posterior.attrs["method"] == "exact"
+
+
+@pytest.mark.parametrize(
+    "names", [(None, 3), (None, "b"), (False, True), (1, 0), (sz.sar, sz.sdm), (("a", 1), ("a", 2))]
+)
+def test_any_names_give_what_text_names_give(names):
+    plain = boston()
+    models = dict(zip(names, plain.values(), strict=True))
+    with pytest.warns(PriorWarning) as seen:
+        expected, table = (sz.compare(given, [1, 3], random_seed=0) for given in (plain, models))
+    np.testing.assert_array_equal(table, expected)
+    assert [table.attrs["adaptive"][name] for name in names] == [
+        expected.attrs["adaptive"][name] for name in plain
+    ]
+    assert f"favours {names[0]!r} at" in str(seen[-1].message)
+    pd.testing.assert_frame_equal(sz.inclusion(table, models), sz.inclusion(expected, plain))
