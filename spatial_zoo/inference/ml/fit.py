@@ -86,7 +86,10 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
         optima,
         json.dumps({key: value for key, value in spec.describe().items() if key != "priors"}),
         _sample=Sample(
-            pd.Series(spec.y, spec.index, name=spec.design.response), spec.spatial, weights
+            pd.Series(spec.design.y, spec.index, name=spec.design.response),
+            spec.spatial,
+            weights,
+            spec.likelihood.shift,
         ),
     )
 

@@ -86,6 +86,19 @@ def _check_learned(small: LearnedGraph | None, large: LearnedGraph | None) -> No
         )
 
 
+def _check_offsets(small: Sample, large: Sample, equation: Equation, order: np.ndarray) -> None:
+    """Refuse different offsets, unless the coefficients of the larger `equation` can make it up."""
+    difference = np.broadcast_to(small.offset, len(order))[order] - large.offset
+    if np.abs(difference).max() <= _SAME * np.std(large.y - large.offset):
+        return
+    if equation.lag.dependent or not _spanned(difference[:, None], equation):
+        raise ComparisonError(
+            "The offsets differ. The test allows that only if there is no lag process, and their "
+            "difference is a combination of the second model's columns. Give both models the "
+            "same offset, compare their aic, or use sz.compare."
+        )
+
+
 def likelihood_ratio_test(restricted: MLResult, full: MLResult) -> ChiSquaredTest:
     """Test a model against a larger one that contains it.
 
@@ -135,6 +148,7 @@ def likelihood_ratio_test(restricted: MLResult, full: MLResult) -> ChiSquaredTes
             f"The first model is not a special case of the second: {reason}. Compare their aic, "
             "or use sz.compare."
         )
+    _check_offsets(small, large, pair[1], order)
     return chi_squared(2 * (full.log_likelihood - restricted.log_likelihood), df)
 
 
@@ -179,6 +193,7 @@ def hausman_test(result: MLResult) -> ChiSquaredTest:
             "Least squares and the error model have the same estimator here, because rho is zero "
             "or the graph leaves the columns unchanged. There is nothing to test."
         )
-    d = directions.T @ (H.T @ sample.y.to_numpy() - R @ result.params.to_numpy()[: len(R)])
+    y = sample.y.to_numpy() - sample.offset
+    d = directions.T @ (H.T @ y - R @ result.params.to_numpy()[: len(R)])
     statistic = (d[differ] ** 2 / excess[differ]).sum() / result.params["sigma"] ** 2
     return chi_squared(statistic, int(differ.sum()))

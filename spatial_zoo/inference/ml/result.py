@@ -28,10 +28,12 @@ def chi_squared(statistic: float, df: int) -> ChiSquaredTest:
 class Sample:
     """What tests need of a fitted model. It leaves out the priors, which may not pickle."""
 
+    #: The response as it was observed, with any `offset` still in it.
     y: pd.Series
     spatial: SpatialDesign
     #: The learned weights' decay and neighbors, whether fixed or estimated.
     weights: dict[str, float]
+    offset: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)

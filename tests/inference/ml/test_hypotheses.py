@@ -95,3 +95,24 @@ def test_refusals():
         sz.hausman_test(model)
     with pytest.raises(ModelError, match=r"fit_ml\(model\) first"):
         sz.likelihood_ratio_test(fit("linear"), model)
+
+
+@pytest.mark.parametrize("name", ["linear", "sem"])
+def test_an_offset_fixes_a_coefficient_of_the_larger_model(name):
+    small = fit(name, "y ~ a + offset(b)", DATA[::-1], A[::-1, ::-1])
+    test = sz.likelihood_ratio_test(small, fit(name, "y ~ a + b"))
+    moved = sz.likelihood_ratio_test(fit(name, "I(y - b) ~ a"), fit(name, "I(y - b) ~ a + b"))
+    assert (test.statistic, test.df) == (pytest.approx(moved.statistic), 1)
+
+
+def test_an_offset_is_no_part_of_the_response():
+    full = fit("sem", "y ~ a + offset(b)")
+    with pytest.raises(ComparisonError, match="responses differ"):
+        sz.likelihood_ratio_test(fit("linear", "I(y - b) ~ 1"), full)
+    with pytest.raises(ComparisonError, match="offsets differ"):
+        sz.likelihood_ratio_test(fit("linear", "y ~ 1"), full)
+    with pytest.raises(ComparisonError, match="offsets differ"):
+        sz.likelihood_ratio_test(fit("sar", "y ~ a + offset(b)"), fit("sar", "y ~ a + b"))
+    assert sz.likelihood_ratio_test(*(fit(n, "y ~ offset(b)") for n in ("sar", "sac"))).df == 1
+    expected = sz.hausman_test(fit("sem", "I(y - b) ~ a")).statistic
+    assert sz.hausman_test(full).statistic == pytest.approx(expected)
