@@ -1,39 +1,40 @@
 """A design with only some of its terms."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Self, override
-
-import numpy as np
-import pandas as pd
+from collections.abc import Container
+from dataclasses import replace
+from itertools import accumulate
+from math import prod
 
 from spatial_zoo.design.build import Design
+from spatial_zoo.design.encoding import Encoding
 
 
-@dataclass(frozen=True, eq=False)
-class PartialDesign(Design):
-    """The `columns` of a whole design, on the same rows and coded as they are there."""
+def with_terms(whole: Design, terms: Container[str]) -> Design:
+    """Keep the intercept and these terms, on the same rows and coded as in the `whole` design."""
+    places = {term: own for term, own in whole.terms.items() if term in terms}
+    columns = [0, *(j for own in places.values() for j in own)]
+    encoding = _with_columns(whole._encoding, columns)
+    needed = {part.label for block in encoding.blocks for part in block}
+    recipes = [r for r in whole._recipes if r.role != "term" or r.expression.label in needed]
+    return replace(
+        whole,
+        formula=f"{whole.response} ~ {' + '.join(places) or 1}",
+        X=whole.X[:, columns],
+        names=encoding.names,
+        _recipes=tuple(recipes),
+        _encoding=encoding,
+    )
 
-    columns: tuple[int, ...] = ()
 
-    @classmethod
-    def of(cls, whole: Design, terms: Sequence[str]) -> Self:
-        """Keep the intercept and these terms."""
-        places = whole.terms
-        columns = [0, *(j for term in terms for j in places[term])]
-        kept = {field.name: getattr(whole, field.name) for field in fields(Design)}
-        kept["formula"] = f"{whole.response} ~ {' + '.join(terms) or 1}"
-        kept["X"] = whole.X[:, columns]
-        kept["names"] = tuple(whole.names[j] for j in columns)
-        encoded = whole.columns if isinstance(whole, PartialDesign) else range(len(whole.names))
-        return cls(**kept, columns=tuple(encoded[j] for j in columns))
-
-    @property
-    @override
-    def terms(self) -> dict[str, Sequence[int]]:
-        kept = ((term, own) for term, own in super().terms.items() if own[0] in self.columns)
-        return {term: [self.columns.index(j) for j in own] for term, own in kept}
-
-    @override
-    def transform(self, new_data: pd.DataFrame) -> np.ndarray:
-        return super().transform(new_data)[:, self.columns]
+def _with_columns(whole: Encoding, columns: list[int]) -> Encoding:
+    """Keep these columns, which ascend and make up whole terms."""
+    moved = {j: i for i, j in enumerate(columns)}
+    sizes = (prod(len(whole.codings[part].names) for part in block) for block in whole.blocks)
+    starts = accumulate(sizes, initial=0)
+    terms = {term: own for term, own in whole.terms.items() if own[0] in moved}
+    return replace(
+        whole,
+        blocks=tuple(block for block, j in zip(whole.blocks, starts, strict=False) if j in moved),
+        names=tuple(whole.names[j] for j in columns),
+        terms={term: tuple(moved[j] for j in own) for term, own in terms.items()},
+    )

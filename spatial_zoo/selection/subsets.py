@@ -11,7 +11,7 @@ import pymc as pm
 from spatial_zoo.builder.build import build
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.design.build import term_key
-from spatial_zoo.design.partial import PartialDesign
+from spatial_zoo.design.partial import with_terms
 from spatial_zoo.errors import ComparisonError, ModelError, listing
 from spatial_zoo.inference.exact.collapse import SubsetCollapse
 from spatial_zoo.inference.exact.integrand import collapse_of
@@ -55,7 +55,7 @@ class Subset:
         splines = range(start + len(whole.spatial.lagged), len(whole.names))
         columns = [*own, *(start + i for i in lags), *splines]
 
-        design = PartialDesign.of(whole.design, self.terms)
+        design = with_terms(whole.design, self.terms)
         spatial = replace(whole.spatial, X=design.X, lagged=tuple(map(own.index, lags.values())))
         beta = whole.priors.beta.on(spatial.block_sizes(intercept=True))
         spec = replace(

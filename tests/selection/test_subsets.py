@@ -137,3 +137,13 @@ def test_too_many_subsets_are_refused_at_once():
 def test_a_model_that_cannot_be_divided_is_refused(terms, priors, message):
     with pytest.raises(ModelError, match=message):
         sz.subsets(build("sar", terms, priors=priors))
+
+
+def test_a_subset_predicts_from_its_own_columns():
+    old, new = DATA[:-3], DATA[-3:]
+    whole = sz.linear("y ~ poly(b, 2) + g * scale(a) + log(units)", old, priors="adaptive")
+    subset = sz.subsets(whole)["linear: g + scale(a) + g:scale(a)"]
+    direct = sz.linear("y ~ g * scale(a)", old, priors="adaptive")
+    result = sz.fit_ml(direct)
+    found = sz.predict(subset, result, new[["a", "g"]], kind="trend")
+    np.testing.assert_allclose(found, sz.predict(direct, result, new, kind="trend"))
