@@ -10,15 +10,16 @@ from spatial_zoo.design.encoding import Encoding
 
 
 def with_terms(whole: Design, terms: Container[str]) -> Design:
-    """Keep the intercept and these terms, on the same rows and coded as in the `whole` design."""
+    """Keep the intercept, the offsets and these terms, on the same rows and coded as before."""
     places = {term: own for term, own in whole.terms.items() if term in terms}
     columns = [0, *(j for own in places.values() for j in own)]
     encoding = _with_columns(whole._encoding, columns)
     needed = {part.label for block in encoding.blocks for part in block}
     recipes = [r for r in whole._recipes if r.role != "term" or r.expression.label in needed]
+    offsets = [r.expression.label for r in recipes if r.role == "offset"]
     return replace(
         whole,
-        formula=f"{whole.response} ~ {' + '.join(places) or 1}",
+        formula=f"{whole.response} ~ {' + '.join([*places, *offsets]) or 1}",
         X=whole.X[:, columns],
         names=encoding.names,
         _recipes=tuple(recipes),

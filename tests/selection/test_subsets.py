@@ -10,6 +10,7 @@ import pytest
 from scipy.special import softmax
 
 import spatial_zoo as sz
+from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ComparisonError, FormulaError, LimitError, ModelError
 from spatial_zoo.selection import assessment
 from tests import dense
@@ -147,3 +148,10 @@ def test_a_subset_predicts_from_its_own_columns():
     result = sz.fit_ml(direct)
     found = sz.predict(subset, result, new[["a", "g"]], kind="trend")
     np.testing.assert_allclose(found, sz.predict(direct, result, new, kind="trend"))
+
+
+def test_a_subsets_formula_gives_the_same_model_with_its_offsets():
+    models = sz.subsets(build("linear", ["a", "offset(b)", "offset(log(units))"]))
+    for model in models.values():
+        again = sz.linear(spec_of(model).design.formula, DATA)
+        pd.testing.assert_series_equal(sz.fit_ml(model).params, sz.fit_ml(again).params)
