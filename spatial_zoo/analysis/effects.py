@@ -15,7 +15,7 @@ import xarray as xr
 
 from spatial_zoo.aliases import Fitted
 from spatial_zoo.analysis.draws import Draws, Group
-from spatial_zoo.errors import ModelError, suggestion
+from spatial_zoo.errors import DataWarning, ModelError, listing, suggestion, warn
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.linalg.traces import power_traces
 from spatial_zoo.processes import NUMERIC, Process
@@ -36,6 +36,16 @@ def _coefficients(draws: Draws) -> tuple[list[str], np.ndarray]:
     return list(design.names[first:]), pairs[:, first:]
 
 
+def _warn_of_offset(spec: Specification, names: list[str]) -> None:
+    if tied := [name for name in spec.design.tied_to_offset if name in names]:
+        warn(
+            f"The impacts of {listing(tied)} hold the offset fixed, though it is computed from the "
+            "same variable. For that variable's whole effect, add the offset's own change to the "
+            "direct and total impacts: 1 for x + offset(x).",
+            DataWarning,
+        )
+
+
 def _mean_sums(lag: Process, rho: np.ndarray) -> np.ndarray:
     """Return 1'S 1 / n and 1'S W 1 / n, along a new last axis."""
     W = lag.W
@@ -52,6 +62,7 @@ def _dataset(
 ) -> xr.Dataset:
     """Apply multipliers of shape (direct or total, ..., beta or theta, draw)."""
     names, pairs = _coefficients(draws)
+    _warn_of_offset(draws.spec, names)
     effects = np.empty((2, draws.size, len(names), *map(len, coords.values())))
     for group in draws.groups():
         mixed = group.mix(lambda s, group=group: multipliers(s, group.rhos[0]))  # type: ignore[misc]
@@ -68,7 +79,8 @@ def impacts(model: pm.Model, idata: Fitted) -> xr.Dataset:
     The direct impact is the change in a place's expected response when its own covariate rises by
     one, feedback included. The total is the change when the covariate rises by one everywhere, and
     the indirect impact is the difference. Each column of the formula counts as a covariate of its
-    own, interactions and powers too; the intercept and spline columns have none.
+    own, interactions and powers too; the intercept and spline columns have none. An offset is
+    held fixed, with a `DataWarning` if it shares a variable with a term.
 
     Parameters
     ----------
@@ -185,6 +197,7 @@ def spillover(model: pm.Model, idata: Fitted, place: Hashable, coef: str) -> xr.
     spec, (names, pairs) = draws.spec, _coefficients(draws)
     if coef not in names:
         raise ModelError(f"There are no impacts of {coef!r}. {suggestion(coef, names)}")
+    _warn_of_offset(spec, [coef])
     check_pointwise(draws.size, len(spec.y))
     unit = np.zeros(len(spec.y))
     unit[position_of(spec, place)] = 1

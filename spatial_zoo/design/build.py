@@ -47,6 +47,15 @@ class Design:
         """The columns of `X` that each term but the intercept stands for."""
         return {":".join(term): found for term, found in self._encoding.terms.items() if term}
 
+    @property
+    def tied_to_offset(self) -> list[str]:
+        """The `names` of the columns whose term reads a variable that an offset reads too."""
+        read = {c for r in self._recipes if r.role == "offset" for c in r.expression.columns}
+        expressions = (r.expression for r in self._recipes if r.role == "term")
+        tied = {e.label for e in expressions if read.intersection(e.columns)}
+        terms = self._encoding.terms.items()
+        return [self.names[j] for term, own in terms if tied.intersection(term) for j in own]
+
     def columns_of(self, terms: Sequence[str]) -> list[int]:
         """Return the columns of `X`, ascending, of terms in any spacing or of some `names`."""
         exact = self.terms | {name: (j,) for j, name in enumerate(self.names)}

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import spatial_zoo as sz
-from spatial_zoo.errors import LimitError, ModelError
+from spatial_zoo.errors import DataWarning, LimitError, ModelError
 from spatial_zoo.weights import LearnedKNN
 from tests import dense
 from tests.checks import flat
@@ -174,3 +174,18 @@ def test_a_model_without_covariates_has_an_empty_table_of_impacts():
         tables.append(sz.impacts_summary(sz.impacts_by_order(model, sz.fit(model, 5))))
     assert tables[0].empty
     assert list(tables[0]) == list(tables[1]) and tables[0].index.names == tables[1].index.names
+
+
+@pytest.mark.filterwarnings("error::spatial_zoo.errors.DataWarning")
+def test_impacts_say_that_they_leave_out_an_offset_in_the_same_variable():
+    plain, model = (sz.sem(f"y ~ a + b{more}", DATA, A) for more in ("", " + offset(a)"))
+    result = sz.fit_ml(model)
+    with pytest.warns(DataWarning, match="impacts of 'a' hold the offset fixed"):
+        found = sz.impacts(model, result)
+    expected = sz.impacts(plain, sz.fit_ml(plain))
+    np.testing.assert_allclose(found["total"] + [1, 0], expected["total"], rtol=1e-6)
+    with pytest.warns(DataWarning, match="offset"):
+        sz.spillover(model, result, DATA.index[0], "a")
+    sz.spillover(model, result, DATA.index[0], "b")
+    apart = sz.sem("y ~ a + offset(b)", DATA, A)
+    sz.impacts(apart, sz.fit_ml(apart))
