@@ -30,6 +30,9 @@ _DEPTH = 13.0
 _TOLERANCE = 0.005
 _MAX_NODES = 20_000
 _MAX_ROUNDS = 20
+# Under the user's prior, the most nodes of sigma times those of one rule, and of the whole sum.
+_MAX_WEIGHTS = 300_000
+_MAX_TERMS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -136,6 +139,15 @@ class AdaptiveIntegrand(Integrand):
     ) -> np.ndarray:
         return self._sums(axes, outer, t_sigma).values
 
+    def _check_work(self, sigmas: int) -> None:
+        weights = sigmas * max(len(rule.span) for rule in self.rules)
+        terms = sigmas * count_nodes(self.rules, self._diagonal)
+        if self.rules[0].points > 1 and (weights > _MAX_WEIGHTS or terms > _MAX_TERMS):
+            raise ModelError(
+                "The prior for width has peaks or steps too sharp for the exact engine's grid. "
+                "Give it a smoother prior, or use method='nuts'."
+            )
+
     def _changed(self, change: Callable[..., Rule], masses: Sequence[np.ndarray]) -> Self:
         return self.replaced(rules=tuple(map(change, self.rules, masses)))
 
@@ -150,6 +162,7 @@ class AdaptiveIntegrand(Integrand):
             """Return the log density, with the rules lengthened until they hold its mass."""
             nonlocal current, masses
             for _ in range(_MAX_ROUNDS):
+                current._check_work(len(nodes[-1]))
                 sums = current._sums(axes, np.ix_(*nodes[:-1]), nodes[-1])
                 masses = sums.masses
                 longer = current._changed(Rule.extended, masses)

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from spatial_zoo.aliases import Function
+from spatial_zoo.inference.exact.narrow import Cells, narrow_cells
 from spatial_zoo.priors.scalars import POSITIVE, ScalarPrior
 
 #: Over sqrt(k + 3), a rule's step for an error of 0.001.
@@ -27,6 +28,7 @@ class Rule:
     """The nodes u = (i + 1/2) `step` for i in `span`.
 
     The prior is averaged over `points` in each node's cell, which a prior with corners needs.
+    A narrow prior could fall between them, and is summed over its own `cells`.
     """
 
     prior: ScalarPrior
@@ -49,8 +51,30 @@ class Rule:
         """The nodes, as width / sigma."""
         return self.unit * np.sinh((np.array(self.span) + 0.5) * self.step)
 
+    @property
+    def cells(self) -> Cells | None:
+        """The prior's own cells, if it is narrow."""
+        return None if self.points == 1 else narrow_cells(self.prior)
+
+    def _shared_out(self, cells: Cells, sigma: np.ndarray) -> np.ndarray:
+        """Split each cell's mass between the nodes about it, which interpolates the likelihood."""
+        u = np.arcsinh(cells.widths / (self.unit * sigma.reshape(-1, 1)))
+        # The likelihood is even in u, so flat up to the first node. A spare node at either end of
+        # the span takes what lies beyond.
+        size = len(self.span) + 2
+        position = np.clip(np.maximum(u / self.step - 0.5, 0) - self.span.start + 1, 0, size - 1)
+        below = np.minimum(position.astype(int), size - 2)
+        share = position - below
+        index = (below + size * np.arange(sigma.size)[:, None]).ravel()
+        total = np.bincount(index, (cells.mass * (1 - share)).ravel(), size * sigma.size)
+        total += np.bincount(index + 1, (cells.mass * share).ravel(), size * sigma.size)
+        return total.reshape(*sigma.shape, size)[..., 1:-1]
+
     def log_weights(self, sigma: np.ndarray) -> np.ndarray:
         """Return the log prior probability of each node, along a new last axis."""
+        if cells := self.cells:
+            with np.errstate(divide="ignore"):
+                return np.log(self._shared_out(cells, sigma))
         shares = (np.arange(self.points) + 0.5) / self.points
         u = (np.array(self.span)[:, None] + shares) * self.step
         scale = self.unit * sigma[..., None, None]
@@ -127,14 +151,22 @@ def scan(
 
     The results are its widths along a new last axis, and the log of the integral's term at each.
     """
+
+    def log_likelihood(widths: np.ndarray) -> np.ndarray:
+        total = noise[..., None] + widths**2
+        return -(k * np.log(total) + squares[..., None] / total) / 2
+
+    if cells := narrow_cells(prior):
+        widths, mass = cells.merged(len(_SCAN))
+        terms = log_likelihood(widths) + np.log(mass)
+        return np.broadcast_to(widths, terms.shape), terms
     likely = np.sqrt(np.maximum(squares / k, noise))
     low = np.clip(np.sqrt(noise) / 30, prior.support[0], prior.support[1] / 100)
     high = np.clip(likely * np.exp(1 + 9 / k), prior.support[0] * 1.01, prior.support[1])
     length = np.abs(np.log(high / low))[..., None]
     widths = np.minimum(low, high)[..., None] * np.exp(length * _SCAN)
-    total = noise[..., None] + widths**2
-    terms = -(k * np.log(total) + squares[..., None] / total) / 2
-    return widths, terms + _log_prior(prior, widths) + np.log(widths * length * _SCAN[1])
+    terms = log_likelihood(widths) + _log_prior(prior, widths)
+    return widths, terms + np.log(widths * length * _SCAN[1])
 
 
 def choose(terms: np.ndarray, rng: np.random.Generator) -> np.ndarray:
