@@ -4,8 +4,10 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+import spatial_zoo as sz
 from spatial_zoo.errors import ModelError
 from spatial_zoo.inference.exact import adaptive
+from tests.checks import assert_mean, flat
 from tests.dense import Dense
 from tests.priors.test_adaptive import DATA, A, brute_force, evidence
 
@@ -27,3 +29,21 @@ def test_a_prior_that_needs_too_much_work_is_refused(monkeypatch):
     evidence(truth.build(priors="adaptive"))
     with pytest.raises(ModelError, match=r"too sharp.*method='nuts'"):
         evidence(truth.build(priors={"width": pm.Uniform.dist(0.1, 2)}))
+
+
+@pytest.mark.parametrize("name", ["linear", "sdem"])
+@pytest.mark.parametrize(
+    ("given", "prior"),
+    [
+        (pm.Normal.dist(0.5, 0.001), stats.truncnorm(-6, 6, 0.5, 0.001)),
+        (pm.Uniform.dist(0.1, 0.2), stats.uniform(0.1, 0.1)),
+    ],
+)
+def test_the_draws_match_brute_force(name, given, prior):
+    truth = Dense(name, DATA, A)
+    priors = [prior] * len(truth.adaptive_parts()[1])
+    _, widths, mass = brute_force(truth, priors, width_nodes=20)
+    idata = sz.fit(truth.build(priors={"width": given}), draws=2000, random_seed=0)
+    draws, mean = flat(idata.posterior["width"]), mass @ widths
+    assert_mean(draws, mean)
+    assert_mean((draws - mean) ** 2, mass @ (widths - mean) ** 2)

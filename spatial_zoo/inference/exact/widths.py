@@ -85,6 +85,8 @@ class Rule:
         self, log_likelihood: Function, sigma: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw a tau for each sigma; `log_likelihood` takes nodes of tau to a row for each."""
+        if cells := self.cells:
+            return self._draw_narrow(cells, log_likelihood, sigma, rng)
         count = max(_CELLS, 4 * len(self.span))
         edges = self.step * np.linspace(max(self.span.start - 1, 0), self.span.stop + 1, count + 1)
         u = (edges[1:] + edges[:-1]) / 2
@@ -95,6 +97,17 @@ class Rule:
         allowed = np.arcsinh(np.divide.outer(self.prior.support, self.unit * sigma))
         low, high = np.clip([edges[cell], edges[cell + 1]], *allowed)
         return self.unit * np.sinh(rng.uniform(low, high))
+
+    def _draw_narrow(
+        self, cells: Cells, log_likelihood: Function, sigma: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw from the prior's own cells, with the log likelihood interpolated to them."""
+        u = np.arcsinh(cells.widths / (self.unit * sigma[:, None]))
+        nodes = np.linspace(u.min(), u.max(), 4 * _CELLS)
+        rows = np.broadcast_to(log_likelihood(self.unit * np.sinh(nodes)), (len(u), len(nodes)))
+        terms = np.array([np.interp(own, nodes, row) for own, row in zip(u, rows, strict=True)])
+        cell = choose(terms + np.log(cells.mass), rng)
+        return rng.uniform(cells.low[cell], cells.high[cell]) / sigma
 
     def extended(self, mass: np.ndarray) -> Self:
         """Return a longer rule if the nodes' posterior `mass` goes on past an end; else itself."""
