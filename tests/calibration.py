@@ -17,6 +17,8 @@ from scipy import special, stats
 import spatial_zoo as sz
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.inference.exact.posterior import ExactPosterior
+from spatial_zoo.inference.fast.engine import approximate
+from spatial_zoo.inference.fast.result import UnsuitedError
 from tests import choices, dense
 from tests.dense import Dense
 
@@ -30,6 +32,10 @@ ADAPTIVE = tuple(
 )
 ADAPTIVE += ("adaptive learned mess_durbin",)
 NUTS = ("student_t sar", "poisson wcar")
+FAST = ("poisson wcar", "bernoulli sem", "negative_binomial mess", "student_t sar", "normal sdm")
+FAST = tuple(f"fast {case}" for case in FAST)
+COUNTED = (("poisson", "linear"), ("poisson", "sem"), ("poisson", "mess"))
+COUNTED += (("negative_binomial", "linear"),)
 CANDIDATES = ("linear", "slx", "mess", "sar", "sem", "wcar")
 #: Over all the p-values of a run, a correct engine fails once in this many runs.
 ONCE_IN = 1000
@@ -121,6 +127,62 @@ def nuts_ranks(case, replicates, rng):
         yield ranks(with_joint(p), with_joint(draws), rng)
 
 
+def simulated(likelihood, truth, rng):
+    """Return parameters from a fixed prior, and a response. A Normal one has gaps."""
+    p = from_prior(truth, rng) | ({"nu": rng.gamma(2, 10)} if likelihood == "student_t" else {})
+    p["beta"] /= 2
+    y = field(truth, p, rng)
+    if likelihood == "normal":
+        p["y_missing"] = y[::10].copy()
+        y[::10] = np.nan
+    elif likelihood != "student_t":
+        p["field"], rate = y[:2], DATA["size"] * np.exp(np.minimum(y, 25))
+        if likelihood == "negative_binomial":
+            p["alpha"] = rng.gamma(4, 1)
+            rate *= rng.gamma(p["alpha"], 1 / p["alpha"], len(y))
+        y = rng.binomial(1, special.expit(y)) if likelihood == "bernoulli" else rng.poisson(rate)
+    return p, y
+
+
+def fast_posterior(likelihood, name, y):
+    options = {"priors": priors() | {"beta": pm.Normal.dist(0, 0.5)}, "likelihood": likelihood}
+    if likelihood == "negative_binomial":
+        options["priors"]["alpha"] = pm.Gamma.dist(4, 1)
+    if likelihood in ("poisson", "negative_binomial"):
+        options["exposure"] = "size"
+    model = getattr(sz, name)(dense.FORMULA, DATA.assign(y=y), A, missing="impute", **options)
+    return approximate(spec_of(model))
+
+
+def passing(attempt, replicates):
+    """Yield the replicates that the fast engine takes, and say how many it does not.
+
+    It decides by the response, so leaving those out keeps the ranks of the rest uniform.
+    """
+    refused = 0
+    for _ in range(replicates):
+        try:
+            yield attempt()
+        except (UnsuitedError, sz.errors.DataError):
+            refused += 1
+    print(f"({refused} of {replicates} refused) ", end="")
+    assert refused <= 0.1 * replicates
+
+
+def fast_ranks(case, replicates, rng):
+    _, likelihood, name = case.split()
+    truth = Dense(name, DATA, A)
+
+    def attempt():
+        p, y = simulated(likelihood, truth, rng)
+        draws = fast_posterior(likelihood, name, y).draw(DRAWS, rng)[0]
+        if "field" in draws:
+            draws["field"] = draws["field"][:, :2]
+        return ranks(with_joint(p), with_joint(draws), rng)
+
+    return passing(attempt, replicates)
+
+
 def uniformity(found):
     """Return the chi-square p-value of each quantity's ranks."""
     bins = pd.DataFrame(found) * BINS // (DRAWS + 1)
@@ -128,7 +190,7 @@ def uniformity(found):
 
 
 def p_values(case, replicates, seed):
-    source = nuts_ranks if case in NUTS else exact_ranks
+    source = nuts_ranks if case in NUTS else fast_ranks if case in FAST else exact_ranks
     return uniformity(source(case, replicates, np.random.default_rng(seed)))
 
 
@@ -141,6 +203,23 @@ def model_probabilities(replicates, seed, adaptive=False):
         y = field(truths[chosen], from_prior(truths[chosen], rng, adaptive), rng)
         stated = special.softmax([posterior_given(spec, y).log_evidence for spec in specs])
         rows += [(probability, i == chosen) for i, probability in enumerate(stated)]
+    return reliability(rows)
+
+
+def count_probabilities(replicates, seed):
+    """The same for counts, across processes and likelihoods."""
+    rng, truths = np.random.default_rng(seed), [Dense(name, DATA, A) for _, name in COUNTED]
+
+    def attempt():
+        chosen = rng.integers(len(COUNTED))
+        y = simulated(COUNTED[chosen][0], truths[chosen], rng)[1]
+        stated = special.softmax([fast_posterior(*pair, y).evidence(rng)[0] for pair in COUNTED])
+        return [(probability, i == chosen) for i, probability in enumerate(stated)]
+
+    return reliability([row for rows in passing(attempt, replicates) for row in rows])
+
+
+def reliability(rows):
     frame = pd.DataFrame(rows, columns=["stated", "true"]).eval("variance = stated * (1 - stated)")
     groups = frame.groupby(pd.cut(frame.stated, np.linspace(0, 1, 6), include_lowest=True))
     table = groups[["stated", "true"]].mean().assign(models=groups.size())
@@ -150,7 +229,7 @@ def model_probabilities(replicates, seed, adaptive=False):
 
 def main():
     cases = (*dense.NAMES, *LEARNED, *NUTS, "probabilities")
-    cases += (*ADAPTIVE, "adaptive probabilities", "choices")
+    cases += (*ADAPTIVE, "adaptive probabilities", "choices", *FAST, "count probabilities")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=cases, help=f"any of: {', '.join(cases)}")
     parser.add_argument("--replicates", type=int, default=500)
@@ -165,7 +244,10 @@ def main():
                 return 1
             continue
         if case.endswith("probabilities"):
-            table = model_probabilities(4 * arguments.replicates, seed, "adaptive" in case)
+            if "count" in case:
+                table = count_probabilities(arguments.replicates, seed)
+            else:
+                table = model_probabilities(4 * arguments.replicates, seed, "adaptive" in case)
             print(table.round(3).to_string())
             found = table.p_value
         else:

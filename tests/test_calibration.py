@@ -17,6 +17,7 @@ THRESHOLD = 1 / calibration.ONCE_IN / 60
         ("wcar", 100),
         ("learned mess", 50),
         ("adaptive sdem", 100),
+        ("fast poisson wcar", 50),
     ],
 )
 def test_ranks_are_uniform(case, replicates):

@@ -31,8 +31,8 @@ def log_mean(
     def product(x: np.ndarray) -> np.ndarray:
         return np.fmax(log_likelihood(x), -1e300) - ((x - mean) / sd) ** 2 / 2
 
-    x, width = start, sd
     with np.errstate(all="ignore"):
+        x, width = np.where(product(start) > product(mean), start, mean), sd
         for _ in range(_NEWTON_STEPS):
             h = width / 10
             down, here, up = product(x - h), product(x), product(x + h)

@@ -104,7 +104,10 @@ def test_comparisons_that_mean_nothing_are_refused():
             "different responses",
         ),
         (flat_sar, sz.sar(FORMULA, DATA, A, priors={"beta": pm.Flat.dist()}), "improper"),
-        (flat_sar, sz.sar(FORMULA, DATA.round(), A, likelihood="poisson"), r"sz\.loo"),
+        (
+            *(sz.sar(FORMULA, DATA.round(), A, likelihood=name) for name in ("normal", "poisson")),
+            "a probability and the other a density",
+        ),
     ]
     for one, other, message in cases:
         with pytest.raises(ComparisonError, match=message):

@@ -145,7 +145,10 @@ def test_all_other_pairs_combine_and_take_the_later_engine(name):
     row = {option: cell[name] for option, cell in CELLS.items() if cell[name] != "no"}
     for pair in combinations(row, 2):
         expected = max((row[option] for option in pair), key=ENGINES.index)
-        improper = {'priors="flat"', 'priors="jeffreys"'} & set(pair) and expected == "latent"
+        if expected == "fast" and "LearnedKNN" in " ".join(pair):
+            expected = "NUTS"
+        latent = re.search(r'likelihood=("poisson|"neg|"b|own)', " ".join(pair))
+        improper = {'priors="flat"', 'priors="jeffreys"'} & set(pair) and latent
         repeated = keywords(pair[0]).keys() & keywords(pair[1]).keys()
         if not (improper or repeated or pair in EXCLUDED or pair[::-1] in EXCLUDED):
             assert engine(build(name, *pair)) == expected, pair

@@ -3,11 +3,12 @@
 At each node of the scalar parameters, the unknown field and beta are Normal: exactly, or by
 expectation propagation. The scalar parameters are drawn from the surface through the nodes'
 likelihoods. A draw's field and beta come from its nearest node, and are moved to the means and
-standard deviations that the nodes interpolate.
+standard deviations that the nodes interpolate. Where sigma is so small that the move would tear the
+field from its equation, the field is drawn afresh at the draw's own parameters.
 """
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -36,6 +37,7 @@ _TOLERANCE, _EXACT_TOLERANCE = 0.04, 0.005
 _SMALL_MAP, _TINY_MAP = 500, 100
 _WEIGHED_VALUES = 3_500
 _CHECKED_NODES = 10
+_PROBED, _DISTORTED = 6, 0.1
 _NEGLIGIBLE_MODE = 12.0
 
 
@@ -82,9 +84,7 @@ class FieldPosterior:
             # Sites that are far off at the mode will not do better around it.
             values = self._coordinates.values(modes[0].point[None])
             joint = self._algebra.given(values, self._sites)
-            if (
-                error := self._propagation.tilted(joint, values, self._sites).errors()[2]
-            ) > 2 * MAX_ERROR:
+            if (error := self._propagation.errors(joint, values, self._sites)[2]) > 2 * MAX_ERROR:
                 self._fails(error)
         tolerance = _TOLERANCE if self._propagation else _EXACT_TOLERANCE
         self._surface, self._proposal, self._surface_error = explore(
@@ -171,7 +171,7 @@ class FieldPosterior:
         rows = []
         for node in (self._nodes[i] for i in chosen):
             values = self._coordinates.values(node.point[None])
-            rows.append(self._propagation.tilted(self._joint(node), values, node.sites).errors())
+            rows.append(self._propagation.errors(self._joint(node), values, node.sites))
         terms, noise, marginal = np.repeat(rows, counts, axis=0).T
         # An error in the log density moves no mean by more sd than its own sd over the posterior.
         return (
@@ -198,6 +198,29 @@ class FieldPosterior:
             return "importance"
         return "ep" if self._propagation else "exact"
 
+    def _distortion(
+        self, node: _Node, drawn: np.ndarray, points: np.ndarray, moved: np.ndarray
+    ) -> float:
+        """Return the mean square by which moving draws from a node changed their innovations."""
+        equation, k = self.spec.equation, len(self.spec.names)
+        values = self._coordinates.values(np.vstack([np.tile(node.point, (len(drawn), 1)), points]))
+        rho, rho_error = (np.broadcast_to(x, 2 * len(drawn)) for x in self.spec.rhos(values))
+        gamma, x = np.split(np.vstack([drawn, moved]).T, [k])
+        errors = equation.lag.apply(rho, x + self._algebra.centre[:, None])
+        before, after = np.hsplit((errors - equation.orthogonal[0] @ gamma) / values["sigma"], 2)
+        return float(equation.error.quadratic(rho_error[0], after - before).mean() / len(x))
+
+    def _redrawn(
+        self, node: _Node, gamma: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return x given gamma, with its log weight, at a draw's own point and its node's sites."""
+        joint, values = self._joint(node), self._coordinates.values(node.point[None])
+        x = joint.draw(gamma, rng)
+        if self._propagation is None or not self._weighs_sites:
+            return x, np.zeros(1)
+        ratios = self._propagation.log_ratios(x, values, node.sites).sum(axis=1)
+        return x, ratios - self._propagation.tilted(joint, values, node.sites).log_mass
+
     def _complete(self, points: np.ndarray, rng: np.random.Generator) -> Pool:
         """Draw all the rest at points, with the weights that the rest alone calls for."""
         spec, size, k = self.spec, len(points), len(self.spec.names)
@@ -213,13 +236,20 @@ class FieldPosterior:
             for some in np.array_split(rows, 1 + len(rows) * both.shape[1] // BATCH):
                 gamma, widths[some] = joint.coefficients.draw(len(some), rng)
                 x = joint.draw(gamma, rng)
-                if self._propagation and self._weighs_sites:
+                drawn, mix = np.hstack([gamma, x]), shares(points[some])
+                stretch = np.exp(np.clip(mix @ log_sds - log_sds[i], -1, 1))
+                both[some] = (drawn - means[i]) * stretch + mix @ means
+                if self._propagation is None:
+                    continue
+                probe = some[:_PROBED]
+                if self._distortion(node, drawn[:_PROBED], points[probe], both[probe]) > _DISTORTED:
+                    for j in some:
+                        own = self._redrawn(replace(node, point=points[j]), both[[j], :k], rng)
+                        both[[j], k:], log_weights[[j]] = own
+                elif self._weighs_sites:
                     values = self._coordinates.values(node.point[None])
                     ratios = self._propagation.log_ratios(x, values, node.sites)
                     log_weights[some] = ratios.sum(axis=1) - node.log_mass
-                mix = shares(points[some])
-                stretch = np.exp(np.clip(mix @ log_sds - log_sds[i], -1, 1))
-                both[some] = (np.hstack([gamma, x]) - means[i]) * stretch + mix @ means
         gamma, x = both[:, :k], both[:, k:]
         x += (self._algebra.centre + spec.likelihood.shift)[spec.unknown]
         R = spec.equation.orthogonal[1]

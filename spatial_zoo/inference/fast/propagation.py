@@ -14,6 +14,7 @@ from spatial_zoo.aliases import Values
 from spatial_zoo.inference.fast.gaussian import FieldAlgebra, Joint, Sites
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.linalg.quadrature import standard_nodes
+from spatial_zoo.linalg.stacks import LOG_2PI
 
 _MAX_SWEEPS = 80
 # Sweeps end when the moments' mismatch would move the log evidence by about this much.
@@ -21,25 +22,26 @@ _SETTLED = 2e-3
 _ORDERS = np.arange(2, 7)
 # The error is estimated from the correlations of this many places with all the others.
 _PROBED = 128
+_WIDE = np.linspace(-5, 5, 101)
 
 
 @dataclass(frozen=True)
 class Tilted:
     """Each place's marginal times t over its site: `shares` by `scores` of the marginal and place.
 
-    `log_mass` is the sum of the logs of those products' integrals.
+    `log_masses` are the logs of those products' integrals.
     """
 
     joint: Joint
     sites: Sites
     scores: np.ndarray
     shares: np.ndarray
-    log_mass: float
+    log_masses: np.ndarray
 
     @property
-    def log_likelihood(self) -> float:
-        """The approximation to log p(y | scalar parameters)."""
-        return self.joint.coefficients.log_evidence + self.log_mass
+    def log_mass(self) -> float:
+        """What the sites leave out of the log likelihood."""
+        return float(self.log_masses.sum())
 
     def errors(self) -> tuple[float, float, float]:
         """Return the log likelihood's next term, that term's error, and the marginals' error in sd.
@@ -109,7 +111,25 @@ class Propagation:
         peak = terms.max(axis=0)
         shares = np.exp(np.maximum(terms - peak, -700, out=terms), out=terms)
         mass = shares.sum(axis=0)
-        return Tilted(joint, sites, scores, shares / mass, float((peak + np.log(mass)).sum()))
+        return Tilted(joint, sites, scores, shares / mass, peak + np.log(mass))
+
+    def errors(self, joint: Joint, values: Values, sites: Sites) -> tuple[float, float, float]:
+        """Return `Tilted.errors`, with the pull of any second peak that its nodes do not reach."""
+        tilted = self.tilted(joint, values, sites)
+        term, noise, error = tilted.errors()
+        # The marginal without its site says where else the field could be.
+        variance = 1 / np.maximum(joint.sd**-2 - sites.precision, 1e-6 * joint.sd**-2)
+        centre = variance * (joint.mean / joint.sd**2 - sites.pull)
+        x = centre + _WIDE[:, None] * np.sqrt(variance)
+        scores = (x - joint.mean) / joint.sd
+        far = self.log_ratios(x, values, sites) - (scores**2 + LOG_2PI) / 2 - tilted.log_masses
+        far = (
+            np.exp(np.minimum(far, 30))
+            * (scores[1] - scores[0])
+            * (abs(scores) > tilted.scores[-1])
+        )
+        moved = (far * abs(scores)).sum(axis=0) / (1 + far.sum(axis=0))
+        return term, noise, max(error, float(np.sqrt(np.mean(moved**2))))
 
     def run(self, values: Values, sites: Sites) -> Tilted:
         """Update the sites until they settle; raise `LinAlgError` if they do not."""

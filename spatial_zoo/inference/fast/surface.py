@@ -108,10 +108,11 @@ def explore(
     rng = np.random.default_rng(0)
     proposal = Proposal.about(modes, rng)
     d = len(proposal.mean)
-    nodes, values = np.empty((0, d)), np.empty(0)
+    nodes, values, tried = np.empty((0, d)), np.empty(0), 0
 
     def add(points: np.ndarray) -> np.ndarray:
-        nonlocal nodes, values
+        nonlocal nodes, values, tried
+        tried += len(points)
         possible = np.isfinite(log_prior(points))
         found = np.full(len(points), -np.inf)
         found[possible] = [evaluate(x) for x in track(points[possible], "Approximating")]
@@ -138,7 +139,7 @@ def explore(
             and pool.share > 0.2
         ):
             return surface, proposal, error
-        if len(nodes) > _MAX_NODES:
+        if tried > _MAX_NODES or (tried > _PLENTY and error > 5 * _WORST):
             break
 
         count = max(d + 2, len(nodes) // 6)

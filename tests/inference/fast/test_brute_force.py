@@ -183,9 +183,10 @@ def test_a_response_that_follows_the_process_itself(name, case):
         L, M = truth.filters(p)
         whole, total = np.tile(y, (len(p["beta"]), 1)), np.linalg.slogdet(M @ L)[1] + log_weight
         if hidden:
-            guess = stats.truncnorm(*np.divide(bounds, 1.5), scale=1.5)
-            p["y_missing"] = whole[:, hidden] = guess.rvs((len(whole), 2), rng)
-            total -= guess.logpdf(p["y_missing"]).sum(axis=1)
+            ends = stats.cauchy.cdf(bounds)
+            whole[:, hidden] = stats.cauchy.ppf(rng.uniform(*ends, (len(whole), 2)))
+            p["y_missing"] = whole[:, hidden]
+            total -= (stats.cauchy.logpdf(p["y_missing"]) - np.log(np.ptp(ends))).sum(axis=1)
         e = (whole @ L.T - p["beta"] @ truth.Z.T) @ M.T
         law = stats.t(p["nu"], scale=p["sigma"]) if others else stats.norm(scale=p["sigma"])
         rows.append((p, total + law.logpdf(e).sum(axis=1)))

@@ -1,5 +1,6 @@
 """When the fast engine gives way, and what reads its draws."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -40,10 +41,13 @@ def test_a_posterior_with_two_peaks_for_each_place_fails_the_check(without_nuts)
         "y ~ 1",
         data,
         dense.adjacency(data),
-        likelihood=lambda field, data: pm.Normal.dist(field**2, 1.5),
+        likelihood=lambda field, data: pm.Normal.dist(field**2, 0.5),
         priors={"beta": pm.Normal.dist(0, 0.1), "sigma": pm.Gamma.dist(100, 50)},
     )
-    with pytest.warns(AccuracyWarning, match="NUTS is used"), pytest.raises(Reached):
+    with (
+        pytest.warns(AccuracyWarning, match="propagation is off.*NUTS is used"),
+        pytest.raises(Reached),
+    ):
         sz.fit(model, method="fast")
     with pytest.raises(ModelError, match=r"sz\.loo"):
         sz.marginal_likelihood(model)
@@ -133,7 +137,22 @@ def test_every_reader_takes_the_draws(without_nuts, tmp_path, formula, options):
     assert np.isfinite(sz.loo(model, loaded).elpd)
     mixed = sz.average(sz.compare({"only": model}), {"only": effects})
     np.testing.assert_array_equal(mixed.total, effects.total)
-    assert np.isfinite(sz.residuals(model, loaded)).any()
+    assert np.isfinite(sz.residuals(model, loaded).dropna()).all(axis=None)
+
+
+@pytest.mark.parametrize("name", ["sdm", "wcar"])
+def test_each_draw_of_the_field_obeys_its_own_equation_even_where_sigma_vanishes(name):
+    model = getattr(sz, name)("k ~ a + b", DATA, A, likelihood="negative_binomial")
+    draws = az.extract(sz.fit(model, 250, method="fast", random_seed=0))
+    truth, squares = dense.Dense(name, DATA, A), []
+    assert draws.sigma.min() < draws.sigma.median() / 30
+    for i in range(draws.sizes["sample"]):
+        p = {key: draws[key].to_numpy()[..., i] for key in ("rho", "sigma", "beta", "field")}
+        L, M = truth.filters(p)
+        squares.append(np.sum((M @ (L @ p["field"] - truth.Z @ p["beta"]) / p["sigma"]) ** 2))
+    # These counts say next to nothing of the innovations, which keep their prior.
+    assert max(squares) < stats.chi2(len(A)).isf(1e-8)
+    assert np.mean(squares) == pytest.approx(len(A), rel=0.1)
 
 
 def test_a_missing_island_leaves_the_exact_posterior_of_the_rest():

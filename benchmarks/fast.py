@@ -1,0 +1,159 @@
+"""The fast engine, against hand-written PyMC and against the Gaussian fit."""
+
+import time
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import linalg, sparse
+
+import spatial_zoo as sz
+from benchmarks import real, synthetic
+from benchmarks.harness import Row, in_new_process, median_time, peak_gigabytes, seconds
+
+# The file and its id, the graph, the formula and the exposure.
+MAPS = {
+    "Scotland": ("scotland_lip", "id", "scotland_connected", "observed ~ I(aff/10)", "expected"),
+    "Germany": ("germany", "id", "germany", "observed ~ 1", "expected"),
+    "New York": ("nyc_1921", "tract", "nyc_1921_queen", "events_2001 ~ 1", "population"),
+}
+WATCHED = ["beta", "sigma", "rho"]
+
+
+def least_ess(idata):
+    import arviz as az
+
+    return min(float(values.min()) for values in az.ess(idata, var_names=WATCHED).values())
+
+
+def by_hand(y, X, exposure, A, low):
+    """The sparse CAR of Joseph (2016), centred on the field, which suits informative counts."""
+    import pytensor.tensor as pt
+
+    degree, (i, j) = A.sum(axis=1), sparse.triu(A).nonzero()
+    eigenvalues = linalg.eigvalsh(A.toarray() / np.sqrt(np.outer(degree, degree)))
+    with pm.Model() as model:
+        beta, sigma = pm.Normal("beta", 0, 5, shape=X.shape[1]), pm.HalfNormal("sigma", 1)
+        rho = pm.Uniform("rho", low, 1)
+        field = pm.Flat("field", shape=len(y), initval=np.log((y + 0.5) / exposure))
+        u = field - X @ beta
+        squares = degree @ u**2 - 2 * rho * u[i] @ u[j]
+        log_det = pt.log1p(-rho * eigenvalues).sum() - 2 * len(y) * pt.log(sigma)
+        pm.Potential("car", (log_det - squares / sigma**2) / 2)
+        pm.Poisson("y", exposure * pt.exp(field), observed=y)
+    return model
+
+
+def diseases():
+    import nutpie
+
+    from spatial_zoo.builder.snapshot import spec_of
+    from spatial_zoo.weights.align import align
+
+    for name, (file, key, graph, formula, exposure) in MAPS.items():
+        job = f"Poisson WCAR, {name}"
+        if not (real.SHARED / f"{file}.csv").exists():
+            yield Row(job, "the data are absent")
+            continue
+        data = pd.read_csv(real.SHARED / f"{file}.csv", index_col=key)
+        if "pop_2001" in data:
+            data["population"] = np.maximum(data.pop_2001, 10)
+        weights = sz.weights.read(real.SHARED / f"{graph}.gal")
+        priors = {"beta": pm.Normal.dist(0, 5), "sigma": pm.HalfNormal.dist(1)}
+        options = {"likelihood": "poisson", "exposure": exposure, "priors": priors}
+
+        def fit(given=(formula, data, weights), options=options):
+            return sz.fit(sz.wcar(*given, **options), method="fast", random_seed=0)
+
+        # Resampled draws are worth no more than the engine says, whatever ArviZ makes of them.
+        idata = fit()
+        ess = min(least_ess(idata), idata.posterior.attrs["effective_sample_size"])
+        took = median_time(fit, 3)
+
+        spec = spec_of(sz.wcar(formula, data, weights, **options))
+        arrays = spec.y, spec.design.X, data[exposure].to_numpy(), align(weights, data.index)
+        start = time.perf_counter()
+        compiled = nutpie.compile_pymc_model(by_hand(*arrays, spec.processes["rho"].bounds[0]))
+        ready = time.perf_counter()
+        trace = nutpie.sample(compiled, chains=4, seed=0, progress_bar=False)
+        sampling, whole, theirs = (
+            time.perf_counter() - ready,
+            time.perf_counter() - start,
+            least_ess(trace),
+        )
+        ratio = ess / took / (theirs / sampling)
+        yield Row(
+            job,
+            f"{seconds(took)}, {ess:,.0f} effective",
+            f"nutpie, {seconds(sampling)}, {theirs:,.0f} effective",
+            f"{ratio:.0f}x ({ratio * whole / sampling:.0f}x with compiling)",
+            "≥ 20x",
+            ratio >= 20,
+        )
+
+
+def with_evidence(factory, *given, **options):
+    model = factory(*given, **options)
+    sz.marginal_likelihood(model, random_seed=0)
+    idata = sz.fit(model, method="fast", random_seed=0)
+    assert idata.posterior.attrs["method"] != "nuts"
+
+
+def _counts(n):
+    """Return the time and memory of a Poisson SEM, and those of factorising its precision."""
+    from spatial_zoo.linalg.factors import Pattern
+
+    for size in (300, n):
+        data = synthetic.places(size)
+        W = synthetic.triangulation(data)
+        field = synthetic.with_response("sem", data, W, 0.7).y
+        data["y"] = np.random.default_rng(0).poisson(np.exp(1 + 0.3 * field))
+        before, start = peak_gigabytes(), time.perf_counter()
+        with_evidence(sz.sem, synthetic.FORMULA, data, W, likelihood="poisson")
+        took, memory = time.perf_counter() - start, peak_gigabytes() - before
+    L = sparse.eye_array(n) - 0.7 * W
+    pattern = Pattern(L.T @ L)
+    given = pattern.entries(L.T @ L), np.ones(n)
+    entries = len(pattern.factors(*given).L[0])
+    return np.array([took, memory, median_time(lambda: pattern.factors(*given), 3), entries])
+
+
+def counts():
+    small, large = (in_new_process(_counts, n) for n in (3_107, 25_357))
+    job = "Poisson SEM with evidence, n = "
+    yield Row(
+        job + "3,107", f"{seconds(small[0])}, {small[1]:.2f} GB", "", "", "≤ 20 s", small[0] <= 20
+    )
+    grown = large / small
+    yield Row(
+        job + "25,357",
+        f"{seconds(large[0])}, {large[1]:.2f} GB",
+        f"the sparse factor: time grows {grown[2]:.0f} times, size {grown[3]:.0f}",
+        f"time grows {grown[0]:.0f} times, memory {grown[1]:.0f}",
+        "no faster",
+        bool((grown[:2] <= grown[2:]).all()),
+    )
+
+
+def _against_gaussian(job, source, most, data, **options):
+    whole, graph = real.load(source)
+
+    def run(data, options):
+        with_evidence(sz.sar, real.FORMULAS[source], data, graph, **options)
+
+    run(data, options)
+    ours, plain = (median_time(run, 3, lambda x=x: x) for x in ((data, options), (whole, {})))
+    result = f"{ours / plain:.1f} times as long"
+    against = f"Gaussian and complete, {seconds(plain)}"
+    return Row(job, seconds(ours), against, result, f"≤ {most}", ours <= most * plain)
+
+
+def responses():
+    for source, most in (("glasgow", 10), ("lucas", 50)):
+        if source == "lucas" or real.has_glasgow():
+            job = f"Student-t SAR with evidence, {source.title()}"
+            yield _against_gaussian(job, source, most, real.load(source)[0], likelihood="student_t")
+    data = real.load("lucas")[0]
+    data = data.assign(price=data.price.mask(np.random.default_rng(0).random(len(data)) < 0.1))
+    job = "SAR with evidence, Lucas, 10% missing"
+    yield _against_gaussian(job, "lucas", 25, data, missing="impute")
