@@ -133,6 +133,10 @@ class Process:
         """Return M v."""
         return on.scale(self.scale, self.filter(rho, v, on))
 
+    def apply_at(self, nodes: np.ndarray, V: np.ndarray) -> np.ndarray:
+        """Return M V at each of several values of rho."""
+        return np.array([self.apply(node, V) for node in nodes])
+
     def apply_transposed(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return M' v."""
         return self.filter(rho, on.scale(self.scale, v), on, transpose=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self, override
 
 import numpy as np
@@ -12,6 +13,8 @@ from spatial_zoo.errors import DataWarning, WeightsError, warn
 from spatial_zoo.linalg.matrix import Matrix, prepare
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
 from spatial_zoo.processes.base import Process
+
+_DENSE = 1_000
 
 
 def _adjacency(links: sparse.csr_array) -> sparse.csr_array:
@@ -71,6 +74,19 @@ class Conditional(Process):
     @override
     def apply(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         return self.filter(rho, on.scale(self.scale, v), on)
+
+    @cached_property
+    def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(self.W.csr.toarray())
+
+    @override
+    def apply_at(self, nodes: np.ndarray, V: np.ndarray) -> np.ndarray:
+        if len(V) > _DENSE:
+            return super().apply_at(nodes, V)
+        # Near an end of rho's range, the root's series takes thousands of terms.
+        values, vectors = self._eigen
+        roots = np.sqrt(np.maximum(1 - np.outer(nodes, values), 0))
+        return vectors @ (roots[:, :, None] * (vectors.T @ NUMERIC.scale(self.scale, V)))
 
     @override
     def apply_transposed(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:

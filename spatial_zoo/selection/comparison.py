@@ -57,7 +57,7 @@ def compare(
         ``log_cpo`` from `information_criteria`.
     check_priors : bool, default True
         If models under the default prior differ in their columns, weigh them under the adaptive
-        prior too. That doubles the work: turn it off in a large search.
+        prior too. That can treble the work: turn it off in a large search.
     progressbar : bool, default True
 
     Returns

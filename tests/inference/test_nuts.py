@@ -249,9 +249,8 @@ def test_evidence_of_a_nuts_model_matches_brute_force(kind):
     slope = pm.Laplace.dist(1, 1) if kind == "laplace" else pm.Normal.dist(1, 1)
     options = {} if kind == "laplace" else {"likelihood": "student_t", "nu": 4}
     priors = {"beta": slope, "rho": pm.Uniform.dist(-0.5, 0.75), "sigma": pm.HalfNormal.dist(1)}
-    result = sz.marginal_likelihood(
-        sz.sar("y ~ 0 + a", data, graph, priors=priors, **options), random_seed=0
-    )
+    model = sz.sar("y ~ 0 + a", data, graph, priors=priors, **options)
+    result = sz.marginal_likelihood(model, "bridge", random_seed=0)
 
     W = Dense("sar", data, graph).W
     axes = dense.gauss(-0.5, 0.75, 50), dense.gauss(0.2, 4, 60)
@@ -267,6 +266,9 @@ def test_evidence_of_a_nuts_model_matches_brute_force(kind):
     expected = special.logsumexp(terms, b=np.einsum("i,j,k", axes[0][1], axes[1][1], halves[1]))
     assert (result.method, result.mcse < 0.02) == ("bridge", True)
     assert_within_error(result.log_value - expected, result.mcse)
+    fast = sz.marginal_likelihood(model, random_seed=0)
+    assert (fast.method, fast.mcse < 0.02) == ("importance", True)
+    assert_within_error(fast.log_value - expected, fast.mcse)
 
 
 @slow

@@ -7,7 +7,6 @@ from scipy import special, stats
 import spatial_zoo as sz
 from spatial_zoo.analysis.conditionals import conditional_log_densities
 from spatial_zoo.analysis.draws import Draws
-from spatial_zoo.errors import ModelError
 from spatial_zoo.weights import LearnedKNN
 from tests import dense
 from tests.checks import assert_mean, assert_within_error
@@ -135,7 +134,7 @@ def test_az_compare_accepts_the_result():
 @pytest.mark.parametrize(
     "likelihood", ["poisson", lambda field, data: pm.Poisson.dist(pm.math.exp(field))]
 )
-def test_a_latent_field_is_scored_pointwise_and_pareto_warnings_pass_on(likelihood):
+def test_a_latent_field_is_scored_without_each_places_own_and_pareto_warnings_pass_on(likelihood):
     data = DATA.round().assign(y=lambda d: d.y.mask(d.index == "p3"))
     model = sz.sem("y ~ a", data, A, likelihood=likelihood, missing="impute")
     rng = np.random.default_rng(0)
@@ -146,12 +145,16 @@ def test_a_latent_field_is_scored_pointwise_and_pareto_warnings_pass_on(likeliho
     ]
     idata, seen = dense.as_draws(model, points), data.y.notna().to_numpy()
     expected = stats.poisson(np.exp(fields)).logpmf(data.y)[:, seen]
-    np.testing.assert_allclose(pointwise(model, idata), expected)
+    found, grid = pointwise(model, idata), np.linspace(-8, 8, 32_001)[:, None]
+    for p, row in zip(points[:10], found, strict=False):
+        mean, covariance = Dense("sem", data, A).moments(p | {"beta": [*p["beta"], 0]})
+        Q = np.linalg.inv(covariance)
+        own = stats.norm(p["field"] - Q @ (p["field"] - mean) / np.diag(Q), np.diag(Q) ** -0.5)
+        terms = own.logpdf(grid) + stats.poisson(np.exp(grid)).logpmf(data.y.fillna(0))
+        np.testing.assert_allclose(row, special.logsumexp(terms, 0, 5e-4)[seen], atol=2e-3)
     with pytest.warns(UserWarning, match="Pareto"):
         assert list(sz.loo(model, idata).elpd_i.area) == list(data.index[seen])
     assert_mean(-2 * expected.sum(axis=1), sz.information_criteria(model, idata)["mean_deviance"])
-    with pytest.raises(ModelError, match=r"sz\.loo"):
-        sz.marginal_likelihood(model)
 
 
 def test_dic_is_left_out_when_the_posterior_mean_is_untypical():

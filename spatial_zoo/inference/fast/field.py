@@ -37,7 +37,7 @@ _TOLERANCE, _EXACT_TOLERANCE = 0.04, 0.005
 _SMALL_MAP, _TINY_MAP = 500, 100
 _WEIGHED_VALUES = 3_500
 _CHECKED_NODES = 10
-_PROBED, _DISTORTED = 6, 0.1
+_PROBED, _TORN = 8, 0.15
 _NEGLIGIBLE_MODE = 12.0
 
 
@@ -198,17 +198,17 @@ class FieldPosterior:
             return "importance"
         return "ep" if self._propagation else "exact"
 
-    def _distortion(
+    def _torn(
         self, node: _Node, drawn: np.ndarray, points: np.ndarray, moved: np.ndarray
-    ) -> float:
-        """Return the mean square by which moving draws from a node changed their innovations."""
+    ) -> np.ndarray:
+        """Return which draws had their innovations much changed by the move from their node."""
         equation, k = self.spec.equation, len(self.spec.names)
         values = self._coordinates.values(np.vstack([np.tile(node.point, (len(drawn), 1)), points]))
         rho, rho_error = (np.broadcast_to(x, 2 * len(drawn)) for x in self.spec.rhos(values))
         gamma, x = np.split(np.vstack([drawn, moved]).T, [k])
         errors = equation.lag.apply(rho, x + self._algebra.centre[:, None])
         before, after = np.hsplit((errors - equation.orthogonal[0] @ gamma) / values["sigma"], 2)
-        return float(equation.error.quadratic(rho_error[0], after - before).mean() / len(x))
+        return equation.error.quadratic(rho_error[0], after - before) > _TORN * len(x)
 
     def _redrawn(
         self, node: _Node, gamma: np.ndarray, rng: np.random.Generator
@@ -229,10 +229,10 @@ class FieldPosterior:
         both = np.empty((size, means.shape[1]))
         widths = np.empty((size, len(spec.priors.beta.blocks) * spec.priors.beta.adaptive))
         log_weights = np.zeros(size)
-        owners = self._surface.nearest(points)[1]
+        distances, owners = self._surface.nearest(points)
         for i in track(np.unique(owners), "Drawing"):
             node, rows = self._nodes[i], np.flatnonzero(owners == i)
-            joint = self._joint(node)
+            joint, rows = self._joint(node), rows[np.argsort(-distances[rows])]
             for some in np.array_split(rows, 1 + len(rows) * both.shape[1] // BATCH):
                 gamma, widths[some] = joint.coefficients.draw(len(some), rng)
                 x = joint.draw(gamma, rng)
@@ -241,15 +241,17 @@ class FieldPosterior:
                 both[some] = (drawn - means[i]) * stretch + mix @ means
                 if self._propagation is None:
                     continue
-                probe = some[:_PROBED]
-                if self._distortion(node, drawn[:_PROBED], points[probe], both[probe]) > _DISTORTED:
-                    for j in some:
-                        own = self._redrawn(replace(node, point=points[j]), both[[j], :k], rng)
-                        both[[j], k:], log_weights[[j]] = own
-                elif self._weighs_sites:
+                if self._weighs_sites:
                     values = self._coordinates.values(node.point[None])
                     ratios = self._propagation.log_ratios(x, values, node.sites)
                     log_weights[some] = ratios.sum(axis=1) - node.log_mass
+                # If the move did no harm to the draws that went furthest, it did none to the rest.
+                if self._torn(
+                    node, drawn[:_PROBED], points[some[:_PROBED]], both[some[:_PROBED]]
+                ).any():
+                    for j in some[self._torn(node, drawn, points[some], both[some])]:
+                        own = self._redrawn(replace(node, point=points[j]), both[[j], :k], rng)
+                        both[[j], k:], log_weights[[j]] = own
         gamma, x = both[:, :k], both[:, k:]
         x += (self._algebra.centre + spec.likelihood.shift)[spec.unknown]
         R = spec.equation.orthogonal[1]

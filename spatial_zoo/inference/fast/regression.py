@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from spatial_zoo.aliases import Values
+from spatial_zoo.errors import SpatialZooError
 from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.inference.fast.coefficients import normal_prior
 from spatial_zoo.inference.fast.result import UnsuitedError
@@ -89,11 +90,12 @@ class WorkingRegression:
         stacked = np.hstack([U, *lagged])
         if len(errors.nodes) * stacked.size > _MAX_VALUES:
             raise UnsuitedError("its filters take too much memory at this many places")
-        return (
-            np.array([error.apply(node, stacked) for node in errors.nodes]),
-            lags.weights,
-            errors.weights,
-        )
+        try:
+            return error.apply_at(errors.nodes, stacked), lags.weights, errors.weights
+        except SpatialZooError:
+            raise UnsuitedError(
+                "its filter cannot be summed so near the end of rho's range"
+            ) from None
 
     def _grams(self, columns: np.ndarray) -> np.ndarray:
         """Return the Gram matrix of (-U, missing, centre + working shift) at each pair of nodes."""

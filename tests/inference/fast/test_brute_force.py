@@ -72,7 +72,7 @@ LATENT = {
 }
 
 
-def from_prior(truth, rng, others, beta=None):
+def from_prior(truth, rng, others, beta=None, draws=DRAWS):
     """Yield draws of the parameters at each node of rho, with the log of that node's weight."""
     axes = []
     for name in truth.rho_names:
@@ -80,7 +80,7 @@ def from_prior(truth, rng, others, beta=None):
         share, weights = dense.gauss(0, 1, 24 if len(truth.rho_names) == 1 else 10)
         axes.append(list(zip(prior.ppf(share), weights, strict=True)))
     nodes = list(product(*axes))
-    size = DRAWS // len(nodes)
+    size = draws // len(nodes)
     for node in nodes:
         p = {name: rho for name, (rho, _) in zip(truth.rho_names, node, strict=True)}
         p["beta"] = (beta or stats.norm(0, 0.5)).rvs((size, truth.Z.shape[1]), rng)
@@ -179,14 +179,14 @@ def test_a_response_that_follows_the_process_itself(name, case):
     truth = Dense(name, PLACES, A)
     others = {"nu": stats.gamma(8, scale=1 / 2)} if "student_t" in case else {}
     beta = stats.laplace(0, 0.3) if case == "laplace" else None
-    for p, log_weight in from_prior(truth, rng, others, beta):
+    for p, log_weight in from_prior(truth, rng, others, beta, DRAWS * (1 + len(hidden))):
         L, M = truth.filters(p)
         whole, total = np.tile(y, (len(p["beta"]), 1)), np.linalg.slogdet(M @ L)[1] + log_weight
         if hidden:
-            ends = stats.cauchy.cdf(bounds)
-            whole[:, hidden] = stats.cauchy.ppf(rng.uniform(*ends, (len(whole), 2)))
-            p["y_missing"] = whole[:, hidden]
-            total -= (stats.cauchy.logpdf(p["y_missing"]) - np.log(np.ptp(ends))).sum(axis=1)
+            guess = stats.cauchy()
+            low, high = guess.cdf(bounds)
+            p["y_missing"] = whole[:, hidden] = guess.ppf(rng.uniform(low, high, (len(whole), 2)))
+            total -= (guess.logpdf(p["y_missing"]) - np.log(high - low)).sum(axis=1)
         e = (whole @ L.T - p["beta"] @ truth.Z.T) @ M.T
         law = stats.t(p["nu"], scale=p["sigma"]) if others else stats.norm(scale=p["sigma"])
         rows.append((p, total + law.logpdf(e).sum(axis=1)))
