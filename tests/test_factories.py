@@ -160,7 +160,7 @@ def test_durbin_takes_any_list_of_terms_and_a_dot_leaves_out_the_old_response():
     np.testing.assert_allclose(y, DATA.a)
 
 
-def test_a_mistyped_option_is_caught_when_it_runs_and_by_a_type_checker(monkeypatch):
+def test_a_mistyped_option_is_caught_when_it_runs_and_by_a_type_checker(monkeypatch, tmp_path):
     from mypy import api
 
     with pytest.raises(TypeError, match="Did you mean 'likelihood'"):
@@ -172,8 +172,9 @@ def test_a_mistyped_option_is_caught_when_it_runs_and_by_a_type_checker(monkeypa
         "sz.sar('y ~ x', pd.DataFrame(), standardize='no')",
     ]
     monkeypatch.chdir(Path(__file__).parents[1])
-    report = api.run(["-c", "\n".join(program)])[0]
-    assert re.findall(r"<string>:(\d): error.*\[(\S+)\]", report) == [
+    (tmp_path / "script.py").write_text("\n".join(program))
+    report = api.run([str(tmp_path / "script.py")])[0]
+    assert re.findall(r"script.py:(\d): error.*\[(\S+)\]", report) == [
         ("3", "call-arg"),
         ("4", "arg-type"),
     ]

@@ -235,7 +235,7 @@ def test_learned_weights(fit):
         ("compare columbus --overwrite", "Add --out"),
         ("compare columbus --draws 99999999", "the limit is"),
         ("compare columbus --model sar,sdm --priors flat", "Use --priors adaptive"),
-        ("compare sids --model sar --formula SID74~1 --likelihood poisson", "spatial-zoo fit"),
+        ("fit columbus --model sar --likelihood student_t --method exact", "Use --method fast"),
         ("fit columbus --model sar --nu 4", "--nu belongs to --likelihood student_t"),
         ("fit columbus --model sar --likelihood binomial", "needs --trials,"),
         ("fit columbus --model sar --trials INC", "--trials belongs to"),
@@ -289,6 +289,23 @@ def test_a_closed_pipe_is_silent():
     result = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (result.returncode, result.stderr) == (1, b"")
+
+
+def test_counts_are_compared_and_fitted_by_the_fast_engine(cli):
+    options = "--likelihood poisson --exposure BIR74 --method fast --out results --format json"
+    found = cli(f"compare sids --formula SID74~1 --model linear,sem {options}").json
+    assert [row["model"] for row in found["comparison"]] == ["sem", "linear"]
+    assert (found["method"], found["diagnostics"]["divergences"]) == ("ep", None)
+    assert found["diagnostics"]["ep_error"] < 0.1
+    assert "Expectation propagation gave 4,000" in Path("results/report.html").read_text("utf-8")
+    saved = {}
+    exec(found["python"], saved)
+    assert saved["idata"].posterior["field"].shape == (4, 1000, 100)
+
+
+def test_importance_sampling_reports_its_check(cli):
+    result = cli("fit columbus --model sem --likelihood student_t --method fast")
+    assert "with a Pareto k of" in " ".join(result.out.split())
 
 
 @pytest.mark.slow

@@ -60,6 +60,13 @@ def test_unusable_covariates(fit, towns, value):
     assert (dropped.json["places"], dropped.json["graphs"][0]["islands"]) == (34, [1001])
 
 
+def test_a_code_of_the_users_own_stands_for_no_value(fit, towns):
+    towns.assign(b=towns["b"].mask(towns.index == 1010, 77.7)).to_csv("towns.csv")
+    assert fit().json["places"] == 36
+    assert "1010" in fit("--missing-code 77.7").error
+    assert fit("--missing-code 77.7 --missing drop").json["places"] == 35
+
+
 def test_an_imputed_response_keeps_linking_its_neighbours(fit, towns):
     path = {i: [j for j in (i - 1, i + 1) if j in towns.index] for i in towns.index}
     Path("towns.gal").write_text(gal_text(path))
