@@ -15,6 +15,8 @@ SECTIONS = {
     "subsets": priors.subsets,
     "op": kernels.op,
     "nuts": kernels.nuts,
+    "nuts-counties": kernels.counties,
+    "nuts-start": kernels.starting,
     "profile": large.profile,
     "mess": large.mess,
     "determinant": large.determinant,

@@ -19,7 +19,7 @@ from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.ops.distributions import data
-from spatial_zoo.ops.symbolic import SYMBOLIC
+from spatial_zoo.ops.symbolic import SYMBOLIC, Symbolic
 from spatial_zoo.processes import Process
 from spatial_zoo.specification.spec import Specification
 
@@ -27,6 +27,11 @@ _STEPS = 20
 _DIFFERENCE = 1e-3
 _LEAST_PRECISION = 1e-4
 _LEAST_VARIANCE = 0.05
+# Only a series whose determinant enters the density must be exact. An error in a gradient costs
+# NUTS a little acceptance and no accuracy, and any shift of the coordinates has a Jacobian of one.
+_ROUGH = 1e-5
+_FOR_SCALE = Symbolic(gradient_tolerance=_ROUGH)
+_FOR_SHIFT = Symbolic(tolerance=_ROUGH, gradient_tolerance=_ROUGH)
 
 
 @dataclass(frozen=True)
@@ -123,9 +128,8 @@ class Standardise(Transform):
         weak, weak_error = rho * share, rho_error * share
         gap = p["mean"] - lag.apply(rho, data(self.approximation.guess), SYMBOLIC)
         pull = lag.apply_transposed(rho, error.precision(rho_error, gap, SYMBOLIC), SYMBOLIC)
-        pull = error.solve_transposed(
-            weak_error, lag.solve_transposed(weak, pull, SYMBOLIC), SYMBOLIC
-        )
+        pull = lag.solve_transposed(weak, pull, _FOR_SHIFT)
+        pull = error.solve_transposed(weak_error, pull, _FOR_SHIFT)
         return lag, error, weak, weak_error, diagonal, pull / (diagonal * p["sigma"] ** 2)
 
     @override
@@ -137,8 +141,8 @@ class Standardise(Transform):
     @override
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         lag, error, weak, weak_error, diagonal, pull = self._parts(inputs)
-        u = error.solve(weak_error, (value + pull) / diagonal, SYMBOLIC)
-        return data(self.approximation.guess) + lag.solve(weak, u, SYMBOLIC)
+        u = error.solve(weak_error, (value + pull) / diagonal, _FOR_SCALE)
+        return data(self.approximation.guess) + lag.solve(weak, u, _FOR_SCALE)
 
     @override
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """PyTensor Ops for f(W) v. Their inputs are W's three CSR arrays, then v, then scalars."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, cast, override
+from typing import Any, ClassVar, Self, cast, override
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,18 +16,36 @@ from spatial_zoo.linalg import series
 
 type Tensors = Sequence[Any]
 
-_same_size = CheckAndRaise(ValueError, "v must have one row for each row of W.")
+WRONG_SIZE = "v must have one row for each row of W."
+_same_size = CheckAndRaise(ValueError, WRONG_SIZE)
 
 
 class Action(Op):
-    """A linear map of v, a vector or a matrix; `transpose` applies the same function of W'."""
+    """A linear map of v, a vector or a matrix; `transpose` applies the same function of W'.
 
-    __props__ = ("transpose",)
+    A series may stop at `tolerance`, and those of the gradient at `gradient_tolerance`.
+    """
+
+    __props__ = ("transpose", "tolerance", "gradient_tolerance")
     #: The function in `kernels` that does the work under numba.
     kernel: ClassVar[str]
 
-    def __init__(self, transpose: bool = False) -> None:
+    def __init__(
+        self,
+        transpose: bool = False,
+        tolerance: float = series.TOLERANCE,
+        gradient_tolerance: float = series.TOLERANCE,
+    ) -> None:
         self.transpose = transpose
+        self.tolerance = tolerance
+        self.gradient_tolerance = gradient_tolerance
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}{{transpose={self.transpose}}}"
+
+    def for_gradient(self, transpose: bool) -> Self:
+        """Return the Op that a gradient uses."""
+        return type(self)(transpose, self.gradient_tolerance, self.gradient_tolerance)
 
     @override
     def make_node(self, *inputs: Any) -> Apply:
@@ -76,7 +94,7 @@ class Action(Op):
     @override
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
         (output,), (g,) = outputs, cotangents
-        by_v = type(self)(not self.transpose)(*inputs[:3], g, *inputs[4:])
+        by_v = self.for_gradient(not self.transpose)(*inputs[:3], g, *inputs[4:])
         gradients: list[Variable] = [disconnected_type() for _ in inputs]
         gradients[0], gradients[3] = self.by_links(inputs, g), by_v
         if len(inputs) > 4:
@@ -143,6 +161,20 @@ class Expanded(Op):
             self, list(inputs), [pt.tensor(dtype="float64", shape=inputs[3].type.shape[1:])]
         )
 
+    def infer_shape(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
+        """Return the shape of the output."""
+        return [shapes[3][1:]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Say that only rho has a gradient: the rest are data."""
+        return [[i == 4] for i in range(len(node.inputs))]
+
+    @override
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
+        gradients: list[Variable] = [disconnected_type() for _ in inputs]
+        gradients[4] = (cotangents[0] * Product()(*inputs[:3], outputs[0])).sum()
+        return gradients
+
     @override
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
         *arrays, rows, rho, norm = inputs
@@ -186,7 +218,7 @@ class Power(Action):
     @override
     def by_rho(self, inputs: Tensors, output: Tensor, cotangent: Tensor, by_v: Tensor) -> Tensor:
         rho, exponent, *extremes = inputs[4:]
-        lower = self(*inputs[:4], rho, exponent - 1, *extremes)
+        lower = self.for_gradient(self.transpose)(*inputs[:4], rho, exponent - 1, *extremes)
         return -exponent * (cotangent * self.lag(inputs, lower)).sum()
 
 

@@ -1,18 +1,34 @@
-"""All that relies on names private to PyMC and PyTensor. Check it when either has a new release."""
+"""All that relies on names private to PyMC, PyTensor and nutpie. Check it at their releases."""
 
 import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import accumulate, pairwise
+from math import prod
 from types import FrameType
+from typing import TYPE_CHECKING
 
+import numpy as np
+import pymc as pm
+import pytensor
+from numba.core.ccallback import CFunc
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import DiracDeltaRV, _support_point
 from pymc.distributions.mixture import _HurdleRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
-from pytensor.graph import Op
+from pytensor.graph import Op, Variable
+from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.tensor.random.op import RandomVariable
 
 from spatial_zoo.aliases import Tensor
+
+# nutpie takes two seconds to import, which the exact engine must not pay.
+if TYPE_CHECKING:
+    from nutpie.sample import CompiledModel
+
+type Shapes = dict[str, tuple[int, ...]]
 
 register_density = _logprob.register
 register_start = _support_point.register
@@ -59,3 +75,95 @@ def asked_by_smc() -> bool:
 def asked_pointwise() -> bool:
     """Whether `pymc.compute_log_likelihood` is asking for a density."""
     return _under("pymc.stats.log_density")
+
+
+def numba_function(inputs: Sequence[Variable], output: Variable) -> Callable:
+    """Return a graph as a function for numba code to call, with -inf for invalid parameters."""
+    mode = pytensor.compile.get_mode("NUMBA").including("local_check_parameter_to_ninf_switch")
+    return pytensor.function(inputs, [output], mode=mode, on_unused_input="ignore").vm.jit_fn
+
+
+def address_to_pointer() -> Callable:
+    """Return the function that turns an address into a pointer, in numba code."""
+    from nutpie import compile_pymc
+
+    return compile_pymc.address_as_void_pointer
+
+
+def keyed_function(source: str, name: str, scope: dict[str, object], key: str) -> Callable:
+    """Define a function whose machine code numba may keep in PyTensor's cache, under `key`."""
+    return compile_numba_function_src(source, name, scope, cache_key=key)
+
+
+@contextmanager
+def nutpie_compiles_with(compiler: Callable[..., "CompiledModel | None"]) -> Iterator[None]:
+    """Offer each model to `compiler` before nutpie's own. PyMC has no hook for this.
+
+    Hold `graph_work` meanwhile, or threads would restore each other's compilers.
+    """
+    import nutpie
+
+    own = nutpie.compile_pymc_model
+
+    def either(model: pm.Model, **options: object) -> "CompiledModel":
+        return compiler(model, **options) or own(model, **options)
+
+    nutpie.compile_pymc_model = either
+    try:
+        yield
+    finally:
+        nutpie.compile_pymc_model = own
+
+
+def shapes_of(model: pm.Model, variables: Sequence[Tensor]) -> Shapes:
+    """Return the shapes of some of a model's `unobserved_value_vars`, by name."""
+    from nutpie import compile_pymc
+
+    shapes = {x.name: x.type.shape for x in variables}
+    if any(None in shape for shape in shapes.values()):
+        shapes = compile_pymc._compute_shapes(model)
+    return {str(x.name): tuple(map(int, shapes[x.name])) for x in variables}
+
+
+def nutpie_model(
+    model: pm.Model,
+    shapes: Shapes,
+    start: Callable[[int], dict[str, np.ndarray]],
+    functions: tuple[CFunc, CFunc],
+    user_data: np.ndarray,
+    owners: object,
+) -> "CompiledModel":
+    """Return what `nutpie.sample` takes, from C functions for the density and for a draw.
+
+    `shapes` lists what a draw holds, the sampler's own variables first. The result keeps alive the
+    `owners` of the memory that `user_data` points to.
+    """
+    from nutpie import compile_pymc
+
+    free = [value.name for value in model.value_vars]
+    ends = [0, *accumulate(map(prod, shapes.values()))]
+    layout = list(shapes), [slice(*pair) for pair in pairwise(ends)], list(shapes.values())
+    transformed = [
+        model.rvs_to_values[rv].name for rv in model.free_RVs if model.rvs_to_transforms.get(rv)
+    ]
+    dims, coords = compile_pymc._prepare_dims_and_coords(model, layout, transformed)
+    flat_start = compile_pymc._rv_dict_to_flat_array_wrapper(
+        compile_pymc._wrap_with_lock(start), free, [shapes[name] for name in free]
+    )
+    return compile_pymc.CompiledPyMCModel(
+        dims=dims,
+        reparameterized_names=transformed,
+        compiled_logp_func=functions[0],
+        compiled_expand_func=functions[1],
+        initial_point_func=flat_start,
+        shared_data={},
+        shared_var_keys={},
+        user_data=user_data,
+        n_expanded=ends[-1],
+        shape_info=layout,
+        logp_func=owners,
+        expand_func=owners,
+        _n_dim=ends[len(free)],
+        _shapes=shapes,
+        _coords=coords,
+    )

@@ -26,22 +26,48 @@ _taylor_terms = _compile(series.taylor_terms)
 _geometric_terms = _compile(series.geometric_terms)
 
 
+# Rows are short. The next two loops take links in pairs, which is nearly twice as quick as the
+# unrolling that LLVM would choose, and their unsigned counters need no test for a negative index.
+_ONE, _TWO = np.uint64(1), np.uint64(2)
+
+
+@_compile
+def _gather(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
+    data, indices, indptr = W
+    for i in range(len(x)):
+        link, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        even = odd = 0.0
+        while link + _ONE < end:
+            even += data[link] * x[indices[link]]
+            odd += data[link + _ONE] * x[indices[link + _ONE]]
+            link += _TWO
+        if link < end:
+            even += data[link] * x[indices[link]]
+        out[i] = factor * (even + odd)
+
+
+@_compile
+def _scatter(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
+    data, indices, indptr = W
+    out[:] = 0.0
+    for i in range(len(x)):
+        link, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        scaled = factor * x[i]
+        while link + _ONE < end:
+            out[indices[link]] += data[link] * scaled
+            out[indices[link + _ONE]] += data[link + _ONE] * scaled
+            link += _TWO
+        if link < end:
+            out[indices[link]] += data[link] * scaled
+
+
 @_compile
 def _multiply(W: CSR, transpose: bool, factor: float, x: np.ndarray, out: np.ndarray) -> None:
     """Set out = factor W x, or the same for W'."""
-    data, indices, indptr = W
     if transpose:
-        out[:] = 0.0
-        for i in range(len(x)):
-            scaled = factor * x[i]
-            for link in range(indptr[i], indptr[i + 1]):
-                out[indices[link]] += data[link] * scaled
+        _scatter(W, factor, x, out)
     else:
-        for i in range(len(x)):
-            total = 0.0
-            for link in range(indptr[i], indptr[i + 1]):
-                total += data[link] * x[indices[link]]
-            out[i] = factor * total
+        _gather(W, factor, x, out)
 
 
 @_compile
@@ -51,13 +77,19 @@ def _add(total: np.ndarray, term: np.ndarray) -> None:
 
 
 @_compile
-def _schedule(norm: float, rho: float) -> tuple[int, int]:
+def _schedule(norm: float, rho: float, tolerance: float) -> tuple[int, int]:
     """Return the number of Taylor steps, zero if there would be too many, and their degree."""
     size = abs(rho) * norm
     if not size <= MAX_TERMS / 100:
         return 0, 0
     steps = max(1, int(np.ceil(size / STEP)))
-    return steps, _taylor_terms(size / steps, TOLERANCE)
+    return steps, _taylor_terms(size / steps, tolerance)
+
+
+@_compile
+def _shortened(degree: int, tolerance: float) -> int:
+    """Return the degree at which a geometric series that is exact at `degree` nears `tolerance`."""
+    return int(np.ceil(degree * (np.log(tolerance) / np.log(TOLERANCE))))
 
 
 @_compile
@@ -69,9 +101,11 @@ def product(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
 
 
 @_compile
-def exponential(W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float) -> np.ndarray:
+def exponential(
+    W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float, tolerance: float
+) -> np.ndarray:
     """Return exp(rho W) v, as `series.exponential` does."""
-    steps, degree = _schedule(norm, rho)
+    steps, degree = _schedule(norm, rho, tolerance)
     if steps == 0:
         return np.full(len(v), np.nan)
     total, ahead = v.copy(), np.empty(len(v))
@@ -89,7 +123,7 @@ def expanded(W: CSR, rows: np.ndarray, rho: float, norm: float) -> np.ndarray:
     """Return exp(rho W) v, given the rows (W / norm)^j v."""
     total, coefficient = rows[0].copy(), 1.0
     if not abs(rho) * norm <= STEP:
-        return exponential(W, False, total, rho, norm)
+        return exponential(W, False, total, rho, norm, TOLERANCE)
     for j in range(1, _taylor_terms(abs(rho) * norm, TOLERANCE) + 1):
         coefficient *= rho * norm / j
         for i in range(len(total)):
@@ -103,13 +137,13 @@ def exponential_by_links(
 ) -> np.ndarray:
     """Return the gradient of cotangent . exp(rho W) v in the stored entries of W."""
     data, indices, indptr = W
-    steps, degree = _schedule(norm, rho)
+    steps, degree = _schedule(norm, rho, TOLERANCE)
     if steps == 0:
         return np.full(len(data), np.nan)
     starts = np.empty((steps, len(v)))
     starts[0] = v
     for step in range(1, steps):
-        starts[step] = exponential(W, False, starts[step - 1], rho / steps, norm)
+        starts[step] = exponential(W, False, starts[step - 1], rho / steps, norm, TOLERANCE)
     gradient, terms = np.zeros(len(data)), np.empty((degree + 1, len(v)))
     outer = cotangent.copy()
     for step in range(steps - 1, -1, -1):
@@ -131,7 +165,14 @@ def exponential_by_links(
 
 @_compile
 def power(
-    W: CSR, transpose: bool, v: np.ndarray, rho: float, exponent: float, low: float, high: float
+    W: CSR,
+    transpose: bool,
+    v: np.ndarray,
+    rho: float,
+    exponent: float,
+    low: float,
+    high: float,
+    tolerance: float,
 ) -> np.ndarray:
     """Return (I - rho W)^exponent v for a real spectrum, as `series.power` does."""
     centre, half = (high + low) / 2, (high - low) / 2
@@ -141,7 +182,7 @@ def power(
     if degree > MAX_TERMS:
         return np.full(len(v), np.nan)
     before, term, total, ahead = np.zeros(len(v)), v.copy(), v.copy(), np.empty(len(v))
-    for j in range(1, degree + 1):
+    for j in range(1, _shortened(degree, tolerance) + 1):
         grow, shrink = 2 * q * (j + a - 1) / (j * half), q * q * (j + 2 * a - 2) / j
         _multiply(W, transpose, grow, term, ahead)
         for i in range(len(v)):
@@ -152,13 +193,15 @@ def power(
 
 
 @_compile
-def neumann(W: CSR, transpose: bool, v: np.ndarray, rho: float, radius: float) -> np.ndarray:
+def neumann(
+    W: CSR, transpose: bool, v: np.ndarray, rho: float, radius: float, tolerance: float
+) -> np.ndarray:
     """Return (I - rho W)^-1 v for any spectrum, as `series.neumann` does."""
     degree = _geometric_terms(abs(rho) * radius, 1.0)
     if degree > MAX_TERMS:
         return np.full(len(v), np.nan)
     term, total, ahead = v.copy(), v.copy(), np.empty(len(v))
-    for _ in range(degree):
+    for _ in range(_shortened(degree, tolerance)):
         _multiply(W, transpose, rho, term, ahead)
         term, ahead = ahead, term
         _add(total, term)

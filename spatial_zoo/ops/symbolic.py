@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 from spatial_zoo.aliases import Scalar, Tensor
 from spatial_zoo.linalg.logdet import PANELS, REACH, WIDTH
 from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.linalg.series import TOLERANCE
 from spatial_zoo.ops import actions, dispatch, rewrites  # noqa: F401  (two register themselves)
 from spatial_zoo.processes import Algebra
 
@@ -90,8 +91,12 @@ def panel_function(
     return pt.switch(inside, value, -np.inf)
 
 
+@dataclass(frozen=True)
 class Symbolic(Algebra):
-    """Builds graphs where `Algebra` computes."""
+    """Builds graphs where `Algebra` computes. The tolerances are those of `actions.Action`."""
+
+    tolerance: float = TOLERANCE
+    gradient_tolerance: float = TOLERANCE
 
     exp = staticmethod(pt.exp)
 
@@ -101,16 +106,18 @@ class Symbolic(Algebra):
 
     @override
     def exponential(self, W: Matrix, rho: Scalar, v: Tensor, transpose: bool = False) -> Tensor:
-        return actions.Exponential(transpose)(*_arrays(W), v, rho, np.float64(W.norm))
+        op = actions.Exponential(transpose, self.tolerance, self.gradient_tolerance)
+        return op(*_arrays(W), v, rho, np.float64(W.norm))
 
     @override
     def power(
         self, W: Matrix, rho: Scalar, v: Tensor, exponent: float, transpose: bool = False
     ) -> Tensor:
+        settings = transpose, self.tolerance, self.gradient_tolerance
         if W.symmetric is None:
-            return actions.Neumann(transpose)(*_arrays(W), v, rho, np.float64(W.radius))
+            return actions.Neumann(*settings)(*_arrays(W), v, rho, np.float64(W.radius))
         op = actions.Solve if exponent == -1 else actions.Power
-        return op(transpose)(*_arrays(W), v, rho, *map(np.float64, (exponent, *W.extremes)))
+        return op(*settings)(*_arrays(W), v, rho, *map(np.float64, (exponent, *W.extremes)))
 
     @override
     def log_det(self, W: Matrix, rho: Scalar) -> Tensor:

@@ -1,6 +1,8 @@
-"""The general engine: PyMC's NUTS, with defaults and checks that suit these models."""
+"""Run `pm.sample`, check its draws, and impute the missing responses."""
 
 import multiprocessing
+from contextlib import nullcontext
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,14 @@ import xarray as xr
 from spatial_zoo import progress
 from spatial_zoo.builder.labels import restore_ids
 from spatial_zoo.errors import ModelError, SamplingWarning, listing, warn
+from spatial_zoo.inference.nuts.compiling import by_structure
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.specification.spec import Specification
 
 _MAX_RHAT = 1.02
+_JAX_SAMPLERS = "numpyro", "blackjax"
 
 
 def sample(
@@ -29,6 +33,8 @@ def sample(
                 f"These models need double precision, and {listing(single)} was made under "
                 "floatX='float32'. Create it inside pytensor.config.change_flags(floatX='float64')."
             )
+    if (sampler := options.get("nuts_sampler")) in _JAX_SAMPLERS:
+        _check_for_jax(model, sampler)
     options["progressbar"] = progress.enabled() and options.get("progressbar", True)
     options.setdefault("quiet", not options["progressbar"])
     options.setdefault("tune", 1000)
@@ -40,7 +46,8 @@ def sample(
     # A worker of Dask or of a process pool may have no children, which PyMC's own samplers need.
     if multiprocessing.current_process().daemon:
         options.setdefault("cores", 1)
-    with graph_work(double=spec is not None):
+    compiling = nullcontext() if spec is None else by_structure(model)
+    with graph_work(double=spec is not None), compiling:
         idata = pm.sample(draws, chains=chains, random_seed=seed, model=model, **options)
     if spec is not None:
         restore_ids(spec, idata)
@@ -55,6 +62,18 @@ def sample(
                 spec, spec.likelihood, idata.posterior.dataset, rng
             )
     return idata
+
+
+def _check_for_jax(model: pm.Model, sampler: str) -> None:
+    if discrete := [value.name for value in model.discrete_value_vars]:
+        remedy = ", or give LearnedKNN one number of neighbours" * ("neighbors" in discrete)
+        raise ModelError(
+            f"nuts_sampler={sampler!r} needs a gradient in every parameter, and there is none in "
+            f"the discrete {listing(discrete)}. Leave nuts_sampler out{remedy}."
+        )
+    if find_spec(sampler) is None:
+        package = "'spatial_zoo[jax]'" if sampler == "numpyro" else sampler
+        raise ModelError(f"nuts_sampler={sampler!r} is not installed. Run: pip install {package}")
 
 
 def flattened(posterior: xr.Dataset) -> dict[str, np.ndarray]:
