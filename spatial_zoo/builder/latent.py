@@ -8,7 +8,7 @@ root precision that would follow. The approximation affects speed alone.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import override
+from typing import NamedTuple, override
 
 import numpy as np
 import pytensor.tensor as pt
@@ -30,8 +30,6 @@ _LEAST_VARIANCE = 0.05
 # Only a series whose determinant enters the density must be exact. An error in a gradient costs
 # NUTS a little acceptance and no accuracy, and any shift of the coordinates has a Jacobian of one.
 _ROUGH = 1e-5
-_FOR_SCALE = Symbolic(gradient_tolerance=_ROUGH)
-_FOR_SHIFT = Symbolic(tolerance=_ROUGH, gradient_tolerance=_ROUGH)
 
 
 @dataclass(frozen=True)
@@ -97,6 +95,18 @@ class Approximation:
         return BetaEstimate(R, lagged @ data(U * weight[:, None]), level)
 
 
+class _Parts(NamedTuple):
+    """The two processes, their smaller rhos, B's diagonal, B'^-1 pull, and a rough tolerance."""
+
+    lag: Process
+    error: Process
+    weak: Tensor
+    weak_error: Tensor
+    diagonal: Tensor
+    pull: Tensor
+    tolerance: Tensor
+
+
 class Standardise(Transform):
     """field = guess + B^-1 (z + B'^-1 pull), where B'B is near the field's posterior precision.
 
@@ -115,8 +125,7 @@ class Standardise(Transform):
         self.approximation = approximation
         self.keys = tuple(keys)
 
-    def _parts(self, inputs: Sequence) -> tuple[Process, Process, Tensor, Tensor, Tensor, Tensor]:
-        """Return the two processes, their smaller rhos, B's diagonal, and B'^-1 pull."""
+    def _parts(self, inputs: Sequence) -> _Parts:
         p = dict(zip(self.keys, inputs[1:], strict=True))
         lag, error = self.symbolic.processes(p)
         _, rho, rho_error = self.symbolic.rhos(p)
@@ -128,24 +137,28 @@ class Standardise(Transform):
         weak, weak_error = rho * share, rho_error * share
         gap = p["mean"] - lag.apply(rho, data(self.approximation.guess), SYMBOLIC)
         pull = lag.apply_transposed(rho, error.precision(rho_error, gap, SYMBOLIC), SYMBOLIC)
-        pull = lag.solve_transposed(weak, pull, _FOR_SHIFT)
-        pull = error.solve_transposed(weak_error, pull, _FOR_SHIFT)
-        return lag, error, weak, weak_error, diagonal, pull / (diagonal * p["sigma"] ** 2)
+        unit = diagonal * p["sigma"] ** 2
+        # As sigma nears zero the shift spans ever more standard deviations, and so do its errors.
+        tolerance = _ROUGH / pt.sqrt(1 + ((pull / unit) ** 2).mean())
+        rough = Symbolic(tolerance, tolerance)
+        pull = error.solve_transposed(weak_error, lag.solve_transposed(weak, pull, rough), rough)
+        return _Parts(lag, error, weak, weak_error, diagonal, pull / unit, tolerance)
 
     @override
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        lag, error, weak, weak_error, diagonal, pull = self._parts(inputs)
+        lag, error, weak, weak_error, diagonal, pull, _ = self._parts(inputs)
         filtered = lag.apply(weak, value - data(self.approximation.guess), SYMBOLIC)
         return diagonal * error.apply(weak_error, filtered, SYMBOLIC) - pull
 
     @override
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        lag, error, weak, weak_error, diagonal, pull = self._parts(inputs)
-        u = error.solve(weak_error, (value + pull) / diagonal, _FOR_SCALE)
-        return data(self.approximation.guess) + lag.solve(weak, u, _FOR_SCALE)
+        lag, error, weak, weak_error, diagonal, pull, tolerance = self._parts(inputs)
+        exact = Symbolic(gradient_tolerance=tolerance)
+        u = error.solve(weak_error, (value + pull) / diagonal, exact)
+        return data(self.approximation.guess) + lag.solve(weak, u, exact)
 
     @override
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        lag, error, weak, weak_error, diagonal, _ = self._parts(inputs)
+        lag, error, weak, weak_error, diagonal, *_ = self._parts(inputs)
         filters = lag.log_det(weak, SYMBOLIC) + error.log_det(weak_error, SYMBOLIC)
         return -filters - pt.log(diagonal).sum()

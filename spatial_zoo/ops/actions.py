@@ -1,7 +1,7 @@
 """PyTensor Ops for f(W) v. Their inputs are W's three CSR arrays, then v, then scalars."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, cast, override
+from typing import Any, ClassVar, cast, override
 
 import numpy as np
 import pytensor.tensor as pt
@@ -21,31 +21,18 @@ _same_size = CheckAndRaise(ValueError, WRONG_SIZE)
 
 
 class Action(Op):
-    """A linear map of v, a vector or a matrix; `transpose` applies the same function of W'.
+    """A linear map of v, a vector or a matrix; `transpose` applies the same function of W'."""
 
-    A series may stop at `tolerance`, and those of the gradient at `gradient_tolerance`.
-    """
-
-    __props__ = ("transpose", "tolerance", "gradient_tolerance")
+    __props__ = ("transpose",)
     #: The function in `kernels` that does the work under numba.
     kernel: ClassVar[str]
 
-    def __init__(
-        self,
-        transpose: bool = False,
-        tolerance: float = series.TOLERANCE,
-        gradient_tolerance: float = series.TOLERANCE,
-    ) -> None:
+    def __init__(self, transpose: bool = False) -> None:
         self.transpose = transpose
-        self.tolerance = tolerance
-        self.gradient_tolerance = gradient_tolerance
 
-    def __str__(self) -> str:
-        return f"{type(self).__name__}{{transpose={self.transpose}}}"
-
-    def for_gradient(self, transpose: bool) -> Self:
-        """Return the Op that a gradient uses."""
-        return type(self)(transpose, self.gradient_tolerance, self.gradient_tolerance)
+    def for_gradient(self, scalars: Tensors) -> Tensors:
+        """Return the scalars of the series in a gradient."""
+        return scalars
 
     @override
     def make_node(self, *inputs: Any) -> Apply:
@@ -94,7 +81,7 @@ class Action(Op):
     @override
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
         (output,), (g,) = outputs, cotangents
-        by_v = self.for_gradient(not self.transpose)(*inputs[:3], g, *inputs[4:])
+        by_v = type(self)(not self.transpose)(*inputs[:3], g, *self.for_gradient(inputs[4:]))
         gradients: list[Variable] = [disconnected_type() for _ in inputs]
         gradients[0], gradients[3] = self.by_links(inputs, g), by_v
         if len(inputs) > 4:
@@ -206,19 +193,27 @@ class ExponentialByLinks(Op):
 
 
 class Power(Action):
-    """u = (I - rho W)^p v for a real spectrum, given (rho, p, smallest, largest eigenvalue)."""
+    """u = (I - rho W)^p v for a real spectrum, given (rho, p, smallest, largest eigenvalue).
+
+    Two tolerances follow, at which this series and those of its gradient may stop.
+    """
 
     kernel = "power"
 
     @override
+    def for_gradient(self, scalars: Tensors) -> Tensors:
+        *others, _, tolerance = scalars
+        return *others, tolerance, tolerance
+
+    @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
-        rho, exponent, low, high = scalars
+        rho, exponent, low, high, *_ = scalars
         return series.power(W, (low, high), rho, v, exponent)
 
     @override
     def by_rho(self, inputs: Tensors, output: Tensor, cotangent: Tensor, by_v: Tensor) -> Tensor:
-        rho, exponent, *extremes = inputs[4:]
-        lower = self.for_gradient(self.transpose)(*inputs[:4], rho, exponent - 1, *extremes)
+        rho, exponent, *others = self.for_gradient(inputs[4:])
+        lower = self(*inputs[:4], rho, exponent - 1, *others)
         return -exponent * (cotangent * self.lag(inputs, lower)).sum()
 
 
@@ -231,13 +226,13 @@ class Solve(Power):
 
 
 class Neumann(Solve):
-    """(I - rho W)^-1 v for any spectrum, given (rho, spectral radius)."""
+    """(I - rho W)^-1 v for any spectrum, given (rho, spectral radius) and the two tolerances."""
 
     kernel = "neumann"
 
     @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
-        rho, radius = scalars
+        rho, radius, *_ = scalars
         return series.neumann(W, radius, rho, v)
 
 

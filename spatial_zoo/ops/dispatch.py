@@ -24,23 +24,27 @@ _VERSION = zlib.crc32(
 )
 
 
-def _with_scalars(kernel: Callable, count: int, tolerance: float) -> Callable:
-    """Return `kernel` taking its scalars as one tuple of zero-dimensional arrays."""
+def _with_scalars(kernel: Callable, count: int) -> Callable:
+    """Return `kernel` taking its scalars as one tuple of zero-dimensional arrays.
+
+    The last of four or six is the gradient's tolerance, which is not for the kernel.
+    """
     if count == 0:
         return numba_njit(lambda W, t, v, s: kernel(W, t, v))
     if count == 2:
-        return numba_njit(lambda W, t, v, s: kernel(W, t, v, s[0].item(), s[1].item(), tolerance))
+        return numba_njit(lambda W, t, v, s: kernel(W, t, v, s[0].item(), s[1].item()))
+    if count == 4:
+        return numba_njit(lambda W, t, v, s: kernel(W, t, v, s[0].item(), s[1].item(), s[2].item()))
     return numba_njit(
         lambda W, t, v, s: kernel(
-            W, t, v, s[0].item(), s[1].item(), s[2].item(), s[3].item(), tolerance
+            W, t, v, s[0].item(), s[1].item(), s[2].item(), s[3].item(), s[4].item()
         )
     )
 
 
 @register_funcify_default_op_cache_key(Action)
 def _action(op: Action, node: Apply, **kwargs: object) -> tuple[Callable, int]:
-    run = _with_scalars(getattr(kernels, op.kernel), len(node.inputs) - 4, op.tolerance)
-    transpose = op.transpose
+    run, transpose = _with_scalars(getattr(kernels, op.kernel), len(node.inputs) - 4), op.transpose
 
     def on_vector(data: Array, indices: Array, indptr: Array, v: Array, *scalars: Array) -> Array:
         return run((data, indices, indptr), transpose, v.copy(), scalars)

@@ -4,7 +4,6 @@
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -22,19 +21,19 @@ type Saved = tuple[Links, Array, Scalars, Array]
 def _series(op: actions.Action) -> Callable[[Links, Array, Scalars], Array]:
     """Return the Op's series, with its gradient in the links, v and rho."""
     kernel = getattr(jax_kernels, op.kernel)
-    for_gradient = partial(kernel, tolerance=op.gradient_tolerance)
 
     @jax.custom_vjp
     def series(W: Links, v: Array, scalars: Scalars) -> Array:
-        return kernel(W, v, *scalars, tolerance=op.tolerance)
+        return kernel(W, v, *scalars)
 
     def forward(W: Links, v: Array, scalars: Scalars) -> tuple[Array, Saved]:
         u = series(W, v, scalars)
         return u, (W, v, scalars, u)
 
     def backward(saved: Saved, g: Array) -> tuple:
-        W, v, (rho, *fixed), u = saved
-        by_v, by_links = for_gradient(W.transposed, g, rho, *fixed), None
+        W, v, scalars, u = saved
+        rho, *fixed = op.for_gradient(scalars)
+        by_v, by_links = kernel(W.transposed, g, rho, *fixed), None
         if isinstance(op, actions.Exponential):
             by_rho = jnp.vdot(g, product(W, u))
             # JAX drops this wherever W is constant.
@@ -42,8 +41,8 @@ def _series(op: actions.Action) -> Callable[[Links, Array, Scalars], Array]:
         elif isinstance(op, actions.Solve):
             by_rho = jnp.vdot(by_v, product(W, u))
         else:
-            exponent, *extremes = fixed
-            lower = for_gradient(W, v, rho, exponent - 1, *extremes)
+            exponent, *others = fixed
+            lower = kernel(W, v, rho, exponent - 1, *others)
             by_rho = -exponent * jnp.vdot(g, product(W, lower))
         by_W = None if by_links is None else Links._make([by_links, None, None])
         return by_W, by_v, (by_rho, *[None] * len(fixed))

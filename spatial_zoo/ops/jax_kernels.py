@@ -1,6 +1,5 @@
 """The series of `kernels` in JAX. Their lengths depend on rho, so JAX cannot differentiate them."""
 
-import math
 from typing import NamedTuple, Self
 
 import jax
@@ -54,11 +53,11 @@ def _taylor(W: Links, rho: Array, v: Array, degree: Array | int) -> Array:
     return lax.fori_loop(1, degree + 1, add, (v, v))[1]
 
 
-def exponential(W: Links, v: Array, rho: Array, norm: Array, *, tolerance: float) -> Array:
+def exponential(W: Links, v: Array, rho: Array, norm: Array) -> Array:
     """Return exp(rho W) v."""
     steps = _steps(rho, norm)
     bounds = jnp.cumprod(jnp.abs(rho / steps) * norm / jnp.arange(1, _DEGREE + 1))
-    degree = (bounds > tolerance).sum()
+    degree = (bounds > TOLERANCE).sum()
     total = lax.fori_loop(0, steps, lambda _, x: _taylor(W, rho / steps, x, degree), v)
     return jnp.where(steps > 0, total, jnp.nan)
 
@@ -68,7 +67,7 @@ def expanded(W: Links, rows: Array, rho: Array, norm: Array) -> Array:
     return lax.cond(
         jnp.abs(rho) * norm <= STEP,
         lambda: rows[0] + jnp.cumprod(rho * norm / jnp.arange(1, len(rows))) @ rows[1:],
-        lambda: exponential(W, rows[0], rho, norm, tolerance=TOLERANCE),
+        lambda: exponential(W, rows[0], rho, norm),
     )
 
 
@@ -81,7 +80,7 @@ def exponential_by_links(W: Links, v: Array, cotangent: Array, rho: Array, norm:
 
     def step_back(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         gradient, outer = state
-        start = exponential(W, v, rho * (steps - 1 - done) / steps, norm, tolerance=TOLERANCE)
+        start = exponential(W, v, rho * (steps - 1 - done) / steps, norm)
         by_links, outer = jax.vjp(one_step, W.data, start)[1](outer)
         return gradient + by_links, outer
 
@@ -89,18 +88,25 @@ def exponential_by_links(W: Links, v: Array, cotangent: Array, rho: Array, norm:
     return jnp.where(steps > 0, gradient, jnp.nan)
 
 
-def _geometric_terms(ratio: Array, order: Array | float, tolerance: float) -> tuple[Array, Array]:
+def _geometric_terms(ratio: Array, order: Array | float, tolerance: Array) -> tuple[Array, Array]:
     """Return the degree that `kernels` uses, and whether it can be reached; if not, zero."""
     target = jnp.log(TOLERANCE * (1 - ratio))
     first = jnp.maximum(target / jnp.log(ratio), 1)
     degree = jnp.floor((target - order * jnp.log(2 * first)) / jnp.log(ratio)) + 1
     possible = (ratio < 1) & (degree <= MAX_TERMS)
-    shortened = jnp.ceil(degree * (math.log(tolerance) / math.log(TOLERANCE)))
+    shortened = jnp.ceil(degree * jnp.fmin(jnp.log(tolerance) / jnp.log(TOLERANCE), 1))
     return jnp.where(possible, shortened, 0).astype(int), possible
 
 
 def power(
-    W: Links, v: Array, rho: Array, exponent: Array, low: Array, high: Array, *, tolerance: float
+    W: Links,
+    v: Array,
+    rho: Array,
+    exponent: Array,
+    low: Array,
+    high: Array,
+    tolerance: Array,
+    _: Array,
 ) -> Array:
     """Return (I - rho W)^exponent v for a real spectrum."""
     centre, half = (high + low) / 2, (high - low) / 2
@@ -118,8 +124,8 @@ def power(
     return jnp.where(possible, total * ((1 - rho * centre) / (1 + q * q)) ** exponent, jnp.nan)
 
 
-def neumann(W: Links, v: Array, rho: Array, radius: Array, *, tolerance: float) -> Array:
+def neumann(W: Links, v: Array, rho: Array, radius: Array, tolerance: Array, _: Array) -> Array:
     """Return (I - rho W)^-1 v for any spectrum."""
     degree, possible = _geometric_terms(jnp.abs(rho) * radius, 1.0, tolerance)
-    total = lax.fori_loop(0, degree, lambda _, x: v + rho * product(W, x), v)
+    total = lax.fori_loop(0, degree, lambda j, x: v + rho * product(W, x), v)
     return jnp.where(possible, total, jnp.nan)

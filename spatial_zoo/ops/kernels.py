@@ -77,18 +77,20 @@ def _add(total: np.ndarray, term: np.ndarray) -> None:
 
 
 @_compile
-def _schedule(norm: float, rho: float, tolerance: float) -> tuple[int, int]:
+def _schedule(norm: float, rho: float) -> tuple[int, int]:
     """Return the number of Taylor steps, zero if there would be too many, and their degree."""
     size = abs(rho) * norm
     if not size <= MAX_TERMS / 100:
         return 0, 0
     steps = max(1, int(np.ceil(size / STEP)))
-    return steps, _taylor_terms(size / steps, tolerance)
+    return steps, _taylor_terms(size / steps, TOLERANCE)
 
 
 @_compile
 def _shortened(degree: int, tolerance: float) -> int:
     """Return the degree at which a geometric series that is exact at `degree` nears `tolerance`."""
+    if not tolerance > TOLERANCE:
+        return degree
     return int(np.ceil(degree * (np.log(tolerance) / np.log(TOLERANCE))))
 
 
@@ -101,11 +103,9 @@ def product(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
 
 
 @_compile
-def exponential(
-    W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float, tolerance: float
-) -> np.ndarray:
+def exponential(W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float) -> np.ndarray:
     """Return exp(rho W) v, as `series.exponential` does."""
-    steps, degree = _schedule(norm, rho, tolerance)
+    steps, degree = _schedule(norm, rho)
     if steps == 0:
         return np.full(len(v), np.nan)
     total, ahead = v.copy(), np.empty(len(v))
@@ -123,7 +123,7 @@ def expanded(W: CSR, rows: np.ndarray, rho: float, norm: float) -> np.ndarray:
     """Return exp(rho W) v, given the rows (W / norm)^j v."""
     total, coefficient = rows[0].copy(), 1.0
     if not abs(rho) * norm <= STEP:
-        return exponential(W, False, total, rho, norm, TOLERANCE)
+        return exponential(W, False, total, rho, norm)
     for j in range(1, _taylor_terms(abs(rho) * norm, TOLERANCE) + 1):
         coefficient *= rho * norm / j
         for i in range(len(total)):
@@ -137,13 +137,13 @@ def exponential_by_links(
 ) -> np.ndarray:
     """Return the gradient of cotangent . exp(rho W) v in the stored entries of W."""
     data, indices, indptr = W
-    steps, degree = _schedule(norm, rho, TOLERANCE)
+    steps, degree = _schedule(norm, rho)
     if steps == 0:
         return np.full(len(data), np.nan)
     starts = np.empty((steps, len(v)))
     starts[0] = v
     for step in range(1, steps):
-        starts[step] = exponential(W, False, starts[step - 1], rho / steps, norm, TOLERANCE)
+        starts[step] = exponential(W, False, starts[step - 1], rho / steps, norm)
     gradient, terms = np.zeros(len(data)), np.empty((degree + 1, len(v)))
     outer = cotangent.copy()
     for step in range(steps - 1, -1, -1):

@@ -93,10 +93,10 @@ def panel_function(
 
 @dataclass(frozen=True)
 class Symbolic(Algebra):
-    """Builds graphs where `Algebra` computes. The tolerances are those of `actions.Action`."""
+    """Builds graphs where `Algebra` computes. The tolerances are those of `actions.Power`."""
 
-    tolerance: float = TOLERANCE
-    gradient_tolerance: float = TOLERANCE
+    tolerance: Scalar = TOLERANCE
+    gradient_tolerance: Scalar = TOLERANCE
 
     exp = staticmethod(pt.exp)
 
@@ -106,18 +106,19 @@ class Symbolic(Algebra):
 
     @override
     def exponential(self, W: Matrix, rho: Scalar, v: Tensor, transpose: bool = False) -> Tensor:
-        op = actions.Exponential(transpose, self.tolerance, self.gradient_tolerance)
-        return op(*_arrays(W), v, rho, np.float64(W.norm))
+        return actions.Exponential(transpose)(*_arrays(W), v, rho, np.float64(W.norm))
 
     @override
     def power(
         self, W: Matrix, rho: Scalar, v: Tensor, exponent: float, transpose: bool = False
     ) -> Tensor:
-        settings = transpose, self.tolerance, self.gradient_tolerance
+        tolerances = self.tolerance, self.gradient_tolerance
         if W.symmetric is None:
-            return actions.Neumann(*settings)(*_arrays(W), v, rho, np.float64(W.radius))
+            radius = np.float64(W.radius)
+            return actions.Neumann(transpose)(*_arrays(W), v, rho, radius, *tolerances)
         op = actions.Solve if exponent == -1 else actions.Power
-        return op(*settings)(*_arrays(W), v, rho, *map(np.float64, (exponent, *W.extremes)))
+        shape = map(np.float64, (exponent, *W.extremes))
+        return op(transpose)(*_arrays(W), v, rho, *shape, *tolerances)
 
     @override
     def log_det(self, W: Matrix, rho: Scalar) -> Tensor:

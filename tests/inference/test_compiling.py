@@ -42,6 +42,7 @@ def without_nutpies_compiler(monkeypatch):
     monkeypatch.setattr(nutpie, "compile_pymc_model", refuse)
 
 
+@pytest.mark.filterwarnings("ignore::spatial_zoo.errors.SamplingWarning")
 def test_other_data_reuse_the_machine_code_and_get_their_own_posterior(
     monkeypatch, without_nutpies_compiler
 ):

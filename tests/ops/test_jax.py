@@ -151,6 +151,7 @@ def test_a_models_density_and_gradient_are_those_of_pytensor(name, data, options
     assert np.linalg.norm(error) < tolerance * np.linalg.norm(expected[1])
 
 
+@pytest.mark.filterwarnings("error::spatial_zoo.errors.SamplingWarning")
 def test_numpyro_agrees_with_the_exact_engine():
     model = sz.mess(dense.FORMULA, DATA, A, priors="adaptive")
     exact = sz.fit(model, random_seed=0)
@@ -159,6 +160,7 @@ def test_numpyro_agrees_with_the_exact_engine():
     assert_same_posterior(exact, sampled, exact.posterior)
 
 
+@pytest.mark.filterwarnings("error::spatial_zoo.errors.SamplingWarning")
 def test_numpyro_samples_a_latent_field():
     data, graph = sz.datasets.load("sids"), sz.datasets.weights("sids")
     options = {"likelihood": "poisson", "exposure": "BIR74"}

@@ -63,7 +63,7 @@ def test_every_difference_of_structure_changes_the_fingerprint():
         *(X + c.astype("int64"), (X + c) * c, (X + c) * (c + 1), (X + c) * X, X + c[:, None]),
         *((X + c[:, None]).sum(axis=axis) for axis in (0, 1)),
         *(pt.special.softmax(X + c[:, None], axis=axis) for axis in (0, 1)),
-        *(Exponential(*p)(*W, X, 0.3, 2.0) for p in ([], [True], [False, 1e-5], [False, 1e-5, 1])),
+        *(Exponential(transpose)(*W, X, 0.3, 2.0) for transpose in (False, True)),
     ]
     assert len({fingerprint(lift([X], [output])) for output in outputs}) == len(outputs)
     plain = fingerprint(lift([X], [X + c]))
