@@ -16,7 +16,8 @@ from spatial_zoo.linalg import series
 
 type Tensors = Sequence[Any]
 
-_same_size = CheckAndRaise(ValueError, "v must have one row for each row of W.")
+WRONG_SIZE = "v must have one row for each row of W."
+_same_size = CheckAndRaise(ValueError, WRONG_SIZE)
 
 
 class Action(Op):
@@ -28,6 +29,10 @@ class Action(Op):
 
     def __init__(self, transpose: bool = False) -> None:
         self.transpose = transpose
+
+    def for_gradient(self, scalars: Tensors) -> Tensors:
+        """Return the scalars of the series in a gradient."""
+        return scalars
 
     @override
     def make_node(self, *inputs: Any) -> Apply:
@@ -76,7 +81,7 @@ class Action(Op):
     @override
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
         (output,), (g,) = outputs, cotangents
-        by_v = type(self)(not self.transpose)(*inputs[:3], g, *inputs[4:])
+        by_v = type(self)(not self.transpose)(*inputs[:3], g, *self.for_gradient(inputs[4:]))
         gradients: list[Variable] = [disconnected_type() for _ in inputs]
         gradients[0], gradients[3] = self.by_links(inputs, g), by_v
         if len(inputs) > 4:
@@ -143,6 +148,20 @@ class Expanded(Op):
             self, list(inputs), [pt.tensor(dtype="float64", shape=inputs[3].type.shape[1:])]
         )
 
+    def infer_shape(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
+        """Return the shape of the output."""
+        return [shapes[3][1:]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """Say that only rho has a gradient: the rest are data."""
+        return [[i == 4] for i in range(len(node.inputs))]
+
+    @override
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> list[Variable]:
+        gradients: list[Variable] = [disconnected_type() for _ in inputs]
+        gradients[4] = (cotangents[0] * Product()(*inputs[:3], outputs[0])).sum()
+        return gradients
+
     @override
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
         *arrays, rows, rho, norm = inputs
@@ -174,19 +193,27 @@ class ExponentialByLinks(Op):
 
 
 class Power(Action):
-    """u = (I - rho W)^p v for a real spectrum, given (rho, p, smallest, largest eigenvalue)."""
+    """u = (I - rho W)^p v for a real spectrum, given (rho, p, smallest, largest eigenvalue).
+
+    Two tolerances follow, at which this series and those of its gradient may stop.
+    """
 
     kernel = "power"
 
     @override
+    def for_gradient(self, scalars: Tensors) -> Tensors:
+        *others, _, tolerance = scalars
+        return *others, tolerance, tolerance
+
+    @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
-        rho, exponent, low, high = scalars
+        rho, exponent, low, high, *_ = scalars
         return series.power(W, (low, high), rho, v, exponent)
 
     @override
     def by_rho(self, inputs: Tensors, output: Tensor, cotangent: Tensor, by_v: Tensor) -> Tensor:
-        rho, exponent, *extremes = inputs[4:]
-        lower = self(*inputs[:4], rho, exponent - 1, *extremes)
+        rho, exponent, *others = self.for_gradient(inputs[4:])
+        lower = self(*inputs[:4], rho, exponent - 1, *others)
         return -exponent * (cotangent * self.lag(inputs, lower)).sum()
 
 
@@ -199,13 +226,13 @@ class Solve(Power):
 
 
 class Neumann(Solve):
-    """(I - rho W)^-1 v for any spectrum, given (rho, spectral radius)."""
+    """(I - rho W)^-1 v for any spectrum, given (rho, spectral radius) and the two tolerances."""
 
     kernel = "neumann"
 
     @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
-        rho, radius = scalars
+        rho, radius, *_ = scalars
         return series.neumann(W, radius, rho, v)
 
 

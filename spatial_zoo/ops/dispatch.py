@@ -25,13 +25,20 @@ _VERSION = zlib.crc32(
 
 
 def _with_scalars(kernel: Callable, count: int) -> Callable:
-    """Return `kernel` taking its scalars as one tuple of zero-dimensional arrays."""
+    """Return `kernel` taking its scalars as one tuple of zero-dimensional arrays.
+
+    The last of four or six is the gradient's tolerance, which is not for the kernel.
+    """
     if count == 0:
         return numba_njit(lambda W, t, v, s: kernel(W, t, v))
     if count == 2:
         return numba_njit(lambda W, t, v, s: kernel(W, t, v, s[0].item(), s[1].item()))
+    if count == 4:
+        return numba_njit(lambda W, t, v, s: kernel(W, t, v, s[0].item(), s[1].item(), s[2].item()))
     return numba_njit(
-        lambda W, t, v, s: kernel(W, t, v, s[0].item(), s[1].item(), s[2].item(), s[3].item())
+        lambda W, t, v, s: kernel(
+            W, t, v, s[0].item(), s[1].item(), s[2].item(), s[3].item(), s[4].item()
+        )
     )
 
 

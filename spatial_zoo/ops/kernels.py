@@ -26,22 +26,48 @@ _taylor_terms = _compile(series.taylor_terms)
 _geometric_terms = _compile(series.geometric_terms)
 
 
+# Rows are short. The next two loops take links in pairs, which is nearly twice as quick as the
+# unrolling that LLVM would choose, and their unsigned counters need no test for a negative index.
+_ONE, _TWO = np.uint64(1), np.uint64(2)
+
+
+@_compile
+def _gather(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
+    data, indices, indptr = W
+    for i in range(len(x)):
+        link, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        even = odd = 0.0
+        while link + _ONE < end:
+            even += data[link] * x[indices[link]]
+            odd += data[link + _ONE] * x[indices[link + _ONE]]
+            link += _TWO
+        if link < end:
+            even += data[link] * x[indices[link]]
+        out[i] = factor * (even + odd)
+
+
+@_compile
+def _scatter(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
+    data, indices, indptr = W
+    out[:] = 0.0
+    for i in range(len(x)):
+        link, end = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        scaled = factor * x[i]
+        while link + _ONE < end:
+            out[indices[link]] += data[link] * scaled
+            out[indices[link + _ONE]] += data[link + _ONE] * scaled
+            link += _TWO
+        if link < end:
+            out[indices[link]] += data[link] * scaled
+
+
 @_compile
 def _multiply(W: CSR, transpose: bool, factor: float, x: np.ndarray, out: np.ndarray) -> None:
     """Set out = factor W x, or the same for W'."""
-    data, indices, indptr = W
     if transpose:
-        out[:] = 0.0
-        for i in range(len(x)):
-            scaled = factor * x[i]
-            for link in range(indptr[i], indptr[i + 1]):
-                out[indices[link]] += data[link] * scaled
+        _scatter(W, factor, x, out)
     else:
-        for i in range(len(x)):
-            total = 0.0
-            for link in range(indptr[i], indptr[i + 1]):
-                total += data[link] * x[indices[link]]
-            out[i] = factor * total
+        _gather(W, factor, x, out)
 
 
 @_compile
@@ -58,6 +84,14 @@ def _schedule(norm: float, rho: float) -> tuple[int, int]:
         return 0, 0
     steps = max(1, int(np.ceil(size / STEP)))
     return steps, _taylor_terms(size / steps, TOLERANCE)
+
+
+@_compile
+def _shortened(degree: int, tolerance: float) -> int:
+    """Return the degree at which a geometric series that is exact at `degree` nears `tolerance`."""
+    if not tolerance > TOLERANCE:
+        return degree
+    return int(np.ceil(degree * (np.log(tolerance) / np.log(TOLERANCE))))
 
 
 @_compile
@@ -131,7 +165,14 @@ def exponential_by_links(
 
 @_compile
 def power(
-    W: CSR, transpose: bool, v: np.ndarray, rho: float, exponent: float, low: float, high: float
+    W: CSR,
+    transpose: bool,
+    v: np.ndarray,
+    rho: float,
+    exponent: float,
+    low: float,
+    high: float,
+    tolerance: float,
 ) -> np.ndarray:
     """Return (I - rho W)^exponent v for a real spectrum, as `series.power` does."""
     centre, half = (high + low) / 2, (high - low) / 2
@@ -141,7 +182,7 @@ def power(
     if degree > MAX_TERMS:
         return np.full(len(v), np.nan)
     before, term, total, ahead = np.zeros(len(v)), v.copy(), v.copy(), np.empty(len(v))
-    for j in range(1, degree + 1):
+    for j in range(1, _shortened(degree, tolerance) + 1):
         grow, shrink = 2 * q * (j + a - 1) / (j * half), q * q * (j + 2 * a - 2) / j
         _multiply(W, transpose, grow, term, ahead)
         for i in range(len(v)):
@@ -152,13 +193,15 @@ def power(
 
 
 @_compile
-def neumann(W: CSR, transpose: bool, v: np.ndarray, rho: float, radius: float) -> np.ndarray:
+def neumann(
+    W: CSR, transpose: bool, v: np.ndarray, rho: float, radius: float, tolerance: float
+) -> np.ndarray:
     """Return (I - rho W)^-1 v for any spectrum, as `series.neumann` does."""
     degree = _geometric_terms(abs(rho) * radius, 1.0)
     if degree > MAX_TERMS:
         return np.full(len(v), np.nan)
     term, total, ahead = v.copy(), v.copy(), np.empty(len(v))
-    for _ in range(degree):
+    for _ in range(_shortened(degree, tolerance)):
         _multiply(W, transpose, rho, term, ahead)
         term, ahead = ahead, term
         _add(total, term)

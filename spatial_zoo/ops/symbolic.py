@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 from spatial_zoo.aliases import Scalar, Tensor
 from spatial_zoo.linalg.logdet import PANELS, REACH, WIDTH
 from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.linalg.series import TOLERANCE
 from spatial_zoo.ops import actions, dispatch, rewrites  # noqa: F401  (two register themselves)
 from spatial_zoo.processes import Algebra
 
@@ -90,8 +91,12 @@ def panel_function(
     return pt.switch(inside, value, -np.inf)
 
 
+@dataclass(frozen=True)
 class Symbolic(Algebra):
-    """Builds graphs where `Algebra` computes."""
+    """Builds graphs where `Algebra` computes. The tolerances are those of `actions.Power`."""
+
+    tolerance: Scalar = TOLERANCE
+    gradient_tolerance: Scalar = TOLERANCE
 
     exp = staticmethod(pt.exp)
 
@@ -107,10 +112,13 @@ class Symbolic(Algebra):
     def power(
         self, W: Matrix, rho: Scalar, v: Tensor, exponent: float, transpose: bool = False
     ) -> Tensor:
+        tolerances = self.tolerance, self.gradient_tolerance
         if W.symmetric is None:
-            return actions.Neumann(transpose)(*_arrays(W), v, rho, np.float64(W.radius))
+            radius = np.float64(W.radius)
+            return actions.Neumann(transpose)(*_arrays(W), v, rho, radius, *tolerances)
         op = actions.Solve if exponent == -1 else actions.Power
-        return op(transpose)(*_arrays(W), v, rho, *map(np.float64, (exponent, *W.extremes)))
+        shape = map(np.float64, (exponent, *W.extremes))
+        return op(transpose)(*_arrays(W), v, rho, *shape, *tolerances)
 
     @override
     def log_det(self, W: Matrix, rho: Scalar) -> Tensor:
