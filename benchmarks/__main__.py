@@ -5,7 +5,7 @@ import os
 import platform
 import warnings
 
-from benchmarks import kernels, large, priors, real
+from benchmarks import fast, kernels, large, priors, real
 
 SECTIONS = {
     "small": real.small,
@@ -13,6 +13,9 @@ SECTIONS = {
     "adaptive": priors.adaptive,
     "adaptive-million": priors.million,
     "subsets": priors.subsets,
+    "diseases": fast.diseases,
+    "counts": fast.counts,
+    "responses": fast.responses,
     "op": kernels.op,
     "nuts": kernels.nuts,
     "nuts-counties": kernels.counties,

@@ -4,26 +4,17 @@ A sampler cannot catch exceptions from compiled code, so a series that would nee
 `MAX_TERMS` terms returns NaN, never a truncated sum.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-from numba import njit
 
 from spatial_zoo.linalg import series
+from spatial_zoo.linalg.jit import compiled
 from spatial_zoo.linalg.series import MAX_TERMS, STEP, TOLERANCE
 
 type CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def _compile(function: Callable) -> Callable:
-    try:
-        return njit(function, cache=True, error_model="numpy")
-    except RuntimeError:  # There is nowhere to write the cache, as in a read-only install.
-        return njit(function, error_model="numpy")
-
-
-_taylor_terms = _compile(series.taylor_terms)
-_geometric_terms = _compile(series.geometric_terms)
+_taylor_terms = compiled(series.taylor_terms)
+_geometric_terms = compiled(series.geometric_terms)
 
 
 # Rows are short. The next two loops take links in pairs, which is nearly twice as quick as the
@@ -31,7 +22,7 @@ _geometric_terms = _compile(series.geometric_terms)
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
-@_compile
+@compiled
 def _gather(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
     data, indices, indptr = W
     for i in range(len(x)):
@@ -46,7 +37,7 @@ def _gather(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
         out[i] = factor * (even + odd)
 
 
-@_compile
+@compiled
 def _scatter(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
     data, indices, indptr = W
     out[:] = 0.0
@@ -61,7 +52,7 @@ def _scatter(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
             out[indices[link]] += data[link] * scaled
 
 
-@_compile
+@compiled
 def _multiply(W: CSR, transpose: bool, factor: float, x: np.ndarray, out: np.ndarray) -> None:
     """Set out = factor W x, or the same for W'."""
     if transpose:
@@ -70,13 +61,13 @@ def _multiply(W: CSR, transpose: bool, factor: float, x: np.ndarray, out: np.nda
         _gather(W, factor, x, out)
 
 
-@_compile
+@compiled
 def _add(total: np.ndarray, term: np.ndarray) -> None:
     for i in range(len(total)):
         total[i] += term[i]
 
 
-@_compile
+@compiled
 def _schedule(norm: float, rho: float) -> tuple[int, int]:
     """Return the number of Taylor steps, zero if there would be too many, and their degree."""
     size = abs(rho) * norm
@@ -86,7 +77,7 @@ def _schedule(norm: float, rho: float) -> tuple[int, int]:
     return steps, _taylor_terms(size / steps, TOLERANCE)
 
 
-@_compile
+@compiled
 def _shortened(degree: int, tolerance: float) -> int:
     """Return the degree at which a geometric series that is exact at `degree` nears `tolerance`."""
     if not tolerance > TOLERANCE:
@@ -94,7 +85,7 @@ def _shortened(degree: int, tolerance: float) -> int:
     return int(np.ceil(degree * (np.log(tolerance) / np.log(TOLERANCE))))
 
 
-@_compile
+@compiled
 def product(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
     """Return W v, or W' v."""
     out = np.empty(len(v))
@@ -102,7 +93,7 @@ def product(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
     return out
 
 
-@_compile
+@compiled
 def exponential(W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float) -> np.ndarray:
     """Return exp(rho W) v, as `series.exponential` does."""
     steps, degree = _schedule(norm, rho)
@@ -118,7 +109,7 @@ def exponential(W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float)
     return total
 
 
-@_compile
+@compiled
 def expanded(W: CSR, rows: np.ndarray, rho: float, norm: float) -> np.ndarray:
     """Return exp(rho W) v, given the rows (W / norm)^j v."""
     total, coefficient = rows[0].copy(), 1.0
@@ -131,7 +122,7 @@ def expanded(W: CSR, rows: np.ndarray, rho: float, norm: float) -> np.ndarray:
     return total
 
 
-@_compile
+@compiled
 def exponential_by_links(
     W: CSR, v: np.ndarray, cotangent: np.ndarray, rho: float, norm: float
 ) -> np.ndarray:
@@ -163,7 +154,7 @@ def exponential_by_links(
     return gradient
 
 
-@_compile
+@compiled
 def power(
     W: CSR,
     transpose: bool,
@@ -192,7 +183,7 @@ def power(
     return total * ((1 - rho * centre) / (1 + q * q)) ** exponent
 
 
-@_compile
+@compiled
 def neumann(
     W: CSR, transpose: bool, v: np.ndarray, rho: float, radius: float, tolerance: float
 ) -> np.ndarray:

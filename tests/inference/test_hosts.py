@@ -1,6 +1,7 @@
 """Unusual settings, ids and hosts, and our models in PyMC's and ArviZ's own functions."""
 
 import multiprocessing
+import os
 import pickle
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -55,8 +56,13 @@ def test_sampler_options_keep_our_other_defaults(sent):
     assert sent(nuts=given)["nuts"] is not given
 
 
+def test_chains_use_every_core_unless_the_user_says(sent, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(6), raising=False)
+    assert [sent(chains=chains)["cores"] for chains in (2, 4, 8)] == [2, 4, 6]
+    assert sent(cores=3)["cores"] == 3
+
+
 def test_a_worker_that_may_have_no_children_uses_one_process(sent, monkeypatch):
-    assert "cores" not in sent()
     monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
     assert sent()["cores"] == 1
 
@@ -101,7 +107,7 @@ def test_kernels_compile_where_numba_has_nowhere_to_cache():
     exec("def double(x): return 2 * x", scope)
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(scope["double"], cache=True)
-    assert kernels._compile(scope["double"])(4) == 8
+    assert kernels.compiled(scope["double"])(4) == 8
 
 
 def test_smc_is_refused_where_it_would_be_wrong():

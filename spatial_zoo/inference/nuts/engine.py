@@ -1,6 +1,7 @@
 """Run `pm.sample`, check its draws, and impute the missing responses."""
 
 import multiprocessing
+import os
 from contextlib import nullcontext
 from importlib.util import find_spec
 from typing import Any
@@ -43,9 +44,8 @@ def sample(
     if "step" not in options and "target_accept" not in options.get("nuts", ()):
         latent = spec is not None and spec.likelihood.latent
         options.setdefault("target_accept", 0.95 if latent else 0.9)
-    # A worker of Dask or of a process pool may have no children, which PyMC's own samplers need.
-    if multiprocessing.current_process().daemon:
-        options.setdefault("cores", 1)
+    if options.get("cores") is None:
+        options["cores"] = min(int(chains), _usable_cores())
     compiling = nullcontext() if spec is None else by_structure(model)
     with graph_work(double=spec is not None), compiling:
         idata = pm.sample(draws, chains=chains, random_seed=seed, model=model, **options)
@@ -62,6 +62,16 @@ def sample(
                 spec, spec.likelihood, idata.posterior.dataset, rng
             )
     return idata
+
+
+def _usable_cores() -> int:
+    """Count the cores that this process may use. PyMC would take half of the machine's."""
+    # A worker of Dask or of a process pool may have no children, which PyMC's own samplers need.
+    if multiprocessing.current_process().daemon:
+        return 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _check_for_jax(model: pm.Model, sampler: str) -> None:
