@@ -48,7 +48,7 @@ def check_use(python, source, borrow):
         where = "import sys\nassert sz.__file__.startswith(sys.prefix), sz.__file__"
         printed = run(scripts / "python", "-c", example + where, folder=folder)
         assert printed.split() == shown.split(), f"The README shows another output than:\n{printed}"
-        assert "probability" in run(scripts / "spatial-zoo", "compare", folder=folder)
+        assert "model probabilities" in run(scripts / "spatial-zoo", "compare", folder=folder)
         print(
             f"ok: {Path(str(source)).name} on {run(scripts / 'python', '-V', folder=folder)}",
             end="",
