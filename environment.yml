@@ -28,6 +28,7 @@ dependencies:
   - rich>=13.7
   - scipy>=1.15
   - shapely>=2.1
+  - threadpoolctl>=3.1
   - typer>=0.16
   - xarray>=2025.1
   - xlrd>=2.0.1

@@ -48,7 +48,7 @@ def assert_recovers(idata, truth):
     ("name", "options"),
     [
         ("mess_durbin", {"standardize": False}),
-        ("sac", {"priors": SWAPPED, "case_weights": "units"}),
+        pytest.param("sac", {"priors": SWAPPED, "case_weights": "units"}, marks=slow),
         ("wcar", {"priors": "jeffreys"}),
         pytest.param("mess_error", {"priors": "conjugate"}, marks=slow),
         pytest.param("linear", {"priors": "flat"}, marks=slow),
@@ -169,9 +169,8 @@ def test_bostons_censored_tracts_stay_inside_their_bounds():
     assert ((usd > 50_000).all(axis=0).sum(), (usd < 5_000).all(axis=0).sum()) == (15, 2)
 
 
-@pytest.mark.parametrize(
-    "name", ["wcar", *(pytest.param(name, marks=slow) for name in ("mess", "sar", "sem", "hcar"))]
-)
+@slow
+@pytest.mark.parametrize("name", ["wcar", "mess", "sar", "sem", "hcar"])
 def test_poisson_on_the_sids_data_runs_at_default_settings(name):
     data, graph = sz.datasets.load("sids"), sz.datasets.weights("sids")
     formula = "SID74 ~ I(NWBIR74 / BIR74)"

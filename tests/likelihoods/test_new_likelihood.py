@@ -82,5 +82,10 @@ def test_it_is_predicted():
 def test_it_has_leave_one_out_scores(model):
     fields = FIELD + np.random.default_rng(0).normal(0, 0.05, (400, len(FIELD)))
     draws = dense.as_draws(model, [POINT | {"field": field} for field in fields])
-    harmonic_means = np.log(len(fields)) - special.logsumexp(-log_mass(fields), axis=0)
+    mean, covariance = TRUTH.moments(POINT)
+    Q = np.linalg.inv(covariance)
+    scores, weights = np.polynomial.hermite_e.hermegauss(30)
+    own = fields - (fields - mean) @ Q / np.diag(Q) + scores[:, None, None] / np.sqrt(np.diag(Q))
+    given_others = special.logsumexp(log_mass(own), 0, weights[:, None, None] / weights.sum())
+    harmonic_means = np.log(len(fields)) - special.logsumexp(-given_others, axis=0)
     np.testing.assert_allclose(sz.loo(model, draws).elpd_i, harmonic_means, atol=0.01)

@@ -272,19 +272,15 @@ def test_what_is_not_gaussian_and_plain_goes_to_nuts(options):
     ("name", "options"),
     [
         ("sdem", {"splines": 2}),
-        *(
-            pytest.param(name, options, marks=pytest.mark.slow)
-            for name, options in [
-                ("mess_durbin", {}),
-                ("sdm", {"case_weights": "units"}),
-                ("mess_error", {"durbin": True}),
-                ("wcar", {"durbin": True, "priors": {"width": pm.Exponential.dist(1)}}),
-                ("sac", {"error_weights": dense.decaying(dense.places(80, 1), 4)}),
-                ("mess_durbin", {"weights": LearnedKNN(5)}),
-            ]
-        ),
+        ("mess_durbin", {}),
+        ("sdm", {"case_weights": "units"}),
+        ("mess_error", {"durbin": True}),
+        ("wcar", {"durbin": True, "priors": {"width": pm.Exponential.dist(1)}}),
+        ("sac", {"error_weights": dense.decaying(dense.places(80, 1), 4)}),
+        ("mess_durbin", {"weights": LearnedKNN(5)}),
     ],
 )
+@pytest.mark.slow
 def test_nuts_agrees_without_divergences(name, options):
     data = dense.places(80)
     defaults = {"weights": dense.adjacency(data), "priors": "adaptive", "coordinates": XY}

@@ -16,6 +16,7 @@ from spatial_zoo.inference.fast.coordinates import Coordinates, Mode, find_mode
 from spatial_zoo.inference.fast.importance import Pool, Proposal, effective
 from spatial_zoo.inference.fast.regression import WorkingRegression
 from spatial_zoo.linalg.stacks import LOG_2PI
+from spatial_zoo.linalg.threads import one_blas_thread
 from spatial_zoo.specification.spec import Specification
 
 _HEAVY = 0.15
@@ -63,6 +64,7 @@ class Scores:
 class DirectPosterior:
     """See the module."""
 
+    @one_blas_thread()
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
         self._regression = regression = WorkingRegression(spec)
@@ -120,12 +122,14 @@ class DirectPosterior:
         log_weights = np.nan_to_num(log_weights + target - given, nan=-np.inf, neginf=-np.inf)
         return Pool(values | {"points": points, "density": density, "z": z}, log_weights)
 
+    @one_blas_thread()
     def draw(self, size: int, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], dict]:
         """Return draws by name, and the method with the results of its check."""
         values, checks = importance.resampled(partial(self._pool, rng=rng), size, rng)
         del values["points"], values["density"], values["z"]
         return values, {"method": "importance"} | checks
 
+    @one_blas_thread()
     def evidence(self, rng: np.random.Generator) -> tuple[float, float, str]:
         """Return the log marginal likelihood, its error and the method."""
         return *importance.log_mean(partial(self._pool, rng=rng)), "importance"

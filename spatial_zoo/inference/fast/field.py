@@ -26,6 +26,7 @@ from spatial_zoo.inference.fast.surface import explore
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.limits import BATCH
 from spatial_zoo.linalg.stacks import LOG_2PI
+from spatial_zoo.linalg.threads import one_blas_thread
 from spatial_zoo.progress import track
 from spatial_zoo.specification.spec import Specification
 
@@ -54,6 +55,7 @@ class _Node:
 class FieldPosterior:
     """See the module. Draws are weighted if beta's prior is not Normal, or the sites fall short."""
 
+    @one_blas_thread()
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
         self._turn = threading.Lock()
@@ -275,6 +277,7 @@ class FieldPosterior:
         rest = self._complete(points, rng)
         return Pool(rest.values, rest.log_weights + scalars.log_weights)
 
+    @one_blas_thread()
     def draw(self, size: int, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], dict]:
         """Return draws by name, and the method with the results of its check."""
         with self._turn:
@@ -288,6 +291,7 @@ class FieldPosterior:
             values, checks = importance.resampled(source, size, rng)
             return self._complete(values["points"], rng).values, attrs | checks
 
+    @one_blas_thread()
     def evidence(self, rng: np.random.Generator) -> tuple[float, float, str]:
         """Return the log marginal likelihood, its error and the method."""
         with self._turn:

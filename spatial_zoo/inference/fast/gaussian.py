@@ -5,6 +5,7 @@ The field is ``centre + x``, and x is zero where the data give it. Gaussian *sit
 integrating x out leaves a Gaussian likelihood of gamma, whose prior is then a matter of k by k.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,6 +24,11 @@ from spatial_zoo.specification.spec import Specification
 _SMALL = 120
 _DENSE_LIMIT = 1_500
 _DENSE_VALUES = 5_000_000
+
+
+def _lagrange(nodes: np.ndarray, x: float) -> list[float]:
+    """Return the weights that give a polynomial at x from its values at the nodes."""
+    return [math.prod((x - b) / (a - b) for b in nodes if b != a) for a in nodes]
 
 
 class Sites(NamedTuple):
@@ -47,6 +53,7 @@ class FieldAlgebra:
             # At such a rho no entry is zero by chance.
             some = {name: p.bounds[1] / np.pi for name, p in spec.processes.items()}
             self.pattern = Pattern(self._precision(*spec.rhos(some), self.units))
+            self._polynomial = self._at_nodes(self.pattern)
         elif m > _DENSE_LIMIT or n * m > _DENSE_VALUES:
             raise UnsuitedError(
                 f"a MESS has no sparse precision, and {m:,} unknown values among {n:,} places are "
@@ -59,6 +66,16 @@ class FieldAlgebra:
         product = lag.apply_transposed(rho, error.precision(rho_error, lag.apply(rho, columns)))
         return product if len(self.places) == len(self.centre) else product[self.places]
 
+    def _at_nodes(self, pattern: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return nodes of each rho, and P's entries at each pair. P is quadratic in either."""
+        equation = self.spec.equation
+        lags, errors = (
+            np.array([p.bounds[0], 0, p.bounds[1]]) if p.dependent else np.zeros(1)
+            for p in (equation.lag, equation.error)
+        )
+        matrices = (self._precision(a, b, self.units) for a in lags for b in errors)
+        return lags, errors, np.array([pattern.entries(P) for P in matrices])
+
     def products(self, rho: float, rho_error: float) -> tuple:
         """Return (P, C, G, fit, log_jacobian), which give the errors' sum of squares.
 
@@ -70,7 +87,9 @@ class FieldAlgebra:
             if self.pattern is None:
                 P = self._precision(rho, rho_error, self.units.toarray())
             else:
-                P = self.pattern.entries(self._precision(rho, rho_error, self.units))
+                lags, errors, entries = self._polynomial
+                weights = np.outer(_lagrange(lags, rho), _lagrange(errors, rho_error))
+                P = weights.ravel() @ entries
             # Taking the fit out first keeps sums of squares from being differences of large ones.
             filtered = lag.apply(rho, self.centre)
             fit = equation.least_squares(filtered)

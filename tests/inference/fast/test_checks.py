@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 from scipy import sparse, stats
 from scipy.integrate import quad
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import spatial_zoo as sz
 from spatial_zoo.errors import AccuracyWarning, ModelError, SpatialZooWarning
@@ -14,6 +15,7 @@ from spatial_zoo.inference.fast.importance import Pool, log_mean
 from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.linalg import quadrature
 from spatial_zoo.linalg.factors import DenseFactors, Pattern
+from spatial_zoo.linalg.threads import one_blas_thread
 from tests import dense
 from tests.checks import assert_moments, assert_same_posterior
 
@@ -167,6 +169,29 @@ def test_a_missing_island_leaves_the_exact_posterior_of_the_rest():
     assert_same_posterior(*fits, ("beta", "sigma", "rho"))
     one, other = (sz.marginal_likelihood(model, random_seed=0) for model in (exact, fast))
     assert abs(one.log_value - other.log_value) < 4 * np.hypot(one.mcse, other.mcse)
+
+
+@pytest.mark.parametrize("name", ["linear", "sar", "sem", "sac", "wcar", "acar"])
+def test_the_sparse_path_agrees_with_the_dense_one(monkeypatch, name):
+    def evidence():
+        model = getattr(sz, name)("k ~ a", DATA, A, likelihood="poisson", case_weights="units")
+        return sz.marginal_likelihood(model, random_seed=0).log_value
+
+    small = evidence()
+    monkeypatch.setattr("spatial_zoo.inference.fast.gaussian._SMALL", 0)
+    assert evidence() == pytest.approx(small, abs=1e-4)
+
+
+def test_blas_gets_its_threads_back():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        with one_blas_thread():
+            with one_blas_thread():
+                assert counts() == {1}
+            assert counts() == {1}
+        assert counts() == {2}
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
