@@ -69,7 +69,7 @@ def _student(name, source, cache):
     _use_cache(cache)
     model = getattr(sz, name)(real.FORMULAS[source], *real.load(source), likelihood="student_t")
     start = time.perf_counter()
-    idata = sz.fit(model, random_seed=0)
+    idata = sz.fit(model, method="nuts", random_seed=0)
     elapsed = time.perf_counter() - start
     import arviz as az
 
