@@ -10,12 +10,18 @@ from spatial_zoo.likelihoods.custom import Custom
 from spatial_zoo.likelihoods.negative_binomial import NegativeBinomial
 from spatial_zoo.likelihoods.normal import Normal
 from spatial_zoo.likelihoods.poisson import Poisson
+from spatial_zoo.likelihoods.probit import Probit
 from spatial_zoo.likelihoods.student_t import StudentT
+from spatial_zoo.likelihoods.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 __all__ = ["LIKELIHOODS", "Latent", "Likelihood", "ScaleMixture", "choose_likelihood"]
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
-    row.name: row for row in (Normal, StudentT, Poisson, NegativeBinomial, Binomial, Bernoulli)
+    row.name: row
+    for row in (
+        *(Normal, StudentT, Poisson, NegativeBinomial, Binomial, Bernoulli),
+        *(Probit, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial),
+    )
 }
 
 

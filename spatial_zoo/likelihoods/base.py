@@ -146,6 +146,14 @@ class Likelihood:
         """Draw a response for each entry of `field`, draws by places."""
         return field + self.offset
 
+    def expected(self, field: np.ndarray, values: Values) -> np.ndarray:
+        """Return the response's mean at each entry of `field`, draws by places."""
+        return field + self.offset
+
+    def per_unit(self) -> Self:
+        """Return the likelihood of one unit of exposure, or of one trial, in each place."""
+        return self
+
 
 class ScaleMixture(Likelihood):
     """Each innovation is Normal with a precision w of its own, which its density integrates out."""
@@ -165,6 +173,9 @@ class Latent(Likelihood):
     latent = True
     censorable = False
     unknown = "field"
+    #: Whether the response is a function of the field, and so says only which side of a bound
+    #: the field is on. `expected` then takes the field's mean and `spread`, not the field.
+    noiseless: ClassVar[bool] = False
 
     @property
     def shift(self) -> float:
@@ -175,6 +186,16 @@ class Latent(Likelihood):
 
     def field_name(self, response: str) -> str:
         return "latent field"
+
+    def expected(
+        self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """Return the response's mean; only a `noiseless` likelihood reads the field's sd."""
+        raise NotImplementedError
+
+    def field_bounds(self, y: np.ndarray) -> Bounds:
+        """Return the interval in which each place's field can give its response."""
+        return np.full(len(y), -np.inf), np.full(len(y), np.inf)
 
     def distribution(self, field: Tensor, p: Parameters) -> Tensor:
         """Return the response as an unnamed PyMC distribution."""

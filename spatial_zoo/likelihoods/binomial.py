@@ -56,3 +56,8 @@ class Binomial(Counts):
         ways = -special.betaln(self.size - y + 1, y + 1) - np.log1p(self.size)
         softplus = np.maximum(odds, 0) + np.log1p(np.exp(-np.abs(odds)))
         return y * odds - self.size * softplus + ways
+
+    def expected(
+        self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        return self.size * special.expit(field + self.offset)

@@ -107,6 +107,14 @@ class Counts(Latent):
         above = count.sf(bounds[0] - 1) - count.sf(bounds[1])
         return np.log(np.maximum(np.where(count.cdf(bounds[1]) < 0.5, below, above), 1e-300))
 
+    def expected(
+        self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        return self.frozen(field, values).mean()
+
+    def per_unit(self) -> Self:
+        return replace(self, size=np.ones(len(self.size)))
+
     def draw(self, field: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
         return self.frozen(field, values).rvs(size=field.shape, random_state=rng)
 

@@ -35,3 +35,8 @@ class NegativeBinomial(Counts):
         ways = -special.betaln(alpha, y + 1) - np.log(alpha + y)
         constant = ways + special.xlogy(y, self.size / alpha)
         return y * field - (alpha + y) * np.log1p(self.size / alpha * np.exp(field)) + constant
+
+    def expected(
+        self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        return self.size * np.exp(field)

@@ -23,3 +23,8 @@ class Poisson(Counts):
     def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
         constant = special.xlogy(y, self.size) - special.gammaln(y + 1)
         return y * field - self.size * np.exp(field) + constant
+
+    def expected(
+        self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        return self.size * np.exp(field)
