@@ -23,7 +23,7 @@ from spatial_zoo.ops.symbolic import SYMBOLIC, Symbolic
 from spatial_zoo.processes import Process
 from spatial_zoo.specification.spec import Specification
 
-_STEPS = 20
+_STEPS, _SETTLED = 20, 1e-3
 _DIFFERENCE = 1e-3
 _LEAST_PRECISION = 1e-4
 _LEAST_VARIANCE = 0.05
@@ -44,6 +44,13 @@ class Approximation:
 
     @classmethod
     def of(cls, spec: Specification, likelihood: Latent) -> "Approximation":
+        """Return the approximation of a model, which is found once."""
+        if "rough" not in spec.cache:
+            spec.cache["rough"] = cls._found(spec, likelihood)
+        return spec.cache["rough"]
+
+    @classmethod
+    def _found(cls, spec: Specification, likelihood: Latent) -> "Approximation":
         """Take Newton steps for independent random effects."""
         Z = spec.equation.Z
         seen = np.flatnonzero(~spec.missing)
@@ -65,6 +72,8 @@ class Approximation:
             step = trend + variance * weight * (guess - trend) - field
             field = field + np.clip(step, -1, 1)
             variance = max(excess, _LEAST_VARIANCE)
+            if np.abs(step).max() < _SETTLED:
+                break
         rough = cls(field, guess, precision, variance, likelihood)
         return rough.halved(Z) if guessed else rough
 

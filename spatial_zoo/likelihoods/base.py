@@ -176,6 +176,8 @@ class Latent(Likelihood):
     #: Whether the response is a function of the field, and so says only which side of a bound
     #: the field is on. `expected` then takes the field's mean and `spread`, not the field.
     noiseless: ClassVar[bool] = False
+    #: Whether its log density is known to be concave in the field, which spares some checks.
+    concave: ClassVar[bool] = False
 
     @property
     def shift(self) -> float:

@@ -21,6 +21,7 @@ class Binomial(Counts):
     name = "binomial"
     option = "trials"
     link = "logit"
+    concave = True
 
     def with_trials(self, trials: np.ndarray | None) -> Self:
         if not self.option:

@@ -14,6 +14,7 @@ class NegativeBinomial(Counts):
 
     name = "negative_binomial"
     option = "exposure"
+    concave = True
     parameters = {"alpha": gamma(2, 0.1)}
 
     def distribution(self, field: Tensor, p: Parameters) -> Tensor:

@@ -13,6 +13,7 @@ class Poisson(Counts):
 
     name = "poisson"
     option = "exposure"
+    concave = True
 
     def distribution(self, field: Tensor, p: Parameters) -> Tensor:
         return pm.Poisson.dist(self.mean(field))

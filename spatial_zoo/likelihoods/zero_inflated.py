@@ -35,6 +35,8 @@ class _Inflated:
 class ZeroInflated(Counts):
     """y is 0 with probability `extra_zeros`, and otherwise the count of the next base class."""
 
+    concave = False
+
     def frozen(self, field: np.ndarray, values: Values) -> Frozen:
         return _Inflated(super().frozen(field, values), 1 - values["extra_zeros"][:, None])
 

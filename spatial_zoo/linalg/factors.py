@@ -1,5 +1,6 @@
 """Factors of a precision matrix K, dense or sparse, with all that a Normal distribution needs."""
 
+import threading
 from typing import Protocol
 
 import numpy as np
@@ -7,6 +8,7 @@ import qdldl
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
+from spatial_zoo.aliases import Numbers
 from spatial_zoo.linalg.jit import compiled
 
 
@@ -14,6 +16,8 @@ class Factors(Protocol):
     """Making them raises `numpy.linalg.LinAlgError` unless K is positive definite."""
 
     log_det: float
+    #: How many numbers they hold.
+    size: int
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         """Return K^-1 B, for a matrix B."""
@@ -21,8 +25,8 @@ class Factors(Protocol):
     def variances(self) -> np.ndarray:
         """Return the diagonal of K^-1."""
 
-    def correlate(self, noise: np.ndarray) -> np.ndarray:
-        """Turn columns of standard Normal noise into draws with precision K."""
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return columns that are Normal, with mean zero and precision K."""
 
 
 class DenseFactors:
@@ -33,6 +37,7 @@ class DenseFactors:
         if failed:
             raise np.linalg.LinAlgError
         self.log_det = 2 * float(np.log(self.upper.diagonal()).sum())
+        self.size = K.size
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         return lapack.dpotrs(self.upper, B)[0]
@@ -41,8 +46,9 @@ class DenseFactors:
         inverse = lapack.dtrtri(self.upper)[0]
         return np.einsum("ij,ij->i", inverse, inverse)
 
-    def correlate(self, noise: np.ndarray) -> np.ndarray:
-        return blas.dtrsm(1.0, self.upper, noise)
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        noise = rng.standard_normal((len(self.upper), count))
+        return blas.dtrsm(1.0, self.upper, noise.T, side=1, trans_a=1, overwrite_b=True).T
 
 
 class SparseFactors:
@@ -56,11 +62,12 @@ class SparseFactors:
         self.D = D
         self.order = order
         self.log_det = float(np.log(D).sum())
+        self.size = L.nnz + len(D)
+        self._positions = np.empty_like(order)
+        self._positions[order] = np.arange(len(order))
 
     def _restored(self, ordered: np.ndarray) -> np.ndarray:
-        result = np.empty(ordered.shape)
-        result[self.order] = ordered
-        return result
+        return ordered.take(self._positions, axis=0)
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         X = np.ascontiguousarray(B[self.order])
@@ -72,8 +79,9 @@ class SparseFactors:
     def variances(self) -> np.ndarray:
         return self._restored(_takahashi(*self.L, self.D))
 
-    def correlate(self, noise: np.ndarray) -> np.ndarray:
-        X = np.ascontiguousarray(noise / np.sqrt(self.D)[:, None])
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        X = rng.standard_normal((len(self.D), count))
+        X *= self.D[:, None] ** -0.5
         _backward(*self.L, X)
         return self._restored(X)
 
@@ -89,6 +97,7 @@ class Pattern:
         self._keys = columns * n + self._upper.indices
         self._diagonal = self._upper.indptr[1:] - 1
         self._solver: qdldl.Solver | None = None
+        self._turn = threading.Lock()
 
     def entries(self, matrix: sparse.sparray) -> np.ndarray:
         """Return the entries of a matrix that has no other nonzeros, for `factors`."""
@@ -97,18 +106,26 @@ class Pattern:
         keys = found.col[upper].astype(np.int64) * matrix.shape[0] + found.row[upper]
         return np.bincount(np.searchsorted(self._keys, keys), found.data[upper], len(self._keys))
 
-    def factors(self, entries: np.ndarray, diagonal: np.ndarray) -> SparseFactors:
+    def _parts(self, entries: np.ndarray, diagonal: Numbers) -> tuple:
+        with self._turn:
+            self._upper.data[:] = entries
+            self._upper.data[self._diagonal] += diagonal
+            try:
+                if self._solver is None:
+                    self._solver = qdldl.Solver(self._upper, upper=True)
+                else:
+                    self._solver.update(self._upper, upper=True)
+            except (RuntimeError, ValueError):  # A pivot is zero.
+                raise np.linalg.LinAlgError from None
+            return self._solver.factors()
+
+    def factors(self, entries: np.ndarray, diagonal: Numbers) -> SparseFactors:
         """Factorise the matrix with these `entries`, plus a `diagonal`."""
-        self._upper.data[:] = entries
-        self._upper.data[self._diagonal] += diagonal
-        try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(self._upper, upper=True)
-            else:
-                self._solver.update(self._upper, upper=True)
-        except (RuntimeError, ValueError):  # A pivot is zero.
-            raise np.linalg.LinAlgError from None
-        return SparseFactors(*self._solver.factors())
+        return SparseFactors(*self._parts(entries, diagonal))
+
+    def log_det(self, entries: np.ndarray, diagonal: Numbers) -> float:
+        """Return the log of its determinant's size, even if rounding has made it indefinite."""
+        return float(np.log(np.abs(self._parts(entries, diagonal)[1])).sum())
 
 
 @compiled

@@ -1,22 +1,42 @@
 """Nodes for integrating a likelihood against a Normal density, in many places at once."""
 
+import math
+from functools import cache
+
 import numpy as np
+from scipy import special
 
 from spatial_zoo.aliases import Function
 from spatial_zoo.linalg.stacks import LOG_2PI
 
-_REACH = 7.5
+REACH = 7.5
 _STEP = 0.75
 # A log or logit link makes a likelihood turn within about this much of the field.
 _FEATURE = 1.2
 _MOST = 80
 _NEWTON_STEPS = 12
+_LEGENDRE = np.polynomial.legendre.leggauss(32)
 
 
-def standard_nodes(widest: float) -> np.ndarray:
-    """Return evenly spaced scores, close enough for integrands whose sd is at most `widest`."""
-    count = min(int(np.ceil(_REACH / min(_STEP, _FEATURE / widest))), _MOST)
-    return np.linspace(-_REACH, _REACH, 2 * count + 1)
+def standard_nodes(widest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column of scores and its log Normal weights, for a field of sd up to `widest`."""
+    return _rule(min(math.ceil(REACH / min(_STEP, _FEATURE / widest)), _MOST))
+
+
+@cache
+def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    scores = np.linspace(-REACH, REACH, 2 * count + 1)[:, None]
+    return scores, special.log_softmax(-(scores**2) / 2)
+
+
+def bounded_nodes(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same for each place's own interval of scores, by Gauss and Legendre's rule."""
+    # Next to a bound far in a tail, the density falls only as an exponential does.
+    start = np.maximum(low, np.minimum(high - 1.5 * REACH, -REACH))
+    end = np.minimum(high, np.maximum(low + 1.5 * REACH, REACH))
+    scores = start + (end - start) * (_LEGENDRE[0][:, None] + 1) / 2
+    widths = np.log(_LEGENDRE[1] / 2)[:, None] + (np.log(end - start) - LOG_2PI / 2)
+    return scores, widths - scores**2 / 2
 
 
 def log_mean(
@@ -41,8 +61,8 @@ def log_mean(
             x = x + np.clip(move, -2 * width, 2 * width)
             if (np.abs(move) < 0.3 * width).all():
                 break
-        step = max(min(_STEP, _FEATURE / width.max()) / 1.5, _REACH / _MOST)
-        u = step * np.arange(-(count := int(_REACH / 1.3 / step)), count + 1)
+        step = max(min(_STEP, _FEATURE / width.max()) / 1.5, REACH / _MOST)
+        u = step * np.arange(-(count := int(REACH / 1.3 / step)), count + 1)
         peak, total = product(x), np.zeros(x.shape)
         for score, slope in zip(3 * np.sinh(u / 3), np.cosh(u / 3), strict=True):
             total += slope * np.exp(product(x + score * width) - peak)

@@ -24,6 +24,7 @@ from spatial_zoo.aliases import Function, Tensor
 from spatial_zoo.errors import ModelError
 from spatial_zoo.ops.internals import POINT_MASSES, default_transform, in_double, label_of
 from spatial_zoo.ops.settings import graph_work
+from spatial_zoo.priors.known import plain_parameters, recognise
 
 _RANDOM = RandomVariable | SymbolicRandomVariable
 _IMPROPER = pm.Flat.rv_type, pm.HalfFlat.rv_type
@@ -115,6 +116,8 @@ class UserPrior:
     def shape(self) -> tuple[int, ...]:
         """The shape of its variable."""
         variable = self.example if self.dist is None else self.dist
+        if None not in variable.type.shape:
+            return variable.type.shape
         known = rewrite_graph(variable.shape, include=("ShapeOpt", "canonicalize"))
         return tuple(map(int, interpreted([], known)()))
 
@@ -128,7 +131,9 @@ class UserPrior:
         declared = isinstance(op, RandomVariable) or op.extended_signature is not None
         inputs = op.dist_params(self.dist.owner) if declared else inputs
         params = [p for p in inputs if isinstance(p, pt.TensorVariable)]
-        values = interpreted([], params)() if params and not _has_components(self.dist) else []
+        values = plain_parameters(self.dist) if isinstance(op, RandomVariable) else None
+        if values is None:
+            values = interpreted([], params)() if params and not _has_components(self.dist) else []
         text = [" ".join(f"{x:.6g}" for x in np.ravel(value)) for value in values]
         return f"{label_of(op)}({', '.join(text)})"
 
@@ -183,6 +188,8 @@ def _has_random_parameters(dist: Any) -> bool:
 
 def log_density_of(name: str, dist: Any) -> Function:
     """Return the log density of a scalar distribution as a NumPy function."""
+    if (known := recognise(dist)) is not None:
+        return known.log_density
     x = pt.vector(dtype=dist.dtype)
     function = pytensor.function([x], pm.logp(dist, x), mode=_PYTHON)
 
@@ -200,6 +207,8 @@ def log_density_of(name: str, dist: Any) -> Function:
 
 def support_of(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[float, float]:
     """Find the ends of a scalar distribution's support by searching its density."""
+    if (known := recognise(dist)) is not None:
+        return known.support
     log_density = log_density_of(name, dist)
     centre = float(np.nan_to_num(interpreted([], support_point(dist))(), posinf=1, neginf=-1))
     steps = 2.0 ** np.arange(-40, 60, 0.5)
@@ -262,7 +271,7 @@ def normal_moments(dist: Any, k: int) -> tuple[np.ndarray, np.ndarray] | None:
     op, shape = dist.owner.op, (k,)
     if not isinstance(op, pm.Normal.rv_type | pm.MvNormal.rv_type):
         return None
-    mean, spread = interpreted([], list(op.dist_params(dist.owner)))()
+    mean, spread = plain_parameters(dist) or interpreted([], list(op.dist_params(dist.owner)))()
     mean = np.broadcast_to(mean, shape).astype(float)
     try:
         if isinstance(op, pm.MvNormal.rv_type):

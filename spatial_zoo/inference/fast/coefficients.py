@@ -12,6 +12,7 @@ from spatial_zoo.inference.exact.blocks import Effects
 from spatial_zoo.inference.exact.sums import WidthSums, count_nodes, draw_nodes
 from spatial_zoo.inference.exact.widths import STEP, TAIL, Rule, log_sum, scan
 from spatial_zoo.inference.fast.result import CheckError
+from spatial_zoo.linalg.factors import DenseFactors
 from spatial_zoo.linalg.stacks import LOG_2PI, cholesky
 from spatial_zoo.priors.coefficients import BetaPrior
 from spatial_zoo.specification.spec import Specification
@@ -69,7 +70,7 @@ class Coefficients:
         if prior.kind == "flat":
             origin = fit
             constant += len(fit) * LOG_2PI / 2 - np.log(np.diag(R)).sum()
-        v = np.append(fit - origin, 1)
+        v = np.concatenate((fit - origin, (1.0,)))
         gram = spread.T @ squares[:-1, :-1] @ spread
         constant -= v @ squares @ v / 2
         return cls(prior, R, origin, spread, gram, squares[:-1] @ v @ spread, constant)
@@ -97,21 +98,23 @@ class Coefficients:
     @cached_property
     def _normal(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The mean of e, a root of its covariance, and the log evidence; at typical widths."""
-        precision = np.full(len(self.pull), float(self.prior.kind != "flat"))
+        precision, volume = np.full(len(self.pull), float(self.prior.kind != "flat")), 0.0
         if self.prior.adaptive:
             for own, (widths, shares) in zip(self._effects.columns, self._scans, strict=True):
                 precision[own] = (shares @ widths) ** -2
-        root = lapack.dtrtri(np.linalg.cholesky(self.gram + np.diag(precision)).T)[0]
+            volume = np.log(precision).sum() / 2
+        factors = DenseFactors(self.gram + np.diag(precision))
+        root = lapack.dtrtri(factors.upper)[0]
         z = self.pull @ root
-        volume = np.log(np.diag(root)).sum() + np.log(precision[precision > 0]).sum() / 2
+        volume -= factors.log_det / 2
         return root @ z, root, self.constant + z @ z / 2 + volume
 
-    @property
+    @cached_property
     def mean(self) -> np.ndarray:
         """The mean of gamma, at typical widths."""
         return self.origin + self.spread @ self._normal[0]
 
-    @property
+    @cached_property
     def root(self) -> np.ndarray:
         """A root of its covariance."""
         return self.spread @ self._normal[1]

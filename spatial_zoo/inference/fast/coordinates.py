@@ -1,6 +1,7 @@
 """The scalar parameters on unbounded scales, and the search for their mode."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -9,7 +10,7 @@ import numpy as np
 from spatial_zoo.aliases import Function, Values
 from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.linalg.interpolation import from_line, log_slope, to_line
-from spatial_zoo.priors.scalars import ScalarPrior
+from spatial_zoo.priors.scalars import ScalarPrior, normal
 from spatial_zoo.specification.spec import Specification
 
 # A rho stops this far along its unbounded scale; an unbounded one, at this over the radius.
@@ -17,6 +18,7 @@ _REACH = 16.0
 _RHO_LIMIT = 10.0
 _MAX_STEPS = 60
 _WIDEST = 2.0
+_NEGLIGIBLE_MODE = 12.0
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,8 @@ class Coordinate:
 
     def value(self, t: np.ndarray) -> np.ndarray:
         """Return the parameter at t."""
-        t = np.clip(t, -self.limit, self.limit)
-        match np.isfinite(ends := self.prior.support).tolist():
+        t, ends = np.minimum(np.maximum(t, -self.limit), self.limit), self.prior.support
+        match math.isfinite(ends[0]), math.isfinite(ends[1]):
             case True, True:
                 return from_line(t, ends)
             case True, False:
@@ -59,24 +61,33 @@ class Coordinate:
 
 
 class Coordinates:
-    """Points hold one coordinate of each parameter along their last axis."""
+    """Points hold one coordinate of each parameter along their last axis.
+
+    A name with a bracket is no variable of the model.
+    """
 
     def __init__(self, spec: Specification, others: Mapping[str, ScalarPrior]) -> None:
         self.spec = spec
         self.each = {k: Coordinate(prior) for k, prior in {**spec.priors.scalars, **others}.items()}
         for name, process in spec.processes.items():
-            bounded = np.isfinite(self.each[name].prior.support).any()
-            limit = _REACH if bounded else _RHO_LIMIT / process.W.radius
-            self.each[name] = Coordinate(self.each[name].prior, limit)
-
-    def free(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the parameters at rows of points."""
-        return {name: c.value(t) for (name, c), t in zip(self.each.items(), points.T, strict=True)}
+            if name in self.each:
+                bounded = np.isfinite(self.each[name].prior.support).any()
+                limit = _REACH if bounded else _RHO_LIMIT / process.W.radius
+                self.each[name] = Coordinate(self.each[name].prior, limit)
+        if not self.each:
+            # A coordinate that nothing depends on spares all that follows a case without any.
+            self.each["[idle]"] = Coordinate(normal(1.0))
+        self._fixed = spec.fixed
 
     def values(self, points: np.ndarray) -> Values:
-        """Return them together with the fixed ones."""
-        fixed = {name: np.full(len(points), value) for name, value in self.spec.fixed.items()}
-        return self.free(points) | fixed
+        """Return the parameters at rows of points, the fixed ones too."""
+        free = {name: c.value(t) for (name, c), t in zip(self.each.items(), points.T, strict=True)}
+        return free | {name: np.full(len(points), value) for name, value in self._fixed.items()}
+
+    def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return those that are variables of the model."""
+        values = self.values(points)
+        return {name: values[name] for name in self.each if "[" not in name}
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         """Return the log prior density of rows of points."""
@@ -86,7 +97,8 @@ class Coordinates:
 
     def starts(self, guesses: Mapping[str, float]) -> list[np.ndarray]:
         """Return points to search from. Two processes can stand in for each other: each leads."""
-        processes, starts = self.spec.processes, []
+        processes = {name: p for name, p in self.spec.processes.items() if name in self.each}
+        starts = []
         for leader in list(processes) or [""]:
             rhos = {
                 name: (p.bounds[1] if p.bounded else -1 / p.W.radius)
@@ -120,11 +132,7 @@ def _derivatives(nearby: Function, point: np.ndarray, steps: np.ndarray) -> tupl
     return (up - down) / (2 * steps), curvature / np.outer(steps, steps)
 
 
-def find_mode(settle: Callable[[np.ndarray], float], nearby: Function, start: np.ndarray) -> Mode:
-    """Climb by Newton's method.
-
-    `settle` gives the log density at a point, and may prepare `nearby` to give it at rows near it.
-    """
+def _climb(settle: Callable[[np.ndarray], float], nearby: Function, start: np.ndarray) -> Mode:
     point, height = start, settle(start)
     steps = np.full(len(start), 0.02)
     for _ in range(_MAX_STEPS):
@@ -148,3 +156,22 @@ def find_mode(settle: Callable[[np.ndarray], float], nearby: Function, start: np
             return Mode(point, settle(point), root)
         point, height = point + move, higher
     raise CheckError("the mode of its posterior could not be found")
+
+
+def find_modes(
+    settle: Callable[[np.ndarray], float], nearby: Function, starts: Iterable[np.ndarray]
+) -> list[Mode]:
+    """Climb from each start by Newton's method, and return the modes that matter, best first.
+
+    `settle` gives the log density at a point, and may prepare `nearby` to give it at rows near it.
+    Its last call is at the best mode.
+    """
+    best, *others = sorted((_climb(settle, nearby, x) for x in starts), key=lambda m: -m.height)
+    if others:
+        settle(best.point)
+    return [best] + [
+        mode
+        for mode in others
+        if mode.height > best.height - _NEGLIGIBLE_MODE
+        and np.linalg.norm(np.linalg.solve(best.root, mode.point - best.point)) > 1.5
+    ]

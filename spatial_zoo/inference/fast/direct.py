@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from spatial_zoo.inference.fast import importance
-from spatial_zoo.inference.fast.coordinates import Coordinates, Mode, find_mode
+from spatial_zoo.inference.fast.coordinates import Coordinates, Mode, find_modes
 from spatial_zoo.inference.fast.importance import Pool, Proposal, effective
 from spatial_zoo.inference.fast.regression import WorkingRegression
 from spatial_zoo.linalg.stacks import LOG_2PI
@@ -103,10 +103,7 @@ class DirectPosterior:
             regression.linearise(coordinates.values(point[None]))
             return float(nearby(point[None])[0])
 
-        found = [find_mode(settle, nearby, x) for x in coordinates.starts(regression.guesses())]
-        found.sort(key=lambda mode: -mode.height)
-        settle(found[0].point)
-        return [mode for mode in found if mode.height > found[0].height - 12]
+        return find_modes(settle, nearby, coordinates.starts(regression.guesses()))
 
     def _pool(self, size: int, rng: np.random.Generator) -> Pool:
         points, density = self._proposal.draw(size, rng)
@@ -118,7 +115,7 @@ class DirectPosterior:
         log_weights[dropped] = -np.inf
         z, given = self._scores.draw(points, rng)
         values, target = self._regression.log_density(self._coordinates.values(points), z)
-        values |= {name: x for name, x in self._coordinates.free(points).items() if "[" not in name}
+        values |= self._coordinates.variables(points)
         log_weights = np.nan_to_num(log_weights + target - given, nan=-np.inf, neginf=-np.inf)
         return Pool(values | {"points": points, "density": density, "z": z}, log_weights)
 
@@ -132,4 +129,4 @@ class DirectPosterior:
     @one_blas_thread()
     def evidence(self, rng: np.random.Generator) -> tuple[float, float, str]:
         """Return the log marginal likelihood, its error and the method."""
-        return *importance.log_mean(partial(self._pool, rng=rng)), "importance"
+        return *importance.log_evidence(partial(self._pool, rng=rng)), "importance"

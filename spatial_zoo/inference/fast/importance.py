@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
-from spatial_zoo.inference.exact.widths import log_sum
 from spatial_zoo.inference.fast.coordinates import Mode
 from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.linalg.stacks import LOG_2PI
@@ -73,8 +72,8 @@ class Proposal:
     @classmethod
     def fitted(cls, points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Self:
         """Return a proposal near weighted points."""
-        mean = np.average(points, axis=0, weights=weights)
-        covariance = np.atleast_2d(np.cov(points.T, aweights=weights, bias=True))
+        mean = weights @ points / weights.sum()
+        covariance = (points - mean).T * (weights / weights.sum()) @ (points - mean)
         root = np.linalg.cholesky(covariance * (1 + 1e-9 * np.eye(len(mean))))
         chosen = np.linalg.solve(root, (points[resample(weights, _CENTRES, rng)] - mean).T).T
         # Few centres have a mean and a spread of their own, which are taken out.
@@ -106,8 +105,13 @@ class Proposal:
         heavy = rng.random(size) < _HEAVY
         z[heavy] = student_draws(int(heavy.sum()), d, rng)
         squares = np.vecdot(z, z)
-        terms = (z @ self.centres.T - np.vecdot(self.centres, self.centres) / 2) / _BANDWIDTH**2
-        near = log_sum(terms) - squares / (2 * _BANDWIDTH**2)
+        rows = np.column_stack([z, np.ones(size), squares])
+        columns = [*self.centres.T, -np.vecdot(self.centres, self.centres) / 2, [-0.5] * _CENTRES]
+        # Single precision leaves five digits. Where the terms underflow, the Student-t rules.
+        terms = rows.astype(np.float32) @ np.array(columns, dtype=np.float32)
+        terms *= _BANDWIDTH**-2
+        np.exp(np.maximum(terms, -80, out=terms), out=terms)
+        near = np.log(terms @ np.ones(_CENTRES, np.float32), dtype=float)
         near += np.log((1 - _HEAVY) / _CENTRES / _BANDWIDTH**d) - d * LOG_2PI / 2
         density = np.logaddexp(near, np.log(_HEAVY) + student_density(squares, d))
         return self.mean + z @ self.root.T, density - np.linalg.slogdet(self.root)[1]
@@ -165,7 +169,7 @@ class Pool:
 type Source = Callable[[int], Pool]
 
 
-def log_mean(source: Source) -> tuple[float, float]:
+def log_evidence(source: Source) -> tuple[float, float]:
     """Return the log of the weights' mean and its error, drawing until that is within `TARGET`."""
     pool = source(2_000)
     for _ in range(_MAX_BATCHES):

@@ -7,16 +7,16 @@ Each is predicted before it is computed, which measures the error of the interpo
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import RBFInterpolator
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from spatial_zoo.aliases import Function
 from spatial_zoo.inference.fast.coordinates import Mode
 from spatial_zoo.inference.fast.importance import Pool, Proposal, resample
 from spatial_zoo.inference.fast.result import CheckError
-from spatial_zoo.progress import track
+from spatial_zoo.linalg.scattered import Scattered
 
 _PLENTY, _MAX_NODES = 300, 1_200
 _WORST = 0.1
@@ -37,41 +37,47 @@ class Surface:
     log_prior: Function
     metric: Proposal
 
-    def interpolant(self, values: np.ndarray) -> Function:
-        """Return the function of points that has these `values` at the nodes."""
-        function = RBFInterpolator(self._tree.data, values, kernel="cubic", degree=2)
-        return lambda points: function(self.metric.standardised(points))
+    @cached_property
+    def _scattered(self) -> Scattered:
+        return Scattered(self.metric.standardised(self.nodes))
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.metric.standardised(self.nodes))
-
-    @cached_property
-    def _function(self) -> Function:
+    def _softened(self) -> np.ndarray:
         prior = self.log_prior(self.nodes)
         depth = (self.values + prior).max() - self.values - prior
         softened = np.minimum(depth, _DEPTH) + _DEPTH * np.log(np.maximum(depth / _DEPTH, 1))
-        return self.interpolant(self.values + depth - softened)
+        return self.values - self.values.max() + depth - softened
 
-    def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each point's distance from its nearest node, and which that is."""
-        return self._tree.query(self.metric.standardised(points))
+    def weights(self, points: np.ndarray) -> np.ndarray:
+        """Return the weights that interpolate anything from the nodes, a row for each point."""
+        return self._scattered.weights(self.metric.standardised(points))
 
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        """Return the log of likelihood times prior."""
-        distance, node = self.nearest(points)
+    def at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the log of likelihood times prior ("height"), and each point's nearest "node"."""
+        found, distance, node = self._scattered.at(self.metric.standardised(points), self._softened)
+        # The values are taken from their peak, since the weights' rounding grows with their size.
+        found += self.values.max()
         beyond = np.maximum(distance - _TRUSTED, 0)
         # Far out, a polynomial could rise without end.
-        likelihood = np.minimum(self._function(points), self.values[node] + 3 * (1 + distance) + 9)
-        return likelihood + self.log_prior(points) - 2 * beyond**2
+        likelihood = np.minimum(found, self.values[node] + 3 * (1 + distance) + 9)
+        height = likelihood + self.log_prior(points) - 2 * beyond**2
+        return {"points": points, "height": height, "node": node, "distance": distance}
 
     def pool(self, proposal: Proposal, size: int, rng: np.random.Generator) -> Pool:
-        """Return weighted draws, under the name "points"."""
+        """Return weighted draws, with all that `at` gives and the proposal's log "density"."""
         points, density = proposal.draw(size, rng)
+        values = self.at(points) | {"density": density}
         # Beyond its nodes the surface falls as a Normal density does, and the proposal slower.
-        return Pool(
-            {"points": points, "density": density}, self.log_density(points) - density, True
-        )
+        return Pool(values, values["height"] - density, True)
+
+
+class Explored(NamedTuple):
+    """A surface, a proposal that fits its posterior, a pool from that, and the surface's error."""
+
+    surface: Surface
+    proposal: Proposal
+    pool: Pool
+    error: float
 
 
 def _first_nodes(mode: Mode, rng: np.random.Generator) -> np.ndarray:
@@ -82,27 +88,28 @@ def _first_nodes(mode: Mode, rng: np.random.Generator) -> np.ndarray:
     return mode.point + z @ mode.root.T
 
 
-def _least_covered(surface: Surface, points: np.ndarray, count: int) -> np.ndarray:
-    """Choose points that are far from the nodes and from each other, and yet probable."""
-    density = surface.log_density(points)
-    appeal = np.exp((density - density.max()) / 7)
-    z = surface.metric.standardised(points)
-    distance, chosen = surface.nearest(points)[0], []
+def _least_covered(pool: Pool, z: np.ndarray, taken: np.ndarray, count: int) -> list[int]:
+    """Choose draws that are far from the nodes and from each other, and yet probable."""
+    height, distance = pool.values["height"], np.minimum(pool.values["distance"], 2 * _TRUSTED)
+    appeal = np.exp((height - height.max()) / 7)
+    appeal[taken] = 0
+    chosen: list[int] = []
     for _ in range(count):
-        chosen.append(np.argmax(np.minimum(distance, 2 * _TRUSTED) * appeal))
-        distance = np.minimum(distance, np.linalg.norm(z - z[chosen[-1]], axis=1))
-    return points[chosen]
+        chosen.append(int(np.argmax(distance * appeal)))
+        distance = np.minimum(distance, cdist(z[chosen[-1:]], z)[0])
+    return chosen
 
 
 def explore(
-    evaluate: Callable[[np.ndarray], float],
+    evaluate: Callable[[np.ndarray, np.ndarray | None], np.ndarray],
     log_prior: Function,
     modes: Sequence[Mode],
     tolerance: float,
-) -> tuple[Surface, Proposal, float]:
-    """Return the surface, a proposal that fits its posterior, and its error in the log density.
+) -> Explored:
+    """Add nodes until the error in the log density is within `tolerance`.
 
-    `evaluate` is called once for each node, in their order, and gives -inf where it fails.
+    `evaluate` takes rows of new nodes, with their `Surface.weights` on the earlier ones if there
+    are any. It gives -inf where it fails, and the others become nodes in that order.
     """
     # The nodes are part of the approximation, not of the answer, so their seed is fixed.
     rng = np.random.default_rng(0)
@@ -110,12 +117,13 @@ def explore(
     d = len(proposal.mean)
     nodes, values, tried = np.empty((0, d)), np.empty(0), 0
 
-    def add(points: np.ndarray) -> np.ndarray:
+    def add(points: np.ndarray, surface: Surface | None = None) -> np.ndarray:
         nonlocal nodes, values, tried
         tried += len(points)
         possible = np.isfinite(log_prior(points))
         found = np.full(len(points), -np.inf)
-        found[possible] = [evaluate(x) for x in track(points[possible], "Approximating")]
+        weights = None if surface is None else surface.weights(points[possible])
+        found[possible] = evaluate(points[possible], weights)
         nodes = np.vstack([nodes, points[np.isfinite(found)]])
         values = np.append(values, found[np.isfinite(found)])
         return found
@@ -127,9 +135,9 @@ def explore(
     for _ in range(60):
         surface = Surface(nodes, values, log_prior, proposal)
         pool = surface.pool(proposal, _POOL, rng)
-        points = pool.values["points"]
+        points, distance = pool.values["points"], pool.values["distance"]
         proposal = proposal.refitted(pool, rng)
-        uncovered = pool.weights @ (surface.nearest(points)[0] > _TRUSTED)
+        uncovered = pool.weights @ (distance > _TRUSTED)
         # With many nodes the tolerance eases, up to an error that moves no mean by 0.1 sd.
         ease = max(1, (len(nodes) / _PLENTY) ** 2)
         allowed = min(tolerance * ease, _WORST)
@@ -138,21 +146,19 @@ def explore(
             and uncovered < _UNCOVERED * min(ease, 3)
             and pool.share > 0.2
         ):
-            return surface, proposal, error
+            return Explored(surface, proposal, pool, error)
         if tried > _MAX_NODES or (tried > _PLENTY and error > 5 * _WORST):
             break
 
         count = max(d + 2, len(nodes) // 6)
-        typical = points[np.unique(resample(pool.weights, count, rng))]
-        others = np.setdiff1d(
-            np.arange(_POOL), np.flatnonzero(np.isin(points[:, 0], typical[:, 0]))
-        )
-        new = np.vstack([typical, _least_covered(surface, points[others], count)])
-        missed = np.minimum(add(new) + log_prior(new) - surface.log_density(new), 5)
-        missed = np.abs(np.expm1(missed))
+        z = surface.metric.standardised(points)
+        typical = np.unique(resample(pool.weights, count, rng))
+        remote = _least_covered(pool, z, typical, count)
+        new = np.append(typical, remote)
+        found = add(points[new], surface) + log_prior(points[new])
+        missed = np.abs(np.expm1(np.minimum(found - pool.values["height"][new], 5)))
         error = float(np.sqrt(np.mean(missed[: len(typical)] ** 2)))
         # Each of the other new nodes stands for the draws that are now nearest to it.
-        tree = KDTree(surface.metric.standardised(np.vstack([new[len(typical) :], surface.nodes])))
-        owner = tree.query(surface.metric.standardised(points))[1]
+        owner = np.column_stack([cdist(z, z[remote]), distance]).argmin(axis=1)
         tails = float(np.bincount(owner, pool.weights, count)[:count] @ missed[len(typical) :])
     raise CheckError(f"its posterior is too irregular to interpolate from {len(nodes)} nodes")

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import spatial_zoo as sz
 from spatial_zoo.errors import AccuracyWarning, ModelError, SpatialZooWarning
-from spatial_zoo.inference.fast.importance import Pool, log_mean
+from spatial_zoo.inference.fast.importance import Pool, log_evidence
 from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.linalg import quadrature
 from spatial_zoo.linalg.factors import DenseFactors, Pattern
@@ -66,8 +66,8 @@ def test_a_prior_far_from_the_proposal_fails_the_check(without_nuts):
 def test_weights_with_a_long_tail_are_refused():
     rng = np.random.default_rng(0)
     with pytest.raises(CheckError):
-        log_mean(lambda size: Pool({}, np.log1p(rng.pareto(1.0, size))))
-    value, error = log_mean(lambda size: Pool({}, np.log1p(rng.pareto(5.0, size))))
+        log_evidence(lambda size: Pool({}, np.log1p(rng.pareto(1.0, size))))
+    value, error = log_evidence(lambda size: Pool({}, np.log1p(rng.pareto(5.0, size))))
     assert abs(value - np.log(5 / 4)) < 4 * error
 
 
@@ -178,7 +178,7 @@ def test_the_sparse_path_agrees_with_the_dense_one(monkeypatch, name):
         return sz.marginal_likelihood(model, random_seed=0).log_value
 
     small = evidence()
-    monkeypatch.setattr("spatial_zoo.inference.fast.gaussian._SMALL", 0)
+    monkeypatch.setattr("spatial_zoo.inference.fast.markov._SMALL", 0)
     assert evidence() == pytest.approx(small, abs=1e-4)
 
 
@@ -210,7 +210,7 @@ def test_factors_follow_dense_algebra(kind):
     assert factors.log_det == pytest.approx(np.linalg.slogdet(K)[1])
     np.testing.assert_allclose(factors.solve(np.eye(40)), inverse, atol=1e-10)
     np.testing.assert_allclose(factors.variances(), np.diag(inverse))
-    assert_moments(factors.correlate(rng.normal(size=(40, 20_000))).T, np.zeros(40), inverse)
+    assert_moments(factors.draw(20_000, rng).T, np.zeros(40), inverse)
 
 
 @pytest.mark.parametrize(

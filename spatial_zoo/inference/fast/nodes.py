@@ -1,0 +1,147 @@
+"""The Normal distribution of the field and beta, solved at points of the scalar parameters."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatial_zoo.aliases import Values
+from spatial_zoo.builder.latent import Approximation
+from spatial_zoo.inference.fast.coordinates import Coordinates, Mode, find_modes
+from spatial_zoo.inference.fast.joint import Joint, Sites
+from spatial_zoo.inference.fast.markov import MarkovAlgebra
+from spatial_zoo.inference.fast.propagation import Propagation
+from spatial_zoo.likelihoods import Latent
+from spatial_zoo.progress import track
+from spatial_zoo.specification.spec import Specification
+
+# Nodes keep their factors, for the draws, until those hold this many numbers.
+_KEPT = 3_000_000
+
+
+@dataclass(frozen=True)
+class Node:
+    """The solution at one point. `log_mass` is what its sites leave out of the log likelihood."""
+
+    values: Values
+    sites: Sites
+    joint: Joint | None
+    log_mass: float
+    log_likelihood: float
+    #: The means, and the log sds.
+    of_gamma: np.ndarray
+    of_x: np.ndarray
+    #: The skewness of each x, which the Normal leaves out.
+    skewness: np.ndarray
+    #: The sites after one more update, as one vector, from which others start.
+    settled: np.ndarray
+
+
+def rows_of(values: Values) -> list[Values]:
+    """Split draws of the scalar parameters into single ones."""
+    count = len(values["sigma"])
+    return [{name: x[i : i + 1] for name, x in values.items()} for i in range(count)]
+
+
+class Nodes(list[Node]):
+    """The nodes of one model, with all that it takes to add another."""
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec = spec
+        self.propagation = None
+        if isinstance(spec.likelihood, Latent):
+            rough = Approximation.of(spec, spec.likelihood)
+            self.algebra = MarkovAlgebra(spec, rough.start)
+            self.propagation = Propagation(self.algebra, spec.likelihood)
+            precision = rough.precision * spec.scored
+            self._first = Sites(precision, precision * (rough.guess - rough.start))
+            self._spread = np.sqrt(rough.variance)
+            own = spec.likelihood.own_priors() or {}
+        else:
+            centre = np.where(spec.missing, np.nanmean(spec.y), spec.y)
+            self.algebra = MarkovAlgebra(spec, centre)
+            self._first = Sites(*np.zeros((2, int(spec.unknown.sum()))))
+            self._spread = spec.equation.residuals(centre).std()
+            own = {}
+        self.coordinates = Coordinates(spec, own)
+        self._has_own = bool(own or spec.likelihood.parameters)
+
+    def _solved(self, values: Values, start: np.ndarray) -> Node | None:
+        sites, log_mass, skewness = Sites(*start.reshape(2, -1)), 0.0, np.zeros(len(start) // 2)
+        try:
+            if self.propagation is None:
+                joint = self.algebra.given(values, sites)
+            else:
+                tilted = self.propagation.run(values, sites)
+                joint, sites, log_mass = tilted.joint, tilted.sites, tilted.log_mass
+                start = np.concatenate(tilted.moved(1.0))
+                skewness = tilted.moments[2] - 3 * tilted.moments[0]
+            coefficients = joint.coefficients
+            value = coefficients.log_evidence + log_mass
+        except np.linalg.LinAlgError:
+            return None
+        if not np.isfinite(value):
+            return None
+        variances = np.vecdot(coefficients.root, coefficients.root)
+        of_gamma = np.array([coefficients.mean, np.log(variances) / 2])
+        of_x = np.array([joint.mean, np.log(joint.sd)])
+        return Node(values, sites, joint, log_mass, value, of_gamma, of_x, skewness, start)
+
+    def joint(self, node: Node) -> Joint:
+        """Return the distribution at a node."""
+        return node.joint or self.algebra.given(node.values, node.sites)
+
+    def modes(self) -> tuple[list[Mode], Node]:
+        """Return the modes of the scalar parameters, and the solution at the best."""
+        coordinates = self.coordinates
+        reached: list[Node] = []
+
+        def settle(point: np.ndarray) -> float:
+            start = reached[0].settled if reached else np.concatenate(self._first)
+            if (node := self._solved(coordinates.values(point[None]), start)) is None:
+                return -np.inf
+            reached[:] = [node]
+            return node.log_likelihood + coordinates.log_prior(point[None])[0]
+
+        def nearby(points: np.ndarray) -> np.ndarray:
+            rows = rows_of(coordinates.values(points))
+            held = [self._held(reached[0], row) if reached else -np.inf for row in rows]
+            return held + coordinates.log_prior(points)
+
+        sigma = self._spread * self.spec.equation.error.typical_scale
+        modes = find_modes(settle, nearby, coordinates.starts({"sigma": sigma}))
+        self._first = reached[0].sites
+        return modes, reached[0]
+
+    def _held(self, node: Node, values: Values) -> float:
+        """Return the log likelihood near a node, up to a constant, with the node's own sites.
+
+        It is stationary in the sites, so holding them leaves its slope right.
+        """
+        try:
+            total = self.algebra.given(values, node.sites).coefficients.log_evidence
+        except np.linalg.LinAlgError:
+            return -np.inf
+        if self.propagation is not None and self._has_own:
+            total += self.propagation.tilted(self.joint(node), values, node.sites).log_mass
+        return total
+
+    def add(self, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+        """Return the log likelihood at points, and keep as nodes those where it is finite.
+
+        The sites start from those that the `weights` on earlier nodes predict.
+        """
+        first, found = np.concatenate(self._first), []
+        known = np.array([node.settled for node in self] or [first])
+        ends = known.min(axis=0), known.max(axis=0)
+        rows = rows_of(self.coordinates.values(points))
+        for i, values in track(enumerate(rows), "Approximating", len(rows)):
+            starts = [first]
+            if weights is not None:
+                predicted = np.minimum(np.maximum(weights[i] @ known, ends[0]), ends[1])
+                starts = [predicted, known[weights[i].argmax()]]
+            node = next(filter(None, (self._solved(values, x) for x in starts)), None)
+            found.append(-np.inf if node is None else node.log_likelihood)
+            if node is not None:
+                kept = len(self) * (self.joint(node).factors.size + len(first)) < _KEPT
+                self.append(node if kept else replace(node, joint=None))
+        return np.array(found)
