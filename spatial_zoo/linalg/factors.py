@@ -63,11 +63,11 @@ class SparseFactors:
         self.order = order
         self.log_det = float(np.log(D).sum())
         self.size = L.nnz + len(D)
-        self._positions = np.empty_like(order)
-        self._positions[order] = np.arange(len(order))
+        self.positions = np.empty_like(order)
+        self.positions[order] = np.arange(len(order))
 
     def _restored(self, ordered: np.ndarray) -> np.ndarray:
-        return ordered.take(self._positions, axis=0)
+        return ordered.take(self.positions, axis=0)
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         X = np.ascontiguousarray(B[self.order])
@@ -80,7 +80,10 @@ class SparseFactors:
         return self._restored(_takahashi(*self.L, self.D))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        X = rng.standard_normal((len(self.D), count))
+        return self.correlate(rng.standard_normal((len(self.D), count)))
+
+    def correlate(self, X: np.ndarray) -> np.ndarray:
+        """Turn columns of standard Normal noise, which are overwritten, into such draws."""
         X *= self.D[:, None] ** -0.5
         _backward(*self.L, X)
         return self._restored(X)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
+from spatial_zoo.aliases import Numbers
 from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.linalg import traces
 from spatial_zoo.linalg.factors import Pattern
@@ -47,7 +48,7 @@ class LogDet:
     def __init__(
         self,
         eigenvalues: np.ndarray,
-        rest: Callable[[float], float] | None,
+        rest: Callable[[float], Numbers] | None,
         bounds: tuple[float, float],
         nodes: int,
     ) -> None:

@@ -9,6 +9,7 @@ from pytensor.gradient import disconnected_type, grad_not_implemented
 from pytensor.graph import Apply, Op, Variable
 from pytensor.raise_op import CheckAndRaise
 from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
 
 from spatial_zoo.aliases import Tensor
 from spatial_zoo.errors import LimitError
@@ -107,6 +108,17 @@ class Product(Action):
     @override
     def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
         return W @ v
+
+
+class Substitute(Action):
+    """(I + W)^-1 v, for a strictly upper triangular W."""
+
+    kernel = "substitute"
+
+    @override
+    def compute(self, W: sparse.csr_array, v: np.ndarray, *scalars: float) -> np.ndarray:
+        whole = sparse.csr_array(W + sparse.eye_array(len(v)))
+        return spsolve_triangular(whole, v, lower=self.transpose, unit_diagonal=True)
 
 
 class Exponential(Action):

@@ -65,6 +65,20 @@ def _action(op: actions.Action, **kwargs: object) -> Callable:
     return action
 
 
+@jax_funcify.register(actions.Substitute)
+def _substitute(op: actions.Substitute, **kwargs: object) -> Callable:
+    def substitute(data: Array, indices: Array, indptr: Array, v: Array) -> Array:
+        W = Links.of(data, indices, indptr)
+
+        def eliminate(x: Array, link: Links) -> tuple[Array, None]:
+            return x.at[link.rows].add(-link.data * x[link.columns]), None
+
+        links = W.transposed if op.transpose else W
+        return jax.lax.scan(eliminate, jnp.asarray(v), links, reverse=not op.transpose)[0]
+
+    return substitute
+
+
 @jax_funcify.register(actions.Expanded)
 def _expanded(op: actions.Expanded, **kwargs: object) -> Callable:
     series = jax.custom_jvp(jax_kernels.expanded)

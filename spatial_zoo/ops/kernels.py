@@ -94,6 +94,21 @@ def product(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
 
 
 @compiled
+def substitute(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
+    """Return (I + W)^-1 v for a strictly upper triangular W, or the same for W'."""
+    data, indices, indptr = W
+    out = v.copy()
+    for step in range(len(v)):
+        i = step if transpose else len(v) - 1 - step
+        for link in range(indptr[i], indptr[i + 1]):
+            if transpose:
+                out[indices[link]] -= data[link] * out[i]
+            else:
+                out[i] -= data[link] * out[indices[link]]
+    return out
+
+
+@compiled
 def exponential(W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float) -> np.ndarray:
     """Return exp(rho W) v, as `series.exponential` does."""
     steps, degree = _schedule(norm, rho)

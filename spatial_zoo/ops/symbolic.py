@@ -9,8 +9,10 @@ import pytensor.tensor as pt
 from numpy.polynomial import chebyshev
 
 from spatial_zoo.aliases import Scalar, Tensor
-from spatial_zoo.linalg.logdet import PANELS, REACH, WIDTH
+from spatial_zoo.linalg.laplacian import Laplacian
+from spatial_zoo.linalg.logdet import PANELS, REACH, WIDTH, LogDet
 from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.linalg.parts import Parts
 from spatial_zoo.linalg.series import TOLERANCE
 from spatial_zoo.ops import actions, dispatch, rewrites  # noqa: F401  (two register themselves)
 from spatial_zoo.processes import Algebra
@@ -99,6 +101,8 @@ class Symbolic(Algebra):
     gradient_tolerance: Scalar = TOLERANCE
 
     exp = staticmethod(pt.exp)
+    log = staticmethod(pt.log)
+    ones = staticmethod(pt.ones)
 
     @override
     def product(self, W: Matrix, v: Tensor) -> Tensor:
@@ -125,6 +129,30 @@ class Symbolic(Algebra):
         return panel_function(
             f"{W.key} log_det", lambda: W.log_det.for_sampler().table(), W.bounds, rho
         )
+
+    @override
+    def totals(self, parts: Parts, v: Tensor) -> Tensor:
+        return pt.zeros(len(parts.sizes))[parts.labels].inc(v * parts.member)[parts.labels]
+
+    @override
+    def blend(self, laplacian: Laplacian, t: Scalar, v: Tensor, exponent: float) -> Tensor:
+        step = (1 - t) * laplacian.diagonal.max()
+        v = v - self.means(laplacian.parts, v)
+        v = self.power(laplacian.walk, step / (step + t), v, exponent) * (step + t) ** exponent
+        return v - self.means(laplacian.parts, v)
+
+    @override
+    def blend_log_det(self, laplacian: Laplacian, t: Scalar) -> Tensor:
+        def table() -> np.ndarray:
+            return LogDet(np.empty(0), laplacian.log_det_of, (0.0, 1.0), _COEFFICIENTS).table()
+
+        return panel_function(f"{laplacian.key} log_det", table, (0.0, 1.0), t)
+
+    @override
+    def intrinsic(self, laplacian: Laplacian, e: Tensor) -> Tensor:
+        factors = laplacian.grounded
+        free = actions.Substitute()(*factors.L, e / np.sqrt(factors.D))[factors.positions]
+        return free - self.means(laplacian.parts, free)
 
 
 SYMBOLIC = Symbolic()

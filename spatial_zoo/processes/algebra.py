@@ -10,7 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from spatial_zoo.linalg import logdet, series
+from spatial_zoo.linalg.laplacian import Laplacian
 from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.linalg.parts import Parts
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class Algebra:
 
     drop: float = field(default=1e-10, kw_only=True)
     exp: ClassVar[Any] = staticmethod(np.exp)
+    log: ClassVar[Any] = staticmethod(np.log)
+    ones: ClassVar[Any] = staticmethod(np.ones)
 
     def scale(self, factors: np.ndarray | None, v: Any) -> Any:
         """Return diag(factors) v; None stands for ones."""
@@ -61,6 +65,27 @@ class Algebra:
     def log_det(self, W: Matrix, rho: Any) -> Any:
         """Return log|I - rho W|."""
         return W.log_det(rho)
+
+    def totals(self, parts: Parts, v: Any) -> Any:
+        """Return `Parts.totals`."""
+        return parts.totals(v)
+
+    def means(self, parts: Parts, v: Any) -> Any:
+        """Return, at each member of a part, the mean of v over that part."""
+        return self.scale(parts.shares, self.totals(parts, v))
+
+    def blend(self, laplacian: Laplacian, t: Any, v: Any, exponent: float) -> Any:
+        """Return ((1 - t) R + t I)^exponent v, without the parts' means."""
+        return laplacian.apply(lambda x: (x + t * (1 - x)) ** exponent, v)
+
+    def blend_log_det(self, laplacian: Laplacian, t: Any) -> Any:
+        """Return the log-determinant of that matrix, without the parts' means."""
+        return laplacian.log_det_of(t)
+
+    def intrinsic(self, laplacian: Laplacian, e: Any) -> Any:
+        """Turn standard Normal noise into a field whose covariance is R^+."""
+        free = laplacian.grounded.correlate(e.reshape(len(e), -1).copy())
+        return laplacian.centred(free).reshape(e.shape)
 
 
 def _nearly_dense(v: Any) -> bool:

@@ -43,6 +43,10 @@ class Process:
     dependent: ClassVar[bool] = True
     #: Whether rho is confined to the range in which I - rho W is invertible.
     bounded: ClassVar[bool] = True
+    #: Whether it needs a graph.
+    spatial: ClassVar[bool] = True
+    #: Whether its log-determinant comes from W's table of log|I - rho W|, which may be stochastic.
+    tabulated: ClassVar[bool] = True
     #: F as an equation shows it.
     written: ClassVar[str] = ""
 
@@ -116,7 +120,7 @@ class Process:
 
         The search leaves this part only where the posterior does, which saves factorisations.
         """
-        if not self.W.log_det.costly:
+        if not (self.tabulated and self.W.log_det.costly):
             return self.bounds
         low, high = from_line(np.array([-1.99, 5.99] if wide else [0.01, 1.99]), self.bounds)
         return low, high
@@ -157,6 +161,18 @@ class Process:
         """Return (M'M)^-1 v."""
         return self.solve(rho, self.solve_transposed(rho, v))
 
+    def precisions(self, rho: float) -> np.ndarray | None:
+        """Return the diagonal of M'M, if M'M is not sparse and yet that is known."""
+        return None
+
+    def noise(self, rho: Scalar, innovations: Callable[[], Operand], on: Algebra) -> Operand:
+        """Draw u / sigma, from as many vectors of `innovations` as it takes."""
+        return self.solve(rho, innovations(), on)
+
+    def level_variance(self, rho: Scalar, on: Algebra) -> Scalar:
+        """Return n times the variance of the level of u / sigma, given the rest of it."""
+        return self.W.n / self.quadratic(rho, on.ones(self.W.n), on)
+
     def quadratic(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return v' M'M v, for each column of v."""
         return (self.apply(rho, v, on) ** 2).sum(axis=0)
@@ -165,6 +181,15 @@ class Process:
         """Return log|M|."""
         scaling = 0.0 if self.scale is None else np.log(self.scale).sum()
         return self.filter_log_det(rho, on) + scaling
+
+    @property
+    def rank(self) -> int:
+        """The number of dimensions in which the errors are free."""
+        return self.W.n
+
+    def confined(self, e: Operand, on: Algebra = NUMERIC) -> Operand:
+        """Return the part of innovations, or of scaled errors, that lies in those dimensions."""
+        return e
 
     @property
     def inverse_scale(self) -> np.ndarray | None:
@@ -217,8 +242,7 @@ class Process:
 class Independent(Process):
     """F = I. Every method ignores rho, for which callers pass zero."""
 
-    dependent = False
-    bounded = False
+    dependent = bounded = spatial = tabulated = False
 
     @override
     def filter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:

@@ -17,7 +17,8 @@ from spatial_zoo.processes.base import Process
 _DENSE = 1_000
 
 
-def _adjacency(links: sparse.csr_array) -> sparse.csr_array:
+def adjacency(links: sparse.csr_array) -> sparse.csr_array:
+    """Return the matrix with a 1 for each link."""
     return sparse.csr_array((np.ones(links.nnz), links.indices, links.indptr), links.shape)
 
 
@@ -48,7 +49,7 @@ class Conditional(Process):
             )
             links = links - sparse.diags_array(links.diagonal(), format="csr")
             links.eliminate_zeros()
-        A = _adjacency(links)
+        A = adjacency(links)
         if A.nnz == 0:
             raise WeightsError("The weights link no two places. Use a graph with neighbours.")
         if one_way := (A != A.T).nnz // 2:
@@ -133,7 +134,7 @@ class HomogeneousCAR(Conditional):
     @classmethod
     @override
     def on(cls, W: Matrix) -> Self:
-        return cls(prepare(_adjacency(W.csr)))
+        return cls(prepare(adjacency(W.csr)))
 
 
 class WeightedCAR(Conditional):
@@ -146,7 +147,7 @@ class WeightedCAR(Conditional):
     def on(cls, W: Matrix) -> Self:
         root, A = _root_degrees(W), W.csr
         data = 1 / (np.repeat(root, np.diff(A.indptr)) * root[A.indices])
-        similar = Process.weights_from(_adjacency(A), standardize=True)
+        similar = Process.weights_from(adjacency(A), standardize=True)
         S = prepare(sparse.csr_array((data, A.indices, A.indptr), A.shape), similar)
         return cls(S, root)
 
@@ -159,4 +160,4 @@ class AutocorrelationCAR(Conditional):
     @classmethod
     @override
     def on(cls, W: Matrix) -> Self:
-        return cls(prepare(_adjacency(W.csr)), _root_degrees(W))
+        return cls(prepare(adjacency(W.csr)), _root_degrees(W))

@@ -28,7 +28,7 @@ class Exponential(Process):
     into pieces, each expanded about its own centre when a search first reaches it.
     """
 
-    bounded = False
+    bounded = tabulated = False
     written = "exp(rho W)"
 
     @override

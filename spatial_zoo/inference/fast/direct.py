@@ -6,6 +6,8 @@ draw is made of scalar parameters and standard scores z, which a regression turn
 proposal for both is fitted to the posterior in a few rounds.
 """
 
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,14 +15,16 @@ import numpy as np
 
 from spatial_zoo.inference.fast import importance
 from spatial_zoo.inference.fast.coordinates import Coordinates, Mode, find_modes
-from spatial_zoo.inference.fast.importance import Pool, Proposal, effective
+from spatial_zoo.inference.fast.importance import Pool, Proposal, Source, effective
 from spatial_zoo.inference.fast.regression import WorkingRegression
+from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.linalg.threads import one_blas_thread
 from spatial_zoo.specification.spec import Specification
 
 _HEAVY = 0.15
 _MAX_ROUNDS = 14
+_LARGE_POOL = 30_000
 
 
 def _shrunk(change: np.ndarray, noise: float) -> np.ndarray:
@@ -119,14 +123,24 @@ class DirectPosterior:
         log_weights = np.nan_to_num(log_weights + target - given, nan=-np.inf, neginf=-np.inf)
         return Pool(values | {"points": points, "density": density, "z": z}, log_weights)
 
+    def _checked[T](self, job: Callable[[Source], T], rng: np.random.Generator) -> T:
+        """Do a job; if it fails its check, once more with a proposal fitted to a larger pool."""
+        try:
+            return job(partial(self._pool, rng=rng))
+        except CheckError:
+            # A copy leaves the next call, with the same seed, the same draws.
+            other = copy(self)
+            other._adapt(self._pool(_LARGE_POOL, rng), rng)
+            return job(partial(other._pool, rng=rng))
+
     @one_blas_thread()
     def draw(self, size: int, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], dict]:
         """Return draws by name, and the method with the results of its check."""
-        values, checks = importance.resampled(partial(self._pool, rng=rng), size, rng)
+        values, checks = self._checked(partial(importance.resampled, size=size, rng=rng), rng)
         del values["points"], values["density"], values["z"]
         return values, {"method": "importance"} | checks
 
     @one_blas_thread()
     def evidence(self, rng: np.random.Generator) -> tuple[float, float, str]:
         """Return the log marginal likelihood, its error and the method."""
-        return *importance.log_evidence(partial(self._pool, rng=rng)), "importance"
+        return *self._checked(importance.log_evidence, rng), "importance"

@@ -7,10 +7,12 @@ import numpy as np
 from spatial_zoo.aliases import Values
 from spatial_zoo.builder.latent import Approximation
 from spatial_zoo.inference.fast.coordinates import Coordinates, Mode, find_modes
-from spatial_zoo.inference.fast.joint import Joint, Sites
+from spatial_zoo.inference.fast.intrinsic import IntrinsicAlgebra
+from spatial_zoo.inference.fast.joint import FieldAlgebra, Joint, Sites
 from spatial_zoo.inference.fast.markov import MarkovAlgebra
 from spatial_zoo.inference.fast.propagation import Propagation
 from spatial_zoo.likelihoods import Latent
+from spatial_zoo.processes.laplacian import Intrinsic
 from spatial_zoo.progress import track
 from spatial_zoo.specification.spec import Specification
 
@@ -42,6 +44,12 @@ def rows_of(values: Values) -> list[Values]:
     return [{name: x[i : i + 1] for name, x in values.items()} for i in range(count)]
 
 
+def _algebra(spec: Specification, centre: np.ndarray) -> FieldAlgebra:
+    if isinstance(error := spec.equation.error, Intrinsic):
+        return IntrinsicAlgebra(spec, centre, error)
+    return MarkovAlgebra(spec, centre)
+
+
 class Nodes(list[Node]):
     """The nodes of one model, with all that it takes to add another."""
 
@@ -50,7 +58,7 @@ class Nodes(list[Node]):
         self.propagation = None
         if isinstance(spec.likelihood, Latent):
             rough = Approximation.of(spec, spec.likelihood)
-            self.algebra = MarkovAlgebra(spec, rough.start)
+            self.algebra = _algebra(spec, rough.start)
             self.propagation = Propagation(self.algebra, spec.likelihood)
             precision = rough.precision * spec.scored
             self._first = Sites(precision, precision * (rough.guess - rough.start))
@@ -58,7 +66,7 @@ class Nodes(list[Node]):
             own = spec.likelihood.own_priors() or {}
         else:
             centre = np.where(spec.missing, np.nanmean(spec.y), spec.y)
-            self.algebra = MarkovAlgebra(spec, centre)
+            self.algebra = _algebra(spec, centre)
             self._first = Sites(*np.zeros((2, int(spec.unknown.sum()))))
             self._spread = spec.equation.residuals(centre).std()
             own = {}
