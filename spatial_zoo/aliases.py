@@ -37,7 +37,7 @@ type Weights = (
 )
 #: The name of a column of the data, or its values.
 type Column = str | Sequence[float] | np.ndarray | pd.Series
-type Prior = Tensor | Callable | VariableFactory | str
+type Prior = Tensor | Callable | VariableFactory | str | float
 #: The draws of `fit` or `pymc.sample`, or the estimate of `fit_ml`.
 type Fitted = xr.DataTree | MLResult
 type Function = Callable[[np.ndarray], np.ndarray]

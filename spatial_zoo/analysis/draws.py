@@ -151,8 +151,7 @@ class Draws:
     @cached_property
     def values(self) -> dict[str, np.ndarray]:
         """Every parameter, the fixed ones too, with draws along the first axis."""
-        fixed = {name: np.full(self.size, value) for name, value in self.spec.fixed.items()}
-        return flattened(self.posterior) | fixed
+        return self.spec.with_fixed(flattened(self.posterior))
 
     def typical(self) -> "Draws":
         """Return the posterior mean as one draw; with learned weights, at the commonest count."""
@@ -233,6 +232,8 @@ def _aligned(spec: Specification, posterior: xr.Dataset, own: Iterable[str]) -> 
     needed += [spec.likelihood.unknown] * bool(spec.unknown.any())
     if absent := [name for name in needed if name not in posterior]:
         raise _foreign(f"they lack {listing(absent)}")
+    if varying := [name for name in spec.fixed if name in posterior and name not in own]:
+        raise _foreign(f"they have {listing(varying)}, which this model fixes")
     others = {"rho", "rho_error", "nu", "decay", "neighbors", "field", "width"} - {*needed, *own}
     if extra := sorted(others & set(posterior)):
         raise _foreign(f"they have {listing(extra)}, which this model has not")
@@ -249,7 +250,7 @@ def _aligned(spec: Specification, posterior: xr.Dataset, own: Iterable[str]) -> 
             if len(order) != posterior.sizes[dim] or (order < 0).any():
                 raise _foreign(f"their {dim} labels are {listing(posterior.indexes[dim])}")
             posterior = posterior.isel({dim: order})
-    for name, process in spec.processes.items():
+    for name, process in spec.free_processes.items():
         low, high = process.bounds
         if not ((posterior[name] > low) & (posterior[name] < high)).all():
             raise _foreign(f"their {name} leaves this model's range ({low:.4g}, {high:.4g})")

@@ -11,7 +11,7 @@ from spatial_zoo.builder.estimate import BetaEstimate, given_field
 from spatial_zoo.builder.labels import as_coords
 from spatial_zoo.builder.latent import Approximation, Standardise
 from spatial_zoo.builder.snapshot import attach
-from spatial_zoo.errors import ModelError
+from spatial_zoo.errors import ModelError, listing
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.ops.distributions import Between, data
 from spatial_zoo.ops.internals import asked_by_smc
@@ -25,10 +25,16 @@ def build(spec: Specification) -> pm.Model:
     coords = {"coef": spec.names, **as_coords(spec)}
     with pm.Model(model=None, coords=coords) as model:
         p = {name: prior.create(name) for name, prior in spec.priors.scalars.items()}
+        p |= {name: data(value) for name, value in spec.fixed.items()}
         if isinstance(spec.likelihood, Latent):
             _add_latent(model, SymbolicEquation(spec), spec.likelihood, p)
         else:
             _add_direct(model, SymbolicEquation(spec), p)
+    if taken := [name for name in spec.fixed if name in model.named_vars]:
+        raise ModelError(
+            f"This model fixes {listing(taken)}, and a function of yours makes a variable of that "
+            "name. Give the variable another."
+        )
     attach(model, spec)
     return model
 

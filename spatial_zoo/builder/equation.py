@@ -17,19 +17,15 @@ from spatial_zoo.specification.spec import Specification
 
 
 class SymbolicEquation:
-    """field = L^-1 (mean + sigma M^-1 e). Methods take the parameters `p` by name."""
+    """field = L^-1 (mean + sigma M^-1 e). Methods take all parameters `p`, fixed or free."""
 
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
         self.n = len(spec.y)
 
-    def _with_fixed(self, p: Parameters) -> Parameters:
-        return {name: data(value) for name, value in self.spec.fixed.items()} | dict(p)
-
     def _graph(self, p: Parameters) -> Any:
         if (learned := self.spec.spatial.learned) is None:
             return None
-        p = self._with_fixed(p)
         table = pt.constant(learned.nearest.astype("uint32"))
         return DecayingNeighbors(table, p["neighbors"], p["decay"])
 
@@ -71,7 +67,7 @@ class SymbolicEquation:
         """Return a random field, with the offset that makes it the response."""
         lag, error = self.processes(p)
         rho, rho_error = self.spec.rhos(p)
-        e = self.spec.likelihood.symbolic_innovations(self.n, self._with_fixed(p), noise)
+        e = self.spec.likelihood.symbolic_innovations(self.n, p, noise)
         u = p["sigma"] * error.solve(rho_error, e, SYMBOLIC)
         return lag.solve(rho, p["mean"] + u, SYMBOLIC) + data(self.spec.likelihood.shift)
 
@@ -88,7 +84,7 @@ class SymbolicEquation:
                 AccuracyWarning,
             )
         u = (lag.apply(rho, value, SYMBOLIC) - p["mean"]) / p["sigma"]
-        total = self.spec.likelihood.symbolic_density(error, rho_error, u, self._with_fixed(p))
+        total = self.spec.likelihood.symbolic_density(error, rho_error, u, p)
         total += lag.log_det(rho, SYMBOLIC) + error.log_det(rho_error, SYMBOLIC)
         total -= self.n * pt.log(p["sigma"])
         return pt.switch(valid & (p["sigma"] > 0) & ~pt.isnan(total), total, -np.inf)

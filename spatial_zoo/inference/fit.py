@@ -150,14 +150,13 @@ def _without_chains(
             str(error), AccuracyWarning if isinstance(error, CheckError) else SpatialZooWarning
         )
         return None
-    for name, process in spec.processes.items():
+    for name, process in spec.free_processes.items():
         if process.bounded:
             process.W.log_det.check(values[name].mean(), max(values[name].std(), 1e-9))
     if isinstance(spec.likelihood, Latent) and spec.missing.any():
         field = values["field"][:, spec.missing]
-        own = values | {name: np.full(size, value) for name, value in spec.fixed.items()}
         values["y_missing"] = spec.likelihood.at(np.flatnonzero(spec.missing)).impute(
-            spec.bounds, field, own, rng
+            spec.bounds, field, spec.with_fixed(values), rng
         )
     return values, attrs
 

@@ -1,12 +1,13 @@
 """The prior presets, and a dict of the user's priors laid over the default."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from spatial_zoo.aliases import Prior
 from spatial_zoo.errors import ModelError, suggestion
 from spatial_zoo.priors import scalars as scalar
 from spatial_zoo.priors.coefficients import BetaPrior
+from spatial_zoo.priors.numbers import check_inside, check_rho, numbers_in
 from spatial_zoo.priors.scalars import ScalarPrior
 from spatial_zoo.priors.user import UserPrior
 from spatial_zoo.priors.widths import WidthPrior
@@ -24,6 +25,8 @@ PRESETS = {
 IMPROPER = ("flat", "jeffreys")
 # These differ in beta alone.
 _SCALED = ("default", "adaptive")
+# These set the other priors too, and keep their meaning when a parameter is fixed.
+_BESIDE_NUMBERS = ("conjugate", "flat")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,8 @@ class Priors:
     beta: BetaPrior
     scalars: Mapping[str, ScalarPrior]
     user: Mapping[str, UserPrior]
+    #: The numbers given in place of priors. `Specification.fixed` has these and all the others.
+    numbers: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def fixed(self) -> bool:
@@ -86,38 +91,55 @@ def _on_sigma(preset: str, scale: float) -> ScalarPrior:
     return scalar.reciprocal(scale / 2.5)
 
 
-def _split(priors: Mapping[str, Prior]) -> tuple[str, dict[str, Prior]]:
-    """Return the preset that a dict lies over, and its other entries."""
-    given = dict(priors)
-    if not isinstance(given.get("beta"), str):
-        return "adaptive" if "width" in given and "beta" not in given else "default", given
-    if (preset := str(given.pop("beta"))) not in _SCALED:
-        raise ModelError(
-            f"In a dict of priors, beta can be 'adaptive', 'default' or a prior, not {preset!r}. "
-            "The other presets go alone, as in priors='conjugate'."
-        )
-    return preset, given
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The `priors` option in its parts: a preset, the priors `given` over it, and `numbers`."""
+
+    preset: str
+    given: Mapping[str, Prior]
+    numbers: Mapping[str, float]
+
+    @classmethod
+    def read(cls, priors: str | Mapping[str, Prior]) -> "Request":
+        """Take the option apart."""
+        if not isinstance(priors, Mapping):
+            if not isinstance(priors, str) or priors not in PRESETS:
+                raise ModelError(
+                    f"There is no prior preset {priors!r}. {suggestion(priors, PRESETS)} To change "
+                    "single priors pass a dict, such as {'rho': pm.Normal.dist(0, 0.3)}."
+                )
+            return cls(priors, {}, {})
+        numbers = numbers_in(priors)
+        given = {name: value for name, value in priors.items() if name not in numbers}
+        if not isinstance(given.get("beta"), str):
+            adaptive = "width" in given and "beta" not in given
+            return cls("adaptive" if adaptive else "default", given, numbers)
+        preset = str(given.pop("beta"))
+        if preset not in _SCALED and (preset not in _BESIDE_NUMBERS or given or not numbers):
+            raise ModelError(
+                f"In a dict of priors, beta can be 'adaptive', 'default' or a prior, not "
+                f"{preset!r}. The other presets go alone, as in priors='conjugate'; beside numbers "
+                "and nothing else, beta can also be 'conjugate' or 'flat'."
+            )
+        return cls(preset, given, numbers)
 
 
 def resolve_priors(
-    priors: str | Mapping[str, Prior],
+    request: Request,
     beta: BetaPrior,
     names: Sequence[str],
     processes: Mapping[str, Process],
     sigma: float,
     own: Mapping[str, ScalarPrior],
     weights: object,
+    settled: Collection[str] = (),
 ) -> Priors:
     """Turn the `priors` option into a prior for every parameter of a model.
 
-    `beta`, the scale `sigma` and the likelihood's `own` priors are those of the default.
+    `beta`, the scale `sigma` and the likelihood's `own` priors are those of the default. The
+    likelihood has `settled` some parameters, which get no prior.
     """
-    preset, given = _split(priors) if isinstance(priors, Mapping) else (priors, {})
-    if not isinstance(preset, str) or preset not in PRESETS:
-        raise ModelError(
-            f"There is no prior preset {preset!r}. {suggestion(preset, PRESETS)} To change single "
-            "priors pass a dict, such as {'rho': pm.Normal.dist(0, 0.3)}."
-        )
+    preset = request.preset
     beta = replace(beta, kind=PRESETS[preset])
     bounds = {name: process.bounds for name, process in processes.items()}
     scalars = {name: _on_rho(preset, processes[name]) for name in sorted(processes)}
@@ -129,8 +151,25 @@ def resolve_priors(
     if len(counts) > 1:
         scalars["neighbors"] = scalar.over_counts(counts, None)
 
+    # Learned weights hold their own numbers, as ranges of one value.
+    learned = ("neighbors", "decay") if counts else ()
+    numbers = {name: x for name, x in request.numbers.items() if name not in learned}
+    scalars = {name: prior for name, prior in scalars.items() if name not in settled}
+    for name, number in numbers.items():
+        if name not in scalars:
+            raise ModelError(
+                f"This model has no free parameter {name!r} to fix. {suggestion(name, scalars)}"
+            )
+        if name in processes:
+            check_rho(name, number, processes[name])
+        else:
+            # A share may be zero, which switches its part of the likelihood off.
+            support = scalars[name].support
+            check_inside(name, number, support, zero=support == (0, 1))
+    scalars = {name: prior for name, prior in scalars.items() if name not in numbers}
+
     user = {}
-    for name, value in given.items():
+    for name, value in request.given.items():
         if name == "beta":
             user[name] = UserPrior.read(name, value, {"coef": names}, list(scalars))
             beta = beta.replaced(user[name], names)
@@ -151,4 +190,4 @@ def resolve_priors(
             scalars[name] = scalar.over_counts(counts, user[name])
         else:
             scalars[name] = scalar.from_user(user[name], bounds.get(name, scalar.POSITIVE))
-    return Priors(preset, beta, scalars, user)
+    return Priors(preset, beta, scalars, user, numbers)

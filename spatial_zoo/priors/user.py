@@ -77,7 +77,7 @@ class UserPrior:
         if not hasattr(value, "create_variable") and (
             not callable(value) or isinstance(value, type)
         ):
-            fixed = " To fix nu, pass nu= to the factory." if name == "nu" else ""
+            fixed = "" if coords else f" A number fixes {name}."
             raise ModelError(
                 f"The prior for {name} is {value!r}. Give a distribution such as "
                 "pm.Normal.dist(0, 1), a function (name, dims) -> variable, or an object with "
@@ -166,7 +166,7 @@ def _check_continuous(name: str, dist: Tensor) -> None:
         raise ModelError(
             f"The prior for {name} has a point mass, as a censored, hurdle or Dirac distribution "
             "does, and only a continuous one can be used. For bounds use pm.Truncated. To weigh a "
-            "fixed value, build it as a model of its own and use sz.compare."
+            "fixed value, give that number as the prior of a second model, and use sz.compare."
         )
 
 

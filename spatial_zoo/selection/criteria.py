@@ -76,8 +76,11 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
     values = np.empty((draws.size, len(places)))
     for positions, some in conditional_log_densities(draws):
         values[positions] = some
+    scalars = "sigma", *spec.processes
     tree = {
-        "posterior": draws.posterior[["beta", "sigma", *spec.processes]],
+        "posterior": draws.posterior[
+            ["beta", *(name for name in scalars if name not in spec.fixed)]
+        ],
         "log_likelihood": draws.labelled(values, "y", area=places).to_dataset(),
     }
     return arviz_stats.loo(xr.DataTree.from_dict(tree), pointwise=True)

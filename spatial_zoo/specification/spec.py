@@ -83,8 +83,8 @@ class Specification:
 
     @property
     def fixed(self) -> dict[str, float]:
-        """Parameters that the user has fixed."""
-        values = self.likelihood.fixed
+        """Parameters that the user or the likelihood has fixed, and so are not variables."""
+        values = self.likelihood.fixed | dict(self.priors.numbers)
         if (learned := self.spatial.learned) is not None:
             values |= {"neighbors": learned.neighbors[0], "decay": learned.decay[0]}
         return {name: value for name, value in values.items() if name not in self.priors.scalars}
@@ -108,12 +108,26 @@ class Specification:
         return self.spatial.processes
 
     @property
+    def free_processes(self) -> dict[str, Process]:
+        """Those of them whose parameter is not fixed."""
+        return {name: p for name, p in self.processes.items() if name in self.priors.scalars}
+
+    @property
     def labels(self) -> np.ndarray:
         """The ids of the places, as xarray takes them."""
         return self.index.to_numpy()
 
+    def with_fixed(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return the `draws`, along a first axis, with as many of each fixed parameter."""
+        size = len(next(iter(draws.values())))
+        return dict(draws) | {name: np.full(size, value) for name, value in self.fixed.items()}
+
     def rhos(self, values: Mapping[str, Scalar]) -> tuple[Any, Any]:
-        """Pick the lag and the error parameter out of `values`; zero for a process without one."""
+        """Pick the lag and the error parameter out of `values`, or else out of the fixed ones.
+
+        It is zero for a process without one.
+        """
+        values = {name: np.float64(x) for name, x in self.priors.numbers.items()} | dict(values)
         names = self.model_type.lag_parameter, self.model_type.error_parameter
         lag, error = (np.float64(0) if name is None else values[name] for name in names)
         return lag, error

@@ -9,12 +9,13 @@ from spatial_zoo.aliases import Bounds, Weights
 from spatial_zoo.design import Design, SplineBasis, Splines, build_design, check_rank
 from spatial_zoo.design import numeric_column as column
 from spatial_zoo.design.options import positive_column, refuse_rows
-from spatial_zoo.errors import DataError, FormulaError, ModelError, WeightsError
+from spatial_zoo.errors import DataError, FormulaError, ModelError, WeightsError, listing
 from spatial_zoo.likelihoods import Likelihood, choose_likelihood
 from spatial_zoo.limits import check_places
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.priors.coefficients import BetaPrior
-from spatial_zoo.priors.presets import IMPROPER, resolve_priors
+from spatial_zoo.priors.numbers import narrowed
+from spatial_zoo.priors.presets import IMPROPER, Request, resolve_priors
 from spatial_zoo.processes import Exponential
 from spatial_zoo.specification.graphs import LearnedGraph, read_graphs
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
@@ -36,6 +37,10 @@ def specify(
     durbin = _terms_to_lag(model_type, options.durbin)
     likelihood = choose_likelihood(options.likelihood, vars(options))
     _check_options(model_type, weights, options, likelihood, bool(durbin))
+    request = Request.read(options.priors)
+    _check_priors(request, likelihood)
+    if isinstance(weights, LearnedKNN):
+        weights = narrowed(weights, request.numbers)
     required = [x for x in (options.case_weights, likelihood.setting) if isinstance(x, str)]
     bounded = options.censored is not None and options.missing == "raise"
     missing = "impute" if bounded else options.missing
@@ -71,9 +76,17 @@ def specify(
     seen = ~np.isnan(y)
     scales = likelihood.at(seen).scales(y[seen], design.intercept)
     beta = BetaPrior.default(scales, design.intercept, spatial.block_sizes(design.intercept))
-    own = {k: prior for k, prior in likelihood.parameters.items() if k not in likelihood.fixed}
     sigma = scales.sigma * spatial.typical.error.typical_scale
-    priors = resolve_priors(options.priors, beta, names, spatial.processes, sigma, own, weights)
+    priors = resolve_priors(
+        request,
+        beta,
+        names,
+        spatial.processes,
+        sigma,
+        likelihood.parameters,
+        weights,
+        likelihood.fixed,
+    )
     bounds = _bounds(design, data, likelihood, options)
     crs = getattr(data, "crs", None) if points is not None and options.coordinates is None else None
     spec = Specification(
@@ -120,11 +133,6 @@ def _check_options(
             f"{model_type.name} cannot learn its weights: LearnedKNN works with {able}, whose "
             "determinant is the same for every graph. Or compare fixed sz.weights.knn graphs."
         )
-    if likelihood.latent and any(options.priors == name for name in IMPROPER):
-        raise ModelError(
-            f"priors={options.priors!r} gives an improper posterior for the scale of a latent "
-            "field. Use priors='default', 'conjugate' or a dict of proper priors."
-        )
     if options.censored is not None and options.missing == "drop":
         raise ModelError(
             "censored= keeps the missing responses that missing='drop' would remove. Use "
@@ -134,6 +142,37 @@ def _check_options(
         raise ModelError(
             "censored= needs a built-in likelihood. In a function of your own, return "
             "pm.Censored.dist(...) and record the bound as the response."
+        )
+
+
+def _check_priors(request: Request, likelihood: Likelihood) -> None:
+    for name, value in likelihood.fixed.items():
+        if name not in {*request.given, *request.numbers}:
+            continue
+        if name == likelihood.option:
+            raise ModelError(
+                f"{name}={value:g} fixes {name}, and priors names it too. Keep one of the two."
+            )
+        raise ModelError(
+            f"likelihood={likelihood.name!r} fixes {name} at {value:g}, since its responses say "
+            f"nothing of {name}. Take {name} out of priors."
+        )
+    known = ("rho", "rho_error", "sigma", "neighbors", "decay", *likelihood.parameters)
+    if likelihood.open_ended and (others := [x for x in request.numbers if x not in known]):
+        raise ModelError(
+            f"priors cannot fix {listing(others)}. For a parameter of your likelihood function, "
+            "write the number in the function, in place of the variable."
+        )
+    scaled = "sigma" in {*likelihood.fixed, *request.numbers}
+    if likelihood.latent and request.preset in IMPROPER and not scaled:
+        raise ModelError(
+            f"priors={request.preset!r} gives an improper posterior for the scale of a latent "
+            "field. Use priors='default', 'conjugate' or a dict of proper priors."
+        )
+    if scaled and request.preset == "jeffreys":
+        raise ModelError(
+            "priors='jeffreys' is derived for a Normal response with a free sigma, and this model "
+            "fixes sigma. Use priors='flat' or 'default'."
         )
 
 

@@ -96,7 +96,7 @@ def impute(
     spec: Specification, likelihood: Latent, posterior: xr.Dataset, rng: np.random.Generator
 ) -> xr.DataArray:
     """Draw the missing responses, within their bounds, from the posterior of the field."""
-    values = flattened(posterior)
+    values = spec.with_fixed(flattened(posterior))
     absent = np.flatnonzero(spec.missing)
     draws = likelihood.at(absent).impute(spec.bounds, values["field"][:, absent], values, rng)
     shaped = draws.reshape(posterior.sizes["chain"], -1, len(absent))
