@@ -34,6 +34,7 @@ priors : str or dict, default "default"
     default. Each is an unnamed PyMC distribution, a function ``(name, dims) -> variable``, or an
     object with ``create_variable(name)``; that of ``beta`` may be "adaptive". The adaptive prior
     learns a ``width`` for each block of columns: use it to compare models whose columns differ.
+    A number fixes a scalar parameter, as in ``{{"rho": 0.5}}``, which is then not a variable.
 likelihood : str or callable, default "normal"
     "normal" or "student_t" for the innovations. With "poisson", "negative_binomial", "binomial",
     "bernoulli" or a function ``(field, data) -> unnamed distribution``, the equation describes a
@@ -65,8 +66,8 @@ trials : str or array_like, optional
 Returns
 -------
 pymc.Model
-    With the variables ``beta`` (dim ``coef``), ``sigma``, any others of the equation, and the
-    observed ``y`` (dim ``area``).
+    With the variables ``beta`` (dim ``coef``), ``sigma`` and any others of the equation that are
+    not fixed, and the observed ``y`` (dim ``area``).
 """
 _ERROR_WEIGHTS = """error_weights : libpysal Graph or W, or SciPy or NumPy matrix, optional
     W2, if the errors have another graph than the response.

@@ -12,6 +12,8 @@ from spatial_zoo.aliases import Seed, Weights
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.design import numeric_column
 from spatial_zoo.errors import ModelError, listing, suggestion
+from spatial_zoo.priors.numbers import Range
+from spatial_zoo.priors.scalars import POSITIVE
 from spatial_zoo.seeds import generator
 from spatial_zoo.specification.options import Options
 from spatial_zoo.specification.spec import Specification
@@ -40,8 +42,8 @@ def simulate(
     random_seed : int or Generator, optional
     **parameters
         ``beta``, in the order of the model's ``coef`` or as a dict by name; ``sigma``; and those
-        of ``rho``, ``rho_error``, ``nu``, ``alpha``, ``neighbors`` and ``decay`` that it has.
-        With a factory, its options too.
+        of ``rho``, ``rho_error``, ``nu``, ``alpha``, ``extra_zeros``, ``neighbors`` and ``decay``
+        that it has. One that the model fixes may be left out. With a factory, its options too.
 
     Returns
     -------
@@ -101,8 +103,9 @@ def _checked(spec: Specification, parameters: dict[str, Any]) -> dict[str, Any]:
     if values["beta"].shape != (len(spec.names),) or not np.isfinite(values["beta"]).all():
         raise ModelError(f"beta needs one number for each of {listing(spec.names, most=40)}.")
 
-    positive = dict.fromkeys(("sigma", *spec.likelihood.parameters), (0.0, np.inf))
-    for name, (low, high) in (positive | spec.ranges).items():
-        if name in values and not (np.ndim(values[name]) == 0 and low < values[name] < high):
-            raise ModelError(f"{name} must be one number inside ({low:.6g}, {high:.6g}).")
+    own = {name: Range.under(prior) for name, prior in spec.likelihood.parameters.items()}
+    ranges = {name: Range(*ends) for name, ends in ({"sigma": POSITIVE} | spec.ranges).items()}
+    for name, allowed in (ranges | own).items():
+        if np.ndim(values[name]) or values[name] not in allowed:
+            raise ModelError(f"{name} must be one number inside {allowed}.")
     return values

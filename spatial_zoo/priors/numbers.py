@@ -1,12 +1,15 @@
 """A number in place of a prior, which fixes the parameter."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Real
+from typing import Self
 
 import numpy as np
 
 from spatial_zoo.aliases import Prior
-from spatial_zoo.errors import ModelError, listing
+from spatial_zoo.errors import ModelError, listing, suggestion
+from spatial_zoo.priors.scalars import ScalarPrior
 from spatial_zoo.processes import Process
 from spatial_zoo.weights import LearnedKNN
 
@@ -41,24 +44,53 @@ def numbers_in(priors: Mapping[str, Prior]) -> dict[str, float]:
     return numbers
 
 
-def check_rho(name: str, value: float, process: Process) -> None:
-    """Refuse a value at which the process is singular, or cannot be computed."""
-    if process.bounded:
-        check_inside(name, value, process.bounds)
-    else:
-        check_inside(name, value, (-_RHO_LIMIT / process.W.radius, _RHO_LIMIT / process.W.radius))
+@dataclass(frozen=True)
+class Range:
+    """The values between `low` and `high`, and `low` itself if the range is `closed` there."""
+
+    low: float
+    high: float
+    closed: bool = False
+
+    @classmethod
+    def under(cls, prior: ScalarPrior) -> Self:
+        """Return a default prior's range. A share may be zero, which switches its part off."""
+        return cls(*prior.support, closed=prior.support == (0, 1))
+
+    @classmethod
+    def of_rho(cls, process: Process) -> Self:
+        """Return the range in which a process is not singular, and can be computed."""
+        if not process.bounded:
+            return cls(-_RHO_LIMIT / process.W.radius, _RHO_LIMIT / process.W.radius)
+        # The ends are computed, so one that is 1 may lie a rounding error beyond it.
+        low, high = process.bounds
+        return cls(low + 1e-12 * abs(low), high - 1e-12 * abs(high))
+
+    def __contains__(self, value: float) -> bool:
+        return bool(self.low < value < self.high or (self.closed and value == self.low))
+
+    def __str__(self) -> str:
+        return f"{'[' if self.closed else '('}{self.low:.6g}, {self.high:.6g})"
 
 
-def check_inside(name: str, value: float, bounds: tuple[float, float], zero: bool = False) -> None:
-    """Refuse a value outside the open range, which with `zero` includes its lower end of 0."""
-    low, high = bounds
-    # The ends of rho's range are computed, so -1 may lie a rounding error inside it.
-    slack = 1e-12 * np.abs(np.nan_to_num(bounds, posinf=0, neginf=0))
-    if not (low + slack[0] < value < high - slack[1] or (zero and value == 0)):
-        span = f"{'[' if zero else '('}{low:.6g}, {high:.6g})"
-        raise ModelError(
-            f"{name} cannot be fixed at {value:.12g}: its range is {span}. Choose a number inside."
+def check_numbers(
+    numbers: Mapping[str, float],
+    defaults: Mapping[str, ScalarPrior],
+    processes: Mapping[str, Process],
+) -> None:
+    """Refuse a number outside its range, or for a parameter that has none of the `defaults`."""
+    for name, value in numbers.items():
+        if name not in defaults:
+            hint = suggestion(name, defaults) if defaults else "Take it out of priors."
+            raise ModelError(f"This model has no free parameter {name!r} to fix. {hint}")
+        allowed = (
+            Range.of_rho(processes[name]) if name in processes else Range.under(defaults[name])
         )
+        if value not in allowed:
+            raise ModelError(
+                f"{name} cannot be fixed at {value:.12g}: its range is {allowed}. Choose a number "
+                "inside it."
+            )
 
 
 def narrowed(weights: LearnedKNN, numbers: Mapping[str, float]) -> LearnedKNN:

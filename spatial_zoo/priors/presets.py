@@ -7,7 +7,7 @@ from spatial_zoo.aliases import Prior
 from spatial_zoo.errors import ModelError, suggestion
 from spatial_zoo.priors import scalars as scalar
 from spatial_zoo.priors.coefficients import BetaPrior
-from spatial_zoo.priors.numbers import check_inside, check_rho, numbers_in
+from spatial_zoo.priors.numbers import check_numbers, numbers_in
 from spatial_zoo.priors.scalars import ScalarPrior
 from spatial_zoo.priors.user import UserPrior
 from spatial_zoo.priors.widths import WidthPrior
@@ -155,17 +155,7 @@ def resolve_priors(
     learned = ("neighbors", "decay") if counts else ()
     numbers = {name: x for name, x in request.numbers.items() if name not in learned}
     scalars = {name: prior for name, prior in scalars.items() if name not in settled}
-    for name, number in numbers.items():
-        if name not in scalars:
-            raise ModelError(
-                f"This model has no free parameter {name!r} to fix. {suggestion(name, scalars)}"
-            )
-        if name in processes:
-            check_rho(name, number, processes[name])
-        else:
-            # A share may be zero, which switches its part of the likelihood off.
-            support = scalars[name].support
-            check_inside(name, number, support, zero=support == (0, 1))
+    check_numbers(numbers, scalars, processes)
     scalars = {name: prior for name, prior in scalars.items() if name not in numbers}
 
     user = {}

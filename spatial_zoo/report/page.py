@@ -62,6 +62,7 @@ def _facts(results: Results) -> dict[str, str]:
         "Trials": options.trials,
         "Case weights": options.case_weights,
         "Priors": spec.priors.preset,
+        "Fixed": ", ".join(f"{k} = {x:g}" for k, x in spec.priors.numbers.items()),
         "Seed": results.idata["posterior"].attrs["random_seed"],
     }
     return {name: value for name, value in facts.items() if value}

@@ -74,7 +74,7 @@ def _dependence(results: Results) -> list[Finding]:
         (model_type.lag_parameter, model_type.lag, subject),
         (model_type.error_parameter, model_type.error, "the errors"),
     ):
-        if name is None:
+        if name not in results.spec.free_processes:
             continue
         mean, sd, lower, upper = rows.loc[name, ["mean", "sd", "lower", "upper"]]
         shown = "{} is {}, 95% interval {} to {}".format(name, *numbers([mean, lower, upper], sd))

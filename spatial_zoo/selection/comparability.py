@@ -36,6 +36,11 @@ def check_comparable(specs: Mapping[str, Specification]) -> None:
                 "has an arbitrary constant, which cancels only against the same preset. Use one "
                 "preset throughout, or priors='default'."
             )
+        if ("sigma" in first.fixed) != ("sigma" in spec.fixed):
+            raise ComparisonError(
+                f"Of {pair} only one fixes sigma, and priors={presets[0]!r} is improper in the "
+                "other's: its arbitrary constant would decide the comparison. Use priors='default'."
+            )
         if not same_columns(first, spec):
             raise ComparisonError(
                 f"{pair} have different columns in their designs, and priors={presets[0]!r} is "

@@ -52,9 +52,10 @@ def _no_evidence(reason: str) -> ModelError:
 
 def _fast(spec: Specification, rng: np.random.Generator) -> MarginalLikelihood:
     value, error, method = approximate(spec).evidence(rng)
-    for process in spec.processes.values():
+    for name, process in spec.processes.items():
         if process.bounded:
-            error = np.hypot(error, process.W.log_det.error(0.8 * process.bounds[1]))
+            rho = spec.fixed.get(name, 0.8 * process.bounds[1])
+            error = np.hypot(error, process.W.log_det.error(rho))
     return MarginalLikelihood(float(value), float(error), method)
 
 
@@ -130,10 +131,10 @@ def marginal_likelihood(
                 raise _no_evidence(str(reason)) from None
     if idata is None:
         idata = fit(model, method="auto" if spec.exact else "nuts", random_seed=rng)
-    value, error = bridge_sample(model, Draws.of(model, idata, "its evidence").posterior, rng)
+    draws = Draws.of(model, idata, "its evidence")
+    value, error = bridge_sample(model, draws.posterior, rng)
     for name, process in spec.processes.items():
         if process.bounded:
-            error = np.hypot(
-                error, process.W.log_det.for_sampler().error(float(idata.posterior[name].mean()))
-            )
+            rho = float(draws.values[name].mean())
+            error = np.hypot(error, process.W.log_det.for_sampler().error(rho))
     return MarginalLikelihood(value, float(error), "bridge")

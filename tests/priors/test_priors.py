@@ -170,7 +170,7 @@ def test_other_priors_on_beta_enter_the_model_as_given():
         ("conjugat", "Did you mean 'conjugate'"),
         ({"roh": pm.Normal.dist()}, "Did you mean 'rho'"),
         ({"nu": pm.Gamma.dist(2, 1)}, "no free parameter 'nu'"),
-        ({"rho": 0.5}, "Give a distribution"),
+        ({"rho": "0.5"}, "Give a distribution"),
         ({"rho": pm.Normal}, "Give a distribution"),
         ({"rho": pm.Uniform.dist(2, 3)}, "outside its range"),
         ({"rho": pm.NormalMixture.dist([0.5, 0.5], [0, 1], 1)}, "PyMC cannot truncate it"),

@@ -72,6 +72,8 @@ class AdaptiveIntegrand(Integrand):
         """Return the estimate's rough log density, and each block's scan, as tau and its terms."""
         effects = self._effects(fit)
         variance = fit.sse[..., None] / (len(self.spec.y) - len(self.spec.names))
+        if (sigma := self.spec.fixed.get("sigma")) is not None:
+            variance = np.full(variance.shape, sigma**2)
         noise = effects.variances() * variance
         squares = effects.estimate**2
         total = -(np.log1p(noise[..., 0]) + squares[..., 0] / (1 + noise[..., 0])) / 2

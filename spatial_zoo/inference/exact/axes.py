@@ -1,6 +1,7 @@
 """The variables that the exact engine integrates over, each on its unbounded scale t."""
 
 from dataclasses import dataclass
+from typing import override
 
 import numpy as np
 from scipy.special import logsumexp
@@ -61,6 +62,24 @@ class Axis:
                 f"The posterior of {self.name} runs off to {self.value(t @ mass):.3g}, so the data "
                 f"do not pin it down. Give {self.name} a tighter prior, or use fewer terms."
             )
+
+
+@dataclass(frozen=True)
+class FixedAxis(Axis):
+    """A parameter that is fixed at both of its `bounds`: one node, which has all the weight."""
+
+    @override
+    def value(self, t: np.ndarray) -> np.ndarray:
+        return np.full(np.shape(t), self.bounds[0])
+
+    @override
+    def log_weight(self, t: np.ndarray) -> np.ndarray:
+        return np.zeros(np.shape(t))
+
+
+def fixed_axis(name: str, value: float) -> Axis:
+    """Return the axis of a parameter that has one value."""
+    return FixedAxis(name, (value, value), np.zeros_like, np.zeros(1))
 
 
 def _on_line(x: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 Each variable is mapped to the whole line, where the density is smooth and dies away. There the
 trapezoid rule converges geometrically, and a log density is nearly linear between close nodes.
+The last variable may be fixed. It then has a single node, of weight 1.
 """
 
 from collections.abc import Callable, Sequence
@@ -37,7 +38,7 @@ def along(values: np.ndarray, axis: int, reduction: Callable[..., np.ndarray]) -
 
 def trapezoid_weights(nodes: np.ndarray) -> np.ndarray:
     """Return the width of the cell about each node."""
-    return np.diff(cell_edges(nodes))
+    return np.diff(cell_edges(nodes)) if len(nodes) > 1 else np.ones(1)
 
 
 def cell_edges(nodes: np.ndarray) -> np.ndarray:
@@ -80,6 +81,7 @@ class Grid:
         return any(
             ((along(self.values, axis, np.max) > floor) & (np.abs(x) < REACH))[[0, -1]].any()
             for axis, x in enumerate(self.nodes)
+            if len(x) > 1
         )
 
     def coarseness(self, axis: int, coarse: bool) -> float:
@@ -96,6 +98,10 @@ class Grid:
 
     def draw(self, size: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Return independent draws: each axis in turn, given the ones before it."""
+        *others, last = self.nodes
+        if len(last) == 1:
+            free = Grid(others, self.values[..., 0]).draw(size, rng) if others else []
+            return [*free, np.repeat(last, size)]
         tables = [np.maximum(self.values - self.values.max(), -700)]
         for nodes in self.nodes[:0:-1]:
             tables.insert(0, np.log(np.exp(tables[0]) @ trapezoid_weights(nodes)))
@@ -166,8 +172,8 @@ def _runs(nodes: np.ndarray, live: np.ndarray) -> np.ndarray:
 
 
 def fill(runs: np.ndarray, count: int) -> np.ndarray:
-    """Return `count` evenly spaced nodes in each of the `runs`."""
-    return np.concatenate([np.linspace(start, end, count) for start, end in runs])
+    """Return `count` evenly spaced nodes in each of the `runs`; one, if it has no length."""
+    return np.concatenate([np.linspace(a, b, count if a < b else 1) for a, b in runs])
 
 
 def _count(axes: int, coarse: bool) -> int:
@@ -185,6 +191,9 @@ def locate(log_density: LogDensity, starts: Sequence[np.ndarray], coarse: bool) 
         floor = peak - _DEPTH - _slack(values) if np.isfinite(peak) else peak
         settled, runs = True, []
         for axis, x in enumerate(nodes):
+            if len(starts[axis]) == 1:
+                runs.append(np.full((1, 2), x[0]))
+                continue
             profile = along(values, axis, np.max)
             runs.append(run := _runs(x, profile >= floor))
             # Where an end node is near the peak, the mass goes on beyond it.

@@ -9,7 +9,7 @@ import numpy as np
 
 from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.inference.exact import conjugate, grid
-from spatial_zoo.inference.exact.axes import Axis, decay_axis, rho_axis, sigma_axis
+from spatial_zoo.inference.exact.axes import Axis, decay_axis, fixed_axis, rho_axis, sigma_axis
 from spatial_zoo.inference.exact.collapse import Collapse, Regression, between
 from spatial_zoo.linalg.interpolation import chebyshev_nodes
 from spatial_zoo.specification.spec import Specification
@@ -61,12 +61,14 @@ class Integrand:
         return between(fits, np.asarray(values.get("decay", 1.0)), *self._decay_range)
 
     def axes(self) -> list[Axis]:
-        """Return the axes; those that change Z or M come first, and sigma's last."""
-        priors, processes = self.spec.priors.scalars, self.spec.processes
+        """Return the axes; those that change Z or M come first, and sigma's last, even if fixed."""
+        priors, processes = self.spec.priors.scalars, self.spec.free_processes
         axes = [decay_axis(priors["decay"])] if "decay" in priors else []
         wide = len(processes) > 1
         count = 33 if axes else 65
         axes += [rho_axis(name, priors[name], p, wide, count) for name, p in processes.items()]
+        if "sigma" not in priors:
+            return [*axes, fixed_axis("sigma", self.spec.fixed["sigma"])]
         middle = {axis.name: axis.value(np.median(axis.start)) for axis in axes}
         estimate = np.sqrt(self.regression(middle).sse.item() / len(self.spec.y))
         return [*axes, sigma_axis(priors["sigma"], estimate)]

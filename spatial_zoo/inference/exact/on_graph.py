@@ -53,7 +53,7 @@ class GraphPosterior:
             )
 
     def _determinants(self) -> list[tuple[Process, float, float]]:
-        """Return each process that has a log-determinant, with the mean and sd of its rho."""
+        """Return each process that has a log-determinant and a free rho, with its mean and sd."""
         found = []
         for i, axis in enumerate(self.axes):
             process = self.integrand.spec.processes.get(axis.name)
@@ -68,6 +68,10 @@ class GraphPosterior:
         for process, mean, sd in self._determinants():
             versions.version(process.W).check(mean, sd)
             total += abs(float(process.filter_log_det(np.asarray(mean), versions)))
+        spec = self.integrand.spec
+        for name, process in spec.processes.items():
+            if process.bounded and name in spec.fixed:
+                total += abs(float(process.filter_log_det(np.asarray(spec.fixed[name]), versions)))
         return total
 
     def decay_error(self) -> float:
@@ -92,7 +96,7 @@ class GraphPosterior:
         return replace(self.integrand) if large else self.integrand
 
     def draw(self, size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Return independent draws of every parameter."""
+        """Return independent draws of every free parameter."""
         integrand = self.working()
         spec = integrand.spec
         t = np.array(self.grid.draw(size, rng))
@@ -102,7 +106,8 @@ class GraphPosterior:
             for start in range(0, size, step)
         ]
         values = {name: np.concatenate([some[name] for some in batches]) for name in batches[0]}
-        values |= {axis.name: axis.value(row) for axis, row in zip(self.axes, t, strict=True)}
+        rows = zip(self.axes, t, strict=True)
+        values |= {axis.name: axis.value(row) for axis, row in rows if axis.name not in spec.fixed}
         if "neighbors" in spec.priors.scalars:
             values["neighbors"] = np.full(size, integrand.neighbors)
         return values

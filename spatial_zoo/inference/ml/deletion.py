@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 from scipy import linalg, stats
 
-from spatial_zoo.errors import ModelError
+from spatial_zoo.errors import ModelError, listing
 from spatial_zoo.inference.ml.learned import best_weights
 from spatial_zoo.inference.ml.likelihood import gaussian_spec
 from spatial_zoo.inference.ml.polynomial import ClosedForm, Expansion, sum_of_squares
@@ -27,6 +27,11 @@ def _closed_form(model: pm.Model, caller: str) -> tuple[Specification, ClosedFor
             f"{caller} rests on the closed form of mess and mess_durbin, which "
             f"{spec.model_type.name} does not have. Build the smaller model and call "
             "sz.fit_ml on it."
+        )
+    if held := spec.priors.numbers:
+        raise ModelError(
+            f"{caller} estimates rho and sigma again, and this model fixes {listing(held)}. Leave "
+            "them free, or build the smaller model and call sz.fit_ml on it."
         )
     return spec, ClosedForm(spec.spatial.at(best_weights(spec)), spec.y)
 

@@ -11,6 +11,7 @@ from spatial_zoo.errors import BoundaryWarning, ModelError, OptimaWarning, warn
 from spatial_zoo.inference.ml.information import Point, covariance, inverse, observed
 from spatial_zoo.inference.ml.learned import best_weights
 from spatial_zoo.inference.ml.likelihood import (
+    Held,
     estimates,
     gaussian_spec,
     log_likelihood,
@@ -26,14 +27,15 @@ _SCALARS = ("sigma", "rho", "rho_error", "decay", "neighbors")
 
 @obeys_progressbar
 def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
-    """Fit a Gaussian model by maximum likelihood. Its priors play no part.
+    """Fit a Gaussian model by maximum likelihood. Its priors play no part, except numbers.
 
     For ``L(rho) y = Z beta + u`` with ``u ~ Normal(0, sigma^2 Q(rho)^-1)``, and sse the generalised
     least-squares sum of squares at rho, this maximises::
 
         log|L| + log|Q| / 2 - n / 2 (log(2 pi sse / n) + 1)
 
-    over rho, and over the number of neighbours and the decay of learned weights.
+    over rho, and over the number of neighbours and the decay of learned weights. A parameter
+    that a number in ``priors`` fixes is held there, and is not among the estimates.
 
     Parameters
     ----------
@@ -57,7 +59,7 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
     """
     spec = gaussian_spec(model, "fit_ml")
     scalars = [name for name in _SCALARS if name in spec.priors.scalars]
-    if clash := [name for name in scalars if name in spec.names]:
+    if clash := [name for name in (*scalars, *spec.fixed) if name in spec.names]:
         raise ModelError(
             f"The column {clash[0]!r} has the name of a parameter. Rename it in the data, or write "
             f"I({clash[0]}) in the formula."
@@ -90,6 +92,7 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
             spec.spatial,
             weights,
             spec.likelihood.shift,
+            Held.of(spec),
         ),
     )
 
@@ -98,11 +101,13 @@ def _maximum(spec: Specification, weights: dict[str, float]) -> tuple[Point, pd.
     """Search, again if a stochastic log-determinant proves too rough at the maximum."""
     point, model_type = Point(spec, weights), spec.model_type
     names = {"rho": model_type.lag_parameter, "rho_error": model_type.error_parameter}
-    columns = {field: name for field, name in names.items() if name is not None}
+    columns = {field: name for field, name in names.items() if name in spec.free_processes}
     while True:
-        found = pd.DataFrame(local_maxima(point.collapse, point.on), dtype=float)
+        found = pd.DataFrame(local_maxima(point.collapse, point.on, Held.of(spec)), dtype=float)
         optima = found[[*columns, "log_likelihood"]].rename(columns=columns)
-        point = replace(point, values=weights | {name: optima[name][0] for name in spec.processes})
+        point = replace(
+            point, values=weights | {name: optima[name][0] for name in spec.free_processes}
+        )
         rough = [(spec.processes[k], point.values[k], sd) for k, sd in _spreads(point).items()]
         if (closer := point.on.sharpened(rough)) == point.on:
             break
@@ -114,7 +119,7 @@ def _maximum(spec: Specification, weights: dict[str, float]) -> tuple[Point, pd.
 
 def _spreads(point: Point) -> dict[str, float]:
     """Return a standard error for each rho whose log-determinant is stochastic."""
-    processes, values = point.spec.processes, point.values
+    processes, values = point.spec.free_processes, point.values
     rough = [k for k, p in processes.items() if p.bounded and p.W.log_det.error(values[k]) > 0]
     if not rough:
         return {}
@@ -129,10 +134,10 @@ def _interior(point: Point) -> list[str]:
     spec, values, learned = point.spec, point.values, point.spec.spatial.learned
     remedies = {
         name: "Try another graph or another model."
-        for name, process in spec.processes.items()
+        for name, process in spec.free_processes.items()
         if at_end(process, values[name])
     }
-    free = list(spec.processes)
+    free = list(spec.free_processes)
     if learned is not None and (count := values["neighbors"]) > 1:
         counts = learned.neighbors
         if len(counts) > 2 and count in (counts[0], counts[-1]):
@@ -154,9 +159,9 @@ def _interior(point: Point) -> list[str]:
 
 def _dependence_test(point: Point, height: float) -> ChiSquaredTest | None:
     spec = point.spec
-    if not spec.processes:
+    if not (zeros := dict.fromkeys(spec.free_processes, 0.0)):
         return None
-    independent = log_likelihood(point.collapse, 0.0, 0.0, point.on)
-    test = chi_squared(2 * (height - float(independent)), len(spec.processes))
+    independent = log_likelihood(point.collapse, *spec.rhos(zeros), point.on, point.sigma)
+    test = chi_squared(2 * (height - float(independent)), len(zeros))
     estimated = not spec.priors.scalars.keys().isdisjoint(["decay", "neighbors"])
     return replace(test, p_value=np.nan) if estimated else test

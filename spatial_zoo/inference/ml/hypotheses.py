@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spatial_zoo.errors import ComparisonError, ModelError
+from spatial_zoo.inference.ml.likelihood import Held
 from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared
 from spatial_zoo.processes import NUMERIC, Process, Simultaneous
 from spatial_zoo.specification.equation import Equation
@@ -33,30 +34,34 @@ def _spanned(columns: np.ndarray, large: Equation) -> bool:
     return bool((left <= _SAME * np.linalg.norm(columns, axis=0)).all())
 
 
-def _obstacle(small: Equation, large: Equation, order: np.ndarray) -> str | None:
-    """Say why `small`, whose rows `order` are those of `large`, is not a special case of it."""
+def _obstacle(small: Equation, large: Equation, order: np.ndarray, held: Held) -> str | None:
+    """Say why `small`, whose rows `order` are those of `large`, is not a special case of it.
+
+    A parameter that is `held` in the large model cannot make up for a change of scale.
+    """
     n = len(order)
     probe = np.random.default_rng(0).standard_normal(n)
 
-    def agree(own: Process, other: Process, feature: Callable) -> bool:
-        return _proportional(feature(own, probe)[order], feature(other, probe[order]))
+    def agree(own: Process, other: Process, feature: Callable, value: float | None) -> bool:
+        a, b = feature(own, probe)[order], feature(other, probe[order])
+        return _proportional(a, b) if value is None else np.allclose(a, b, _SAME, _SAME)
 
-    def within(own: Process, other: Process) -> bool:
+    def within(own: Process, other: Process, rho: float | None) -> bool:
         same_kind = type(own) is type(other)
-        return not own.dependent or (same_kind and agree(own, other, lambda p, v: p.W.csr @ v))
+        return not own.dependent or (same_kind and agree(own, other, lambda p, v: p.W.csr @ v, rho))
 
-    if not agree(small.error, large.error, lambda p, v: NUMERIC.scale(p.scale, v)):
+    if not agree(small.error, large.error, lambda p, v: NUMERIC.scale(p.scale, v), held.sigma):
         return (
             "they give the places different variances, through case weights or, in wcar and "
             "acar, the numbers of neighbours"
         )
     if not _spanned(small.Z[order], large):
         return "it has columns that the second lacks"
-    if within(small.lag, large.lag) and within(small.error, large.error):
+    if within(small.lag, large.lag, held.rho) and within(small.error, large.error, held.rho_error):
         return None
     # The common factor: the error model is (I - rho W) y = Z beta - W Z rho beta + e.
     error_model = isinstance(small.error, Simultaneous) and not small.lag.dependent
-    if not (error_model and within(small.error, large.lag)):
+    if not (error_model and held.rho is None and within(small.error, large.lag, None)):
         return "it has a spatial process or a graph that the second lacks"
     if not _spanned((small.error.W.csr @ small.Z)[order], large):
         return (
@@ -64,6 +69,23 @@ def _obstacle(small: Equation, large: Equation, order: np.ndarray) -> str | None
             "islands that includes the intercept"
         )
     return None
+
+
+def _check_held(small: Sample, large: Sample) -> None:
+    """Refuse a smaller model that does not fix all that the larger one does, at the same values."""
+    own, other = small.spatial.model_type, large.spatial.model_type
+    values = Held(
+        small.held.rho if own.lag.dependent else 0.0,
+        small.held.rho_error if own.error.dependent else 0.0,
+        small.held.sigma,
+    )
+    names = other.lag_parameter, other.error_parameter, "sigma"
+    for name, value, wanted in zip(names, values, large.held, strict=True):
+        if wanted is not None and value != wanted:
+            raise ComparisonError(
+                f"The second model fixes {name} at {wanted:g} and the first does not, so the first "
+                "is not a special case of it. Compare their aic, or use sz.compare."
+            )
 
 
 def _estimated(weights: LearnedGraph | None) -> bool:
@@ -104,7 +126,8 @@ def likelihood_ratio_test(restricted: MLResult, full: MLResult) -> ChiSquaredTes
 
     The statistic ``2 (l_full - l_restricted)`` is referred to chi-squared, with a degree of freedom
     for each further parameter. Nesting is checked on the columns, processes and graphs themselves,
-    and includes the common-factor test of `sem` within `sdm`.
+    and includes the common-factor test of `sem` within `sdm`. To test a value of rho or sigma, fix
+    it in the first model's ``priors``.
 
     Parameters
     ----------
@@ -140,10 +163,11 @@ def likelihood_ratio_test(restricted: MLResult, full: MLResult) -> ChiSquaredTes
             f"The first model has {len(restricted.params)} parameters and the second "
             f"{len(full.params)}, so the first is not a restriction of the second. {remedy}"
         )
+    _check_held(small, large)
     _check_learned(small.spatial.learned, large.spatial.learned)
     weights = small.weights if _estimated(large.spatial.learned) else large.weights
     pair = small.spatial.at(small.weights), large.spatial.at(weights)
-    if reason := _obstacle(*pair, order):
+    if reason := _obstacle(*pair, order, large.held):
         raise ComparisonError(
             f"The first model is not a special case of the second: {reason}. Compare their aic, "
             "or use sz.compare."
@@ -181,7 +205,9 @@ def hausman_test(result: MLResult) -> ChiSquaredTest:
             f"The Hausman test compares an error model with least squares, and {model_type.name} "
             "is not one. Use sem, sdem, mess_error, hcar, wcar or acar."
         )
-    equation, rho = sample.spatial.at(sample.weights), result.params["rho"]
+    equation, (_, rho, sigma) = sample.spatial.at(sample.weights), sample.held
+    rho = result.params["rho"] if rho is None else rho
+    sigma = result.params["sigma"] if sigma is None else sigma
     # In the orthonormal basis the units of the columns cannot hide a direction.
     (U, R), error = equation.orthogonal, equation.error
     H = NUMERIC.scale(error.scale, NUMERIC.scale(error.scale, U))
@@ -195,5 +221,5 @@ def hausman_test(result: MLResult) -> ChiSquaredTest:
         )
     y = sample.y.to_numpy() - sample.offset
     d = directions.T @ (H.T @ y - R @ result.params.to_numpy()[: len(R)])
-    statistic = (d[differ] ** 2 / excess[differ]).sum() / result.params["sigma"] ** 2
+    statistic = (d[differ] ** 2 / excess[differ]).sum() / sigma**2
     return chi_squared(statistic, int(differ.sum()))

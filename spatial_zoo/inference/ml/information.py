@@ -43,6 +43,11 @@ class Point:
             self.collapses[decay] = Collapse(equation, self.spec.y)
         return self.collapses[decay]
 
+    @property
+    def sigma(self) -> float | None:
+        """The value of sigma, if the model fixes it."""
+        return self.spec.fixed.get("sigma")
+
     def regression(self) -> Regression:
         """Return the regression at this point."""
         return self.collapse.at(*self.spec.rhos(self.values), self.on)
@@ -61,11 +66,13 @@ class Point:
 
 def observed(point: Point, free: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """Return C and J from central differences, whose cost does not depend on n."""
-    n = len(point.spec.y)
+    n, sigma = len(point.spec.y), point.sigma
 
     def at(steps: Mapping[str, float]) -> np.ndarray:
         fit = point.moved(steps).regression()
-        return np.append(estimates(fit, n), concentrated(fit.sse, fit.log_jacobian, n))
+        return np.append(
+            estimates(fit, n, sigma), concentrated(fit.sse, fit.log_jacobian, n, sigma)
+        )
 
     centre = at({})[-1]
 
@@ -95,7 +102,7 @@ def expected(point: Point, free: Sequence[str]) -> tuple[np.ndarray, np.ndarray]
     """
     spec, equation, fit = point.spec, point.collapse.equation, point.regression()
     n, (rho, rho_error) = len(spec.y), spec.rhos(point.values)
-    beta, sigma = np.split(estimates(fit, n), [-1])
+    beta, sigma = np.split(estimates(fit, n, point.sigma), [-1])
     mean = equation.lag.solve(rho, equation.Z @ beta)
 
     def moments(steps: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
@@ -113,6 +120,9 @@ def expected(point: Point, free: Sequence[str]) -> tuple[np.ndarray, np.ndarray]
         shifts.append((d_up - d_down) / (2 * h))
 
     d, traces = np.column_stack(shifts), np.array([np.trace(t) for t in T])
+    if point.sigma is not None:
+        # The traces are what estimating sigma takes from the information.
+        traces = np.zeros(len(free))
     Qd = equation.error.precision(rho_error, d)
     explained = linalg.solve_triangular(fit.root.T, equation.orthogonal[0].T @ Qd, lower=True)
     curvature = np.array([[np.einsum("ij,ji", a, b) for a in T] for b in T]) / 2
@@ -137,9 +147,11 @@ def covariance(point: Point, free: Sequence[str]) -> tuple[np.ndarray, str]:
     fit, n, k = point.regression(), len(point.spec.y), len(point.spec.names)
     kind, variance = "expected" if n <= EXPECTED_UP_TO else "observed", float(fit.sse) / n
     root = linalg.solve_triangular(fit.root @ fit.R, np.eye(k))
-    # Without rho this is least squares, whose customary errors use the unbiased variance.
-    unbiased = 1 if point.spec.processes else n / (n - k)
+    # Without a free rho this is least squares, whose customary errors use the unbiased variance.
+    unbiased = 1 if point.spec.free_processes else n / (n - k)
     known = linalg.block_diag(root @ root.T * variance * unbiased, variance / (2 * n))
+    if point.sigma is not None:
+        known = linalg.block_diag(root @ root.T * point.sigma**2, 0.0)
     if not free:
         return known, kind
     curvature, slopes = (expected if kind == "expected" else observed)(point, free)

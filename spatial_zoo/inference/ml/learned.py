@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from spatial_zoo.errors import ModelError
 from spatial_zoo.inference.exact.collapse import Collapse
-from spatial_zoo.inference.ml.likelihood import concentrated, gaussian_spec
+from spatial_zoo.inference.ml.likelihood import NOTHING, Held, concentrated, gaussian_spec
 from spatial_zoo.inference.ml.polynomial import Expansion, lowest
 from spatial_zoo.inference.ml.search import has_closed_form, local_maxima
 from spatial_zoo.progress import obeys_progressbar, track
@@ -40,6 +40,7 @@ class _Profile:
             precisions=None if spatial.precisions is None else spatial.precisions[order],
             graph=replace(graph, nearest=position[graph.nearest[order]]),
         )
+        self.held = Held.of(spec)
         self._last_rho = 0.0
 
     def at(self, neighbors: int, decay: float) -> tuple[float, float]:
@@ -47,7 +48,7 @@ class _Profile:
         equation = self.spatial.at({"neighbors": neighbors, "decay": decay})
         # Similar weights have a similar rho, and a series that need only reach that far is shorter.
         reach = 1.1 * abs(self._last_rho) + 0.1
-        if has_closed_form(equation) and reach <= _LONGEST_SERIES:
+        if has_closed_form(equation) and self.held == NOTHING and reach <= _LONGEST_SERIES:
             design = equation if self.spatial.lagged else self.spatial.typical
             (x,), (sse,) = lowest(Expansion.of(equation.lag, design, self.y, 0.0, reach).sse[None])
             if abs(x) < 1:
@@ -55,7 +56,7 @@ class _Profile:
                 return x * reach, float(
                     concentrated(sse, design.error.log_det(np.zeros(())), len(self.y))
                 )
-        best = local_maxima(Collapse(equation, self.y))[0]
+        best = local_maxima(Collapse(equation, self.y), held=self.held)[0]
         self._last_rho = best.rho if equation.lag.dependent else best.rho_error
         return self._last_rho, best.log_likelihood
 
@@ -93,7 +94,7 @@ def profile_weights(
     """Return the profile log-likelihood over the number of neighbours and the decay.
 
     At each ``W = sum_i decay^i N_i / sum_i decay^i``, the likelihood is maximised over beta, sigma
-    and rho. Priors play no part.
+    and rho, except where a number in ``priors`` fixes one. Other priors play no part.
 
     Parameters
     ----------

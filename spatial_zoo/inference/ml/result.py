@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from spatial_zoo.inference.ml.likelihood import NOTHING, Held
 from spatial_zoo.specification.spatial_design import SpatialDesign
 
 
@@ -34,6 +35,7 @@ class Sample:
     #: The learned weights' decay and neighbors, whether fixed or estimated.
     weights: dict[str, float]
     offset: np.ndarray | float = 0.0
+    held: Held = NOTHING
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,11 +55,11 @@ class MLResult:
     log_likelihood : float
     dependence_test : ChiSquaredTest or None
         The likelihood-ratio test of rho = 0, and of rho_error = 0 with it, keeping the same
-        columns; None without a rho. Its p-value is NaN if the weights were estimated, as the
-        statistic is then not chi-squared.
+        columns and any fixed values; None without a free rho. Its p-value is NaN if the weights
+        were estimated, as the statistic is then not chi-squared.
     optima : pandas.DataFrame
         Each local maximum found, the highest first: its ``rho``, ``rho_error`` and
-        ``log_likelihood``, as far as the model has them.
+        ``log_likelihood``, as far as the model leaves them free.
     specification : str
         The model and a sketch of its data, as JSON.
     """
@@ -93,8 +95,12 @@ class MLResult:
         return pd.DataFrame(table).assign(p_value=2 * stats.norm.sf(z.abs()))
 
     def __repr__(self) -> str:
+        model_type = self._sample.spatial.model_type
+        names = model_type.lag_parameter, model_type.error_parameter, "sigma"
+        pairs = zip(names, self._sample.held, strict=True)
+        held = "".join(f", {name} fixed at {x:g}" for name, x in pairs if x is not None)
         return (
-            f"{self._sample.spatial.model_type.title} by maximum likelihood\n"
+            f"{model_type.title} by maximum likelihood{held}\n"
             f"{len(self._sample.y):,} places, "
             f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}\n"
             + self.summary().to_string(float_format="{:.4g}".format, na_rep="")

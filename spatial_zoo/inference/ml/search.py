@@ -14,7 +14,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from spatial_zoo.inference.exact.collapse import Collapse
-from spatial_zoo.inference.ml.likelihood import log_likelihood
+from spatial_zoo.inference.ml.likelihood import NOTHING, Held, log_likelihood
 from spatial_zoo.inference.ml.polynomial import RHO_LIMIT, ClosedForm
 from spatial_zoo.linalg.interpolation import from_line, to_line
 from spatial_zoo.linalg.logdet import REACH, WIDTH
@@ -118,29 +118,31 @@ def _peaks(
     return _climb(function, t.take(found - 1, mode="clip"), t.take(found + 1, mode="clip"))
 
 
-def _one_parameter(collapse: Collapse, on: Algebra) -> list[Optimum]:
-    lag, error = collapse.equation.lag, collapse.equation.error
-    window = _Window.first(lag if lag.dependent else error, wide=False)
+def _one_parameter(collapse: Collapse, on: Algebra, held: Held) -> list[Optimum]:
+    in_lag = held.rho is None
+    window = _Window.first(collapse.equation.lag if in_lag else collapse.equation.error, wide=False)
 
     def rhos(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        pair = window.rho(t), np.zeros(())
-        return pair if lag.dependent else pair[::-1]
+        pair = window.rho(t), np.asarray(held.rho_error if in_lag else held.rho)
+        return pair if in_lag else pair[::-1]
 
     while True:
-        t, heights = _peaks(lambda t: log_likelihood(collapse, *rhos(t), on), window)
+        t, heights = _peaks(lambda t: log_likelihood(collapse, *rhos(t), on, held.sigma), window)
         if (wider := window.widened(t)) == window:
             return list(map(Optimum, *np.broadcast_arrays(*rhos(t), heights)))
         window = wider
 
 
-def _two_parameters(collapse: Collapse, on: Algebra) -> list[Optimum]:
+def _two_parameters(collapse: Collapse, on: Algebra, held: Held) -> list[Optimum]:
     inner = _Window.first(collapse.equation.lag, wide=True)
     outer = _Window.first(collapse.equation.error, wide=True)
 
     def ridge(t_error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rho_error = outer.rho(t_error)[..., None]
         ends = np.full(t_error.shape, inner.low), np.full(t_error.shape, inner.high)
-        return _climb(lambda t: log_likelihood(collapse, inner.rho(t), rho_error, on), *ends)
+        return _climb(
+            lambda t: log_likelihood(collapse, inner.rho(t), rho_error, on, held.sigma), *ends
+        )
 
     while True:
         t_error = _peaks(lambda t: ridge(t)[1], outer)[0]
@@ -150,14 +152,17 @@ def _two_parameters(collapse: Collapse, on: Algebra) -> list[Optimum]:
         inner, outer = wider
 
 
-def local_maxima(collapse: Collapse, on: Algebra = NUMERIC) -> list[Optimum]:
-    """Return the local maxima, the highest first."""
+def local_maxima(collapse: Collapse, on: Algebra = NUMERIC, held: Held = NOTHING) -> list[Optimum]:
+    """Return the local maxima over what is not `held`, the highest first."""
     equation = collapse.equation
-    if has_closed_form(equation):
+    if has_closed_form(equation) and held == NOTHING:
         (rho,), (height,) = ClosedForm(equation, collapse.y).maximize()
         return [Optimum(rho, 0.0, height)]
-    count = equation.lag.dependent + equation.error.dependent
-    if count == 0:
-        return [Optimum(0.0, 0.0, float(log_likelihood(collapse, 0.0, 0.0, on)))]
-    found = (_one_parameter if count == 1 else _two_parameters)(collapse, on)
+    rho = held.rho if equation.lag.dependent else 0.0
+    rho_error = held.rho_error if equation.error.dependent else 0.0
+    if rho is not None and rho_error is not None:
+        height = log_likelihood(collapse, rho, rho_error, on, held.sigma)
+        return [Optimum(rho, rho_error, float(height))]
+    search = _two_parameters if rho is None and rho_error is None else _one_parameter
+    found = search(collapse, on, Held(rho, rho_error, held.sigma))
     return sorted(found, key=lambda optimum: -optimum.log_likelihood)
