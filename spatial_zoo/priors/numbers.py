@@ -29,7 +29,7 @@ _VECTORS = {
 
 def numbers_in(priors: Mapping[str, Prior]) -> dict[str, float]:
     """Return the entries of a dict of priors that are numbers."""
-    numbers = {}
+    numbers: dict[str, float] = {}
     for name, given in priors.items():
         value = (
             given.item() if isinstance(given, np.ndarray | np.generic) and not given.ndim else given

@@ -8,24 +8,28 @@ from spatial_zoo.errors import ModelError
 from tests import dense
 from tests.dense import FORMULA
 
-DATA = dense.places()
+ALL = dense.places(26)
+DATA, NEW = ALL[:24], ALL[24:]
+JOINT = dense.adjacency(ALL)
 A = dense.adjacency(DATA)
 FIXED = {"rho": 0.3, "rho_error": -0.2, "sigma": 0.8}
 READERS = {
-    "impacts": lambda *fit: sz.impacts(*fit).to_array(),
-    "impacts_by_order": lambda *fit: sz.impacts_by_order(*fit).to_array(),
-    "spillover": lambda *fit: sz.spillover(*fit, "a", "p3"),
-    "predict": lambda *fit: sz.predict(*fit, random_seed=0),
+    "impacts": lambda *fit: sz.impacts(*fit).to_dataarray(),
+    "impacts_by_order": lambda *fit: sz.impacts_by_order(*fit).to_dataarray(),
+    "spillover": lambda *fit: sz.spillover(*fit, "p3", "a"),
+    "predict": lambda *fit: sz.predict(*fit, NEW, JOINT, random_seed=0),
     "information_criteria": sz.information_criteria,
     "residuals": sz.residuals,
-    "correlations": lambda *fit: sz.correlations(*fit, place="p3"),
+    "correlations": lambda *fit: sz.correlations(*fit, place="p3").astype(float),
+    "loo": lambda *fit: sz.loo(*fit).elpd_i,
+    "moran": lambda *fit: sz.moran(*fit, random_seed=0).to_dataarray(),
 }
 
 
 @pytest.fixture(scope="module")
 def fit():
     model = sz.gnm(FORMULA, DATA, A, priors=FIXED)
-    return model, sz.fit(model, draws=200, random_seed=0)
+    return model, sz.fit(model, draws=400, chains=1, random_seed=0)
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +38,7 @@ def constant(fit):
     return model, dense.as_draws(model, [p | FIXED for p in dense.each_draw(fit[1])])
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 @pytest.mark.parametrize("name", READERS)
 def test_a_reader_sees_the_fixed_values(name, fit, constant):
     np.testing.assert_allclose(*(np.ravel(READERS[name](*x)) for x in (fit, constant)), atol=1e-9)

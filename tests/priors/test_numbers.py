@@ -129,7 +129,7 @@ def test_the_evidence_averaged_over_the_prior_is_that_of_the_free_model(name, pr
     assert special.logsumexp(terms) == pytest.approx(evidence(case.build(priors=preset)), abs=3e-3)
 
 
-@pytest.mark.parametrize("sigma", [0.1, 0.8, 5])
+@pytest.mark.parametrize("sigma", [0.1, 0.8, 5, 100, 1e5])
 @pytest.mark.parametrize("name", ["sdm", "sdem"])
 def test_the_widths_are_learned_at_any_fixed_sigma(name, sigma):
     case, p = Dense(name, DATA, A), {"rho": 0.4, "sigma": sigma}

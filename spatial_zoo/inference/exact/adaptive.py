@@ -52,6 +52,14 @@ class AdaptiveIntegrand(Integrand):
         """Whether the blocks stay orthogonal: there is no error process, and no case weights."""
         return not self.spec.model_type.error.dependent and self.spec.spatial.precisions is None
 
+    @property
+    def _finest(self) -> float:
+        """A width that the rules must resolve, even if the noise in an effect is larger.
+
+        A free sigma keeps that noise within the scale of the widths' prior. A fixed one need not.
+        """
+        return self.spec.priors.beta.scales.width / 2 if "sigma" in self.spec.fixed else np.inf
+
     @override
     def at(self, axes: Sequence[Axis], outer: Sequence[np.ndarray]) -> Regression:
         fit = super().at(axes, outer)
@@ -81,7 +89,8 @@ class AdaptiveIntegrand(Integrand):
         for block, columns in enumerate(effects.columns):
             prior = self.spec.priors.beta.width.of_block(block)
             typical = np.exp(np.log(noise[..., columns]).mean(axis=-1))
-            widths, terms = scan(prior, len(columns), squares[..., columns].sum(axis=-1), typical)
+            size = squares[..., columns].sum(axis=-1)
+            widths, terms = scan(prior, len(columns), size, typical, self._finest)
             total = total + log_sum(terms)
             scans.append((widths / np.sqrt(variance), terms))
         return total, scans
@@ -104,6 +113,7 @@ class AdaptiveIntegrand(Integrand):
             shares = terms / terms.sum(axis=-1, keepdims=True) * mass[tuple(likely)][..., None]
             columns = effects.columns[block]
             unit = precisions[..., columns].max() ** -0.5
+            unit = min(unit, self._finest / self.spec.fixed.get("sigma", 1.0))
             reached = taus[shares >= min(TAIL, shares.max())]
             step = STEP if self._diagonal or len(self._sizes) < 3 else _LONG_STEP
             step /= np.sqrt(len(columns) + 3)

@@ -158,11 +158,12 @@ def log_sum(terms: np.ndarray) -> np.ndarray:
 
 
 def scan(
-    prior: ScalarPrior, k: int, squares: np.ndarray, noise: np.ndarray
+    prior: ScalarPrior, k: int, squares: np.ndarray, noise: np.ndarray, finest: float = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a rough rule for a block whose k estimates have these `squares` and `noise` variance.
 
     The results are its widths along a new last axis, and the log of the integral's term at each.
+    They start well below both the noise and `finest`.
     """
 
     def log_likelihood(widths: np.ndarray) -> np.ndarray:
@@ -174,7 +175,7 @@ def scan(
         terms = log_likelihood(widths) + np.log(mass)
         return np.broadcast_to(widths, terms.shape), terms
     likely = np.sqrt(np.maximum(squares / k, noise))
-    low = np.clip(np.sqrt(noise) / 30, prior.support[0], prior.support[1] / 100)
+    low = np.clip(np.minimum(np.sqrt(noise), finest) / 30, prior.support[0], prior.support[1] / 100)
     high = np.clip(likely * np.exp(1 + 9 / k), prior.support[0] * 1.01, prior.support[1])
     length = np.abs(np.log(high / low))[..., None]
     widths = np.minimum(low, high)[..., None] * np.exp(length * _SCAN)
