@@ -52,6 +52,14 @@ class AdaptiveIntegrand(Integrand):
         """Whether the blocks stay orthogonal: there is no error process, and no case weights."""
         return not self.spec.model_type.error.dependent and self.spec.spatial.precisions is None
 
+    @property
+    def _finest(self) -> float:
+        """A width that the rules must resolve, even if the noise in an effect is larger.
+
+        A free sigma keeps that noise within the scale of the widths' prior. A fixed one need not.
+        """
+        return self.spec.priors.beta.scales.width / 2 if "sigma" in self.spec.fixed else np.inf
+
     @override
     def at(self, axes: Sequence[Axis], outer: Sequence[np.ndarray]) -> Regression:
         fit = super().at(axes, outer)
@@ -72,6 +80,8 @@ class AdaptiveIntegrand(Integrand):
         """Return the estimate's rough log density, and each block's scan, as tau and its terms."""
         effects = self._effects(fit)
         variance = fit.sse[..., None] / (len(self.spec.y) - len(self.spec.names))
+        if (sigma := self.spec.fixed.get("sigma")) is not None:
+            variance = np.full(variance.shape, sigma**2)
         noise = effects.variances() * variance
         squares = effects.estimate**2
         total = -(np.log1p(noise[..., 0]) + squares[..., 0] / (1 + noise[..., 0])) / 2
@@ -79,7 +89,8 @@ class AdaptiveIntegrand(Integrand):
         for block, columns in enumerate(effects.columns):
             prior = self.spec.priors.beta.width.of_block(block)
             typical = np.exp(np.log(noise[..., columns]).mean(axis=-1))
-            widths, terms = scan(prior, len(columns), squares[..., columns].sum(axis=-1), typical)
+            size = squares[..., columns].sum(axis=-1)
+            widths, terms = scan(prior, len(columns), size, typical, self._finest)
             total = total + log_sum(terms)
             scans.append((widths / np.sqrt(variance), terms))
         return total, scans
@@ -102,6 +113,7 @@ class AdaptiveIntegrand(Integrand):
             shares = terms / terms.sum(axis=-1, keepdims=True) * mass[tuple(likely)][..., None]
             columns = effects.columns[block]
             unit = precisions[..., columns].max() ** -0.5
+            unit = min(unit, self._finest / self.spec.fixed.get("sigma", 1.0))
             reached = taus[shares >= min(TAIL, shares.max())]
             step = STEP if self._diagonal or len(self._sizes) < 3 else _LONG_STEP
             step /= np.sqrt(len(columns) + 3)
