@@ -6,6 +6,7 @@ from .analysis.diagnostics.conversion import mess_to_sar, sar_to_mess
 from .analysis.diagnostics.implied import correlations, sign_disagreement
 from .analysis.diagnostics.misfit import residuals
 from .analysis.effects import impacts, impacts_by_order, impacts_summary, spillover
+from .analysis.means import exceedance, fitted
 from .analysis.outliers import outlier_variances
 from .analysis.prediction import predict
 from .analysis.simulation import simulate
@@ -50,8 +51,10 @@ __all__ = [
     "drop_places",
     "drop_terms",
     "errors",
+    "exceedance",
     "fit",
     "fit_ml",
+    "fitted",
     "gnm",
     "hausman_test",
     "hcar",

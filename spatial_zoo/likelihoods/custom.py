@@ -10,6 +10,8 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
+from pymc.distributions.moments.means import mean as symbolic_mean
+from pymc.exceptions import UndefinedMomentException
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph import vectorize_graph
 
@@ -76,7 +78,7 @@ class Custom(Latent):
             return trial, latent, self.distribution(latent, {})
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "_trial"}
+        return {name: x for name, x in vars(self).items() if name not in ("_trial", "_mean")}
 
     @property
     def discrete(self) -> bool:
@@ -108,13 +110,16 @@ class Custom(Latent):
         arrays = (values[rv.name].astype(rv.dtype) for rv in own)
         return [np.broadcast_to(x, (size, *x.shape[1:])) for x in arrays]
 
+    def _rows(self) -> dict[Tensor, Tensor]:
+        """Pair the field and each parameter with an input that holds many draws of it."""
+        trial, latent, _ = self._trial
+        inputs = (latent, *trial.free_RVs)
+        return {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs}
+
     def density_of(self, y: np.ndarray) -> Callable[[np.ndarray, Values], np.ndarray]:
-        trial, latent, response = self._trial
+        response = self._trial[2]
         with graph_work():
-            rows = {
-                x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in trial.free_RVs
-            }
-            rows = {latent: pt.matrix(shape=(None, len(y)))} | rows
+            rows = self._rows()
             density = pm.logp(response, y.astype(response.dtype), warn_rvs=False)
             function = interpreted(list(rows.values()), vectorize_graph(density, rows))
 
@@ -131,6 +136,26 @@ class Custom(Latent):
         function = interpreted([latent, *trial.free_RVs], response, int(rng.integers(2**31)))
         rows = zip(field, *self._values(values, len(field)), strict=True)
         return np.array([function(*row) for row in rows])
+
+    @cached_property
+    def _mean(self) -> Callable[..., np.ndarray]:
+        """The mean as a function of the field and the parameters, with draws along a first axis."""
+        with graph_work():
+            try:
+                mean = symbolic_mean(self._trial[2])
+            except (NotImplementedError, UndefinedMomentException):
+                raise ModelError(
+                    "PyMC has no formula for the mean of the likelihood's distribution, or it has "
+                    "no mean. Compute what you need from idata.posterior['field'], or from the "
+                    "draws of pm.sample_posterior_predictive."
+                ) from None
+            rows = self._rows()
+            return interpreted(list(rows.values()), vectorize_graph(mean, rows))
+
+    def expected(
+        self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        return np.broadcast_to(self._mean(field, *self._values(values, len(field))), field.shape)
 
     def rough_density(self, y: np.ndarray) -> tuple[Function, bool]:
         own = self._trial[0].free_RVs

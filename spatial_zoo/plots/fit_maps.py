@@ -59,7 +59,7 @@ def residuals(
     _check_kind(kind, misfit.KINDS)
     table = misfit.residuals(model, idata)
     label = f"{kind.capitalize()} residual, {table.attrs['scale']}"
-    where = _coordinates(model, data, coordinates)
+    where = map_coordinates(model, data, coordinates)
     return choropleth(table[kind], data, coordinates=where, label=label, diverging=True, ax=ax)
 
 
@@ -91,7 +91,7 @@ def spline_surface(
     surface = smooth @ draws.values["beta"][:, -smooth.shape[1] :].mean(axis=0)
     values = pd.Series(surface - surface.mean(), spec.index)
     values.name = f"Spline trend, {spec.field_name}"
-    where = _coordinates(model, data, coordinates)
+    where = map_coordinates(model, data, coordinates)
     return choropleth(values, data, coordinates=where, diverging=True, norm=CenteredNorm(), ax=ax)
 
 
@@ -122,7 +122,7 @@ def outlier_variances(
     # A fixed seed, so that one fit always gives one picture.
     v = outliers.outlier_variances(model, _fewer(model, idata), random_seed=0)
     values = v.median(("chain", "draw")).rename("Variance factor (posterior median)")
-    where = _coordinates(model, data, coordinates)
+    where = map_coordinates(model, data, coordinates)
     return choropleth(values, data, coordinates=where, norm=LogNorm(), ax=ax)
 
 
@@ -156,7 +156,7 @@ def leverage(
         norm: Normalize = LogNorm(max(values.min(), values.max() / 10**_DECADES), values.max())
     else:
         norm = _symmetric_log(values.abs().max())
-    where, signed = _coordinates(model, data, coordinates), kind != "leverage"
+    where, signed = map_coordinates(model, data, coordinates), kind != "leverage"
     ax = choropleth(values, data, coordinates=where, diverging=signed, norm=norm, ax=ax)
     # The place that matters most may be too small to see.
     top = int(values.abs().argmax())
@@ -192,7 +192,7 @@ def spillover(
     matplotlib.axes.Axes
     """
     change = effects.spillover(model, _fewer(model, idata), place, coef)
-    spec, where = spec_of(model), _coordinates(model, data, coordinates)
+    spec, where = spec_of(model), map_coordinates(model, data, coordinates)
     values = pd.Series(change.mean(("chain", "draw")).to_numpy(), spec.index)
     values.name = f"Change in {change.attrs['scale']}"
     norm = _symmetric_log(values.abs().max())
@@ -218,7 +218,7 @@ def _check_kind(kind: str, kinds: tuple[str, ...]) -> None:
         raise ModelError(f"kind={kind!r} is unknown. {suggestion(kind, kinds)}")
 
 
-def _coordinates(model: pm.Model, data: pd.DataFrame, given: Coordinates) -> Coordinates:
+def map_coordinates(model: pm.Model, data: pd.DataFrame, given: Coordinates) -> Coordinates:
     """Fall back on the model's coordinates where there is no geometry to draw."""
     if given is None and geometry_column(data) is None:
         return spec_of(model).options.coordinates

@@ -13,7 +13,8 @@ from matplotlib.patches import Patch
 from shapely.plotting import patch_from_polygon
 
 from spatial_zoo.analysis.diagnostics.lookup import positions_in
-from spatial_zoo.errors import DataError, DataWarning, listing, warn
+from spatial_zoo.analysis.means import is_number
+from spatial_zoo.errors import DataError, DataWarning, ModelError, listing, warn
 from spatial_zoo.plots.style import DIVERGING, GREY, SEQUENTIAL, axes, colour_bar
 from spatial_zoo.weights.geometry import geometry_column
 from spatial_zoo.weights.points import locate
@@ -30,6 +31,7 @@ def choropleth(
     coordinates: tuple[str, str] | None = None,
     label: str | None = None,
     diverging: bool | None = None,
+    center: float | None = None,
     norm: Normalize | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -48,6 +50,9 @@ def choropleth(
         For the colour bar; by default the name of `values`.
     diverging : bool, optional
         Whether colours diverge from zero; by default, if the values take both signs.
+    center : float, optional
+        A value for the colours to diverge from, in place of zero. With a `norm` of your own, it
+        is for that to put this value in the middle.
     norm : matplotlib.colors.Normalize, optional
         A colour scale of your own, as for maps that share one. From 200 values on, the default
         leaves the most extreme 1% beyond its ends, which arrows on the colour bar then mark.
@@ -57,14 +62,18 @@ def choropleth(
     -------
     matplotlib.axes.Axes
     """
+    if center is not None and not is_number(center):
+        raise ModelError(f"center must be one finite number, not {center!r}.")
+    if center is not None and diverging is not None and not diverging:
+        raise ModelError("center= makes the colours diverge. Leave it or diverging=False out.")
     series = _series(values)
     rows, x = rows_of(series.index, data), np.full(len(data), np.nan)
     x[rows] = series.to_numpy(dtype=float, na_value=np.nan)
     shapes, x, geographic = _placed(x, data, coordinates)
     known = np.isfinite(x)
     if diverging is None:
-        diverging = bool(x[known].min() < 0 < x[known].max())
-    norm = norm or _scale(x[known], diverging)
+        diverging = center is not None or bool(x[known].min() < 0 < x[known].max())
+    norm = norm or colour_scale(x[known], (center or 0.0) if diverging else None)
 
     west, south, east, north = shapely.total_bounds(shapes)
     aspect = 1 / np.cos(np.radians(min(abs(south + north) / 2, 80))) if geographic else 1.0
@@ -74,7 +83,10 @@ def choropleth(
         _draw(ax, shapes[~known], len(x), facecolor=GREY)
         key = Patch(facecolor=GREY, label="No value")
         ax.legend(handles=[key], loc="upper left", bbox_to_anchor=(0, 0), frameon=False)
-    layers = np.flatnonzero(known)[np.argsort((np.abs(x) if diverging else x)[known])]
+    extremity = np.abs(x[known]) if diverging else x[known]
+    if center is not None:
+        extremity = np.abs(norm(x[known]) - norm(center))
+    layers = np.flatnonzero(known)[np.argsort(extremity)]
     drawn = _draw(ax, shapes[layers], len(x))
     drawn.set(array=x[layers], cmap=DIVERGING if diverging else SEQUENTIAL, norm=norm)
     drawn.autoscale_None()
@@ -145,12 +157,15 @@ def _placed(
     return shapely.points(points.xy), x[located], points.geographic
 
 
-def _scale(x: np.ndarray, diverging: bool) -> Normalize:
+def colour_scale(x: np.ndarray, center: float | None) -> Normalize:
+    """Return the default range of the colours, symmetric about any `center`."""
     for share in (0.01 * (len(x) >= _MANY), 0):
         low, high = np.quantile(x, [share / 2, 1 - share / 2])
-        if diverging:
-            high = np.quantile(np.abs(x), 1 - share)
-            low = -high
+        if center is not None:
+            reach = np.quantile(np.abs(x - center), 1 - share)
+            low, high = center - reach, center + reach
+            if not share:  # Rounding must not leave the extreme value beyond an end.
+                low, high = min(low, x.min()), max(high, x.max())
         if low < high:
             return Normalize(low, high)
     return Normalize(low - 1, high + 1)

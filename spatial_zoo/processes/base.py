@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from spatial_zoo.aliases import Operand, Scalar
+from spatial_zoo.linalg.diagonals import inverse_diagonal, sparse_identity
 from spatial_zoo.linalg.interpolation import Interpolation, from_line, nodes_needed, to_line
 from spatial_zoo.linalg.matrix import Matrix, prepare, scale_rows
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
@@ -156,6 +157,10 @@ class Process:
     def covariance(self, rho: Scalar, v: Operand) -> Operand:
         """Return (M'M)^-1 v."""
         return self.solve(rho, self.solve_transposed(rho, v))
+
+    def variances(self, rho: float) -> np.ndarray:
+        """Return the diagonal of (M'M)^-1. Override this where M'M is not sparse."""
+        return inverse_diagonal(self.precision(rho, sparse_identity(self.W.n)))
 
     def quadratic(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return v' M'M v, for each column of v."""
