@@ -77,6 +77,14 @@ def check_draws(draws: int) -> None:
     _check(draws, MAX_DRAWS, "draws", "Ask for fewer draws or chains.")
 
 
+def check_impacts(draws: int, covariates: int, places: int) -> None:
+    """Refuse more impacts by place, of all three kinds, than `MAX_POINTWISE`."""
+    values = 3 * draws * covariates * places
+    sizes = f"3 impacts by {draws:,} draws, {covariates:,} covariates and {places:,} places"
+    remedy = "Thin the draws first, as in idata.isel(draw=slice(None, None, 10))."
+    _check(values, MAX_POINTWISE, f"values ({sizes}, {8 * values / 1e9:,.1f} GB)", remedy)
+
+
 def check_pointwise(draws: int, places: int, remedy: str | None = None) -> None:
     """Refuse a result with one value per draw and place that is past `MAX_POINTWISE`."""
     values = draws * places

@@ -3,6 +3,7 @@
 For a column with coefficient beta and lag coefficient theta, the derivatives of all responses with
 respect to all places' values form the matrix S (beta I + theta W), with S = L(rho)^-1. The direct
 impact is the mean of its diagonal and the total impact its mean row sum (LeSage and Pace).
+Over a latent field, row i times the slope of place i's mean gives them on the response's scale.
 """
 
 from collections.abc import Callable, Hashable
@@ -15,25 +16,18 @@ import xarray as xr
 
 from spatial_zoo.aliases import Fitted
 from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.analysis.means import scale_name
+from spatial_zoo.analysis.multipliers import coefficient_pairs, mean_sums, place_multipliers
+from spatial_zoo.analysis.response import response_curves
 from spatial_zoo.errors import DataWarning, ModelError, listing, suggestion, warn
-from spatial_zoo.limits import check_pointwise
+from spatial_zoo.limits import check_impacts, check_pointwise
 from spatial_zoo.linalg.traces import power_traces
-from spatial_zoo.processes import NUMERIC, Process
 from spatial_zoo.specification.equation import Equation
 from spatial_zoo.specification.spec import Specification
 
 _KINDS = ("direct", "indirect", "total")
+_SCALES = ("link", "response")
 _SUMMARY = ["mean", "sd", "lower", "upper", "p_positive"]
-
-
-def _coefficients(draws: Draws) -> tuple[list[str], np.ndarray]:
-    """Return the columns that have impacts, and for each draw and column its (beta, theta)."""
-    design, beta = draws.spec.design, draws.values["beta"]
-    p, lagged, first = len(design.names), draws.spec.spatial.lagged, int(design.intercept)
-    pairs = np.zeros((len(beta), p, 2))
-    pairs[:, :, 0] = beta[:, :p]
-    pairs[:, lagged, 1] = beta[:, p : p + len(lagged)]
-    return list(design.names[first:]), pairs[:, first:]
 
 
 def _warn_of_offset(spec: Specification, names: list[str]) -> None:
@@ -41,40 +35,64 @@ def _warn_of_offset(spec: Specification, names: list[str]) -> None:
         warn(
             f"The impacts of {listing(tied)} hold the offset fixed, though it is computed from the "
             "same variable. For that variable's whole effect, add the offset's own change to the "
-            "direct and total impacts: 1 for x + offset(x).",
+            "direct and total impacts: 1 for x + offset(x), on the link's scale.",
             DataWarning,
         )
 
 
-def _mean_sums(lag: Process, rho: np.ndarray) -> np.ndarray:
-    """Return 1'S 1 / n and 1'S W 1 / n, along a new last axis."""
-    W = lag.W
-    if (c := W.growth) is not None:
-        gain, mean = 1 / lag.symbol(rho, c), W.row_sums.mean()
-        return np.stack([1 + mean * (gain - 1) / c, mean * gain], axis=-1)
-    smooth, ones = lag.interpolation(rho, inverse=True), np.ones(W.n)
-    columns = (lag.unfilter(node, ones, NUMERIC, transpose=True) for node in smooth.nodes)
-    return smooth.weights @ np.array([[x.mean(), x @ W.row_sums / W.n] for x in columns])
+def _sloped(spec: Specification, scale: str) -> bool:
+    """Say whether this scale differs from the field's."""
+    if not isinstance(scale, str) or scale not in _SCALES:
+        raise ModelError(f"scale={scale!r} is unknown. {suggestion(scale, _SCALES)}")
+    return scale == "response" and spec.likelihood.latent
+
+
+def _scale_name(spec: Specification, sloped: bool) -> str:
+    return scale_name(spec) if sloped else spec.field_name
 
 
 def _dataset(
     draws: Draws, multipliers: Callable[[Equation, np.ndarray], np.ndarray], **coords: Any
 ) -> xr.Dataset:
     """Apply multipliers of shape (direct or total, ..., beta or theta, draw)."""
-    names, pairs = _coefficients(draws)
+    names, pairs = coefficient_pairs(draws)
     _warn_of_offset(draws.spec, names)
     effects = np.empty((2, draws.size, len(names), *map(len, coords.values())))
     for group in draws.groups():
         mixed = group.mix(lambda s, group=group: multipliers(s, group.rhos[0]))  # type: ignore[misc]
         effects[:, group.positions] = np.einsum("e...pd,dcp->edc...", mixed, pairs[group.positions])
+    return _labelled(draws, effects, draws.spec.field_name, coef=names, **coords)
+
+
+def _from_places(draws: Draws, sloped: bool, by_place: bool) -> xr.Dataset:
+    """Return the impacts that need each place's own multipliers."""
+    spec, (names, pairs) = draws.spec, coefficient_pairs(draws)
+    _warn_of_offset(spec, names)
+    if by_place:
+        check_impacts(draws.size, len(names), len(spec.y))
+    effects = np.empty((2, draws.size, len(names), len(spec.y) if by_place else 1))
+    for group in draws.groups():
+        for positions, local in place_multipliers(group, sloped):
+            multipliers = local if by_place else local.mean(axis=-1, keepdims=True)
+            for effect, multiplier in zip(effects, multipliers, strict=True):
+                effect[positions] = pairs[positions] @ multiplier.swapaxes(0, 1)
+    scale = _scale_name(spec, sloped)
+    if by_place:
+        return _labelled(draws, effects, scale, coef=names, area=spec.labels)
+    return _labelled(draws, effects[..., 0], scale, coef=names)
+
+
+def _labelled(draws: Draws, effects: np.ndarray, scale: str, **coords: Any) -> xr.Dataset:
     direct, total = effects
     arrays = zip(_KINDS, (direct, total - direct, total), strict=True)
-    variables = {kind: draws.labelled(values, coef=names, **coords) for kind, values in arrays}
-    return xr.Dataset(variables, attrs={"scale": draws.spec.field_name})
+    variables = {kind: draws.labelled(values, **coords) for kind, values in arrays}
+    return xr.Dataset(variables, attrs={"scale": scale})
 
 
-def impacts(model: pm.Model, idata: Fitted) -> xr.Dataset:
-    """Return the average direct, indirect and total impact of each covariate, for every draw.
+def impacts(
+    model: pm.Model, idata: Fitted, *, scale: str = "link", by_place: bool = False
+) -> xr.Dataset:
+    """Return the direct, indirect and total impact of each covariate, for every draw.
 
     The direct impact is the change in a place's expected response when its own covariate rises by
     one, feedback included. The total is the change when the covariate rises by one everywhere, and
@@ -86,18 +104,27 @@ def impacts(model: pm.Model, idata: Fitted) -> xr.Dataset:
     ----------
     model : pymc.Model
     idata : DataTree or result of `fit_ml`
+    scale : {"link", "response"}
+        Over a latent field, "link" gives the impacts on that field, and "response" those on the
+        mean count or the probability of `fitted`. The latter are derivatives: rates of change at
+        the data's own covariates. Without a latent field the two are the same.
+    by_place : bool, default False
+        Give the impacts on each place, and not their average.
 
     Returns
     -------
     xarray.Dataset
-        ``direct``, ``indirect`` and ``total`` over ``chain``, ``draw`` and ``coef``. With a latent
-        field they are on the link's scale; ``attrs["scale"]`` names it.
+        ``direct``, ``indirect`` and ``total`` over ``chain``, ``draw`` and ``coef``, and over
+        ``area`` if `by_place`. ``attrs["scale"]`` names the scale.
     """
+    draws = Draws.of(model, idata)
+    if (sloped := _sloped(draws.spec, scale)) or by_place:
+        return _from_places(draws, sloped, by_place)
 
     def multipliers(equation: Equation, rho: np.ndarray) -> np.ndarray:
-        return np.array([equation.lag.inverse_traces(rho).T, _mean_sums(equation.lag, rho).T])
+        return np.array([equation.lag.inverse_traces(rho).T, mean_sums(equation.lag, rho).T])
 
-    return _dataset(Draws.of(model, idata), multipliers)
+    return _dataset(draws, multipliers)
 
 
 def impacts_by_order(model: pm.Model, idata: Fitted, max_order: int = 5) -> xr.Dataset:
@@ -114,7 +141,7 @@ def impacts_by_order(model: pm.Model, idata: Fitted, max_order: int = 5) -> xr.D
     Returns
     -------
     xarray.Dataset
-        As `impacts`, with the further dim ``order``.
+        As `impacts` on the link's scale and averaged over places, with the further dim ``order``.
     """
     if not isinstance(max_order, int | np.integer) or not 0 <= max_order <= 100:
         raise ModelError(f"max_order must be a whole number from 0 to 100, not {max_order!r}.")
@@ -146,24 +173,24 @@ def impacts_summary(effects: xr.Dataset, prob: float = 0.95) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        ``mean``, ``sd``, ``lower``, ``upper`` and ``p_positive``, by coefficient and effect.
+        ``mean``, ``sd``, ``lower``, ``upper`` and ``p_positive``, by coefficient and effect, and
+        by order or place if the impacts are.
     """
     if not isinstance(effects, xr.Dataset) or not set(_KINDS) <= set(effects):
         raise ModelError("impacts_summary takes the result of sz.impacts(model, idata).")
     if not 0 < prob < 1:
         raise ModelError(f"prob must lie between 0 and 1, not {prob!r}.")
-    dims = ["coef", "effect", *(["order"] if "order" in effects.dims else [])]
+    if "coef" in effects.coords and "coef" not in effects.dims:
+        effects = effects.expand_dims("coef")
+    dims = ["coef", "effect", *(dim for dim in ("order", "area") if dim in effects.dims)]
     if effects.sizes.get("coef") == 0:
         rows = pd.MultiIndex.from_tuples([], names=dims)
         return pd.DataFrame(index=rows, columns=_SUMMARY, dtype=float)
-    values, sample = effects[list(_KINDS)].to_dataarray("effect"), ("chain", "draw")
-    columns = {
-        "mean": values.mean(sample),
-        "sd": values.std(sample),
-        "lower": values.quantile((1 - prob) / 2, sample).drop_vars("quantile"),
-        "upper": values.quantile((1 + prob) / 2, sample).drop_vars("quantile"),
-        "p_positive": (values > 0).mean(sample),
-    }
+    values, sample = effects[list(_KINDS)], ("chain", "draw")
+    ends = values.quantile([(1 - prob) / 2, (1 + prob) / 2], sample)
+    lower, upper = (ends.isel(quantile=end, drop=True) for end in (0, 1))
+    parts = values.mean(sample), values.std(sample), lower, upper, (values > 0).mean(sample)
+    columns = {name: x.to_dataarray("effect") for name, x in zip(_SUMMARY, parts, strict=True)}
     return xr.Dataset(columns).to_dataframe(dim_order=dims)
 
 
@@ -176,7 +203,9 @@ def position_of(spec: Specification, place: Hashable) -> int:
     return spec.index.get_loc(place)
 
 
-def spillover(model: pm.Model, idata: Fitted, place: Hashable, coef: str) -> xr.DataArray:
+def spillover(
+    model: pm.Model, idata: Fitted, place: Hashable, coef: str, *, scale: str = "link"
+) -> xr.DataArray:
     """Return the change in every place's expected response when `coef` rises by one at `place`.
 
     Parameters
@@ -187,6 +216,8 @@ def spillover(model: pm.Model, idata: Fitted, place: Hashable, coef: str) -> xr.
         An id from the data's index.
     coef : str
         A column of the formula, as named by `impacts`.
+    scale : {"link", "response"}
+        As for `impacts`.
 
     Returns
     -------
@@ -194,9 +225,10 @@ def spillover(model: pm.Model, idata: Fitted, place: Hashable, coef: str) -> xr.
         Over ``chain``, ``draw`` and ``area``, on the scale in ``attrs["scale"]``.
     """
     draws = Draws.of(model, idata)
-    spec, (names, pairs) = draws.spec, _coefficients(draws)
+    spec, (names, pairs) = draws.spec, coefficient_pairs(draws)
     if coef not in names:
         raise ModelError(f"There are no impacts of {coef!r}. {suggestion(coef, names)}")
+    sloped = _sloped(spec, scale)
     _warn_of_offset(spec, [coef])
     check_pointwise(draws.size, len(spec.y))
     unit = np.zeros(len(spec.y))
@@ -212,4 +244,8 @@ def spillover(model: pm.Model, idata: Fitted, place: Hashable, coef: str) -> xr.
     result = np.empty((draws.size, len(unit)))
     for group in draws.groups():
         result[group.positions] = through(group)
-    return draws.labelled(result, "spillover", area=spec.labels).assign_attrs(scale=spec.field_name)
+        if sloped:
+            for _, curve in response_curves(group, spec.likelihood):
+                result[curve.positions] *= curve.slope()
+    change = draws.labelled(result, "spillover", area=spec.labels)
+    return change.assign_attrs(scale=_scale_name(spec, sloped))

@@ -3,33 +3,26 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
 from spatial_zoo.analysis.draws import Group, Node
 from spatial_zoo.likelihoods import Latent, Likelihood
 from spatial_zoo.linalg.diagonals import inverse_diagonal, sparse_identity
-
-# Near the cube root of the rounding error, where a central difference keeps ten digits.
-_STEP = 1e-5
+from spatial_zoo.specification.equation import Equation
 
 
 @dataclass(frozen=True)
 class Curve:
-    """The mean is ``expected(at)``, draws by places, for the draws at `positions`."""
+    """Functions that give the mean, and its slope in the field, for the draws at `positions`.
+
+    Both return draws by places.
+    """
 
     positions: np.ndarray
-    expected: Callable[[np.ndarray], np.ndarray]
-    at: np.ndarray
-
-    def mean(self) -> np.ndarray:
-        """Return the response's mean."""
-        return self.expected(self.at)
-
-    def slope(self) -> np.ndarray:
-        """Return the mean's derivative in the same place's field."""
-        step = _STEP * np.maximum(np.abs(self.at), 1)
-        return (self.expected(self.at + step) - self.expected(self.at - step)) / (2 * step)
+    mean: Callable[[], np.ndarray]
+    slope: Callable[[], np.ndarray]
 
 
 def response_curves(group: Group, likelihood: Likelihood) -> Iterator[tuple[slice, Curve]]:
@@ -39,8 +32,10 @@ def response_curves(group: Group, likelihood: Likelihood) -> Iterator[tuple[slic
     spread = _spread(group) if noiseless else None
     for cut, batch in group.batches(len(group.spec.y)):
         known = {} if spread is None else {"spread": spread(cut)}
-        expected = partial(likelihood.expected, values=batch.values, **known)
-        yield cut, Curve(batch.positions, expected, batch.unknown if trend is None else trend(cut))
+        at = batch.unknown if trend is None else trend(cut)
+        mean = partial(likelihood.expected, at, batch.values, **known)
+        slope = partial(likelihood.slope, at, batch.values, **known)
+        yield cut, Curve(batch.positions, mean, slope)
 
 
 def _trend(group: Group) -> Callable[[slice], np.ndarray]:
@@ -58,16 +53,24 @@ def _trend(group: Group) -> Callable[[slice], np.ndarray]:
 def _spread(group: Group) -> Callable[[slice], np.ndarray]:
     """Return the same for the field's standard deviation about that trend."""
     nodes, weights = group.nodes(inverse=True)
-    variances = np.array([field_variances(node) for node in nodes])
+    variances = np.vstack([field_variances(*run) for run in by_equation(nodes)])
     return lambda cut: group.values["sigma"][cut, None] * np.sqrt(weights[cut] @ variances)
 
 
-def field_variances(node: Node) -> np.ndarray:
-    """Return the diagonal of L^-1 Q^-1 L'^-1."""
-    lag, error = node.equation.lag, node.equation.error
+def by_equation(nodes: list[Node]) -> Iterator[tuple[Equation, np.ndarray, np.ndarray]]:
+    """Yield each run of nodes that share an equation, with its values of the two rhos."""
+    for equation, run in groupby(nodes, lambda node: node.equation):
+        rho, rho_error = np.transpose([(node.rho, node.rho_error) for node in run])
+        yield equation, rho, rho_error
+
+
+def field_variances(equation: Equation, rho: np.ndarray, rho_error: np.ndarray) -> np.ndarray:
+    """Return the diagonal of L^-1 Q^-1 L'^-1, for each pair of rhos."""
+    lag, error = equation.lag, equation.error
     if not lag.dependent:
-        return error.variances(node.rho_error)
+        return error.variances_at(rho_error)
     if not error.dependent:
-        return lag.weighted(None if error.scale is None else error.scale**2).variances(node.rho)
-    L = lag.apply(node.rho, sparse_identity(lag.W.n))
-    return inverse_diagonal(L.T @ error.precision(node.rho_error, L))
+        return lag.weighted(None if error.scale is None else error.scale**2).variances_at(rho)
+    filters = (lag.apply(node, sparse_identity(lag.W.n)) for node in rho)
+    pairs = zip(filters, rho_error, strict=True)
+    return np.array([inverse_diagonal(L.T @ error.precision(node, L)) for L, node in pairs])

@@ -150,6 +150,13 @@ class Likelihood:
         """Return the response's mean at each entry of `field`, draws by places."""
         return field + self.offset
 
+    def slope(self, field: np.ndarray, values: Values) -> np.ndarray:
+        """Return the derivative of `expected` in each entry of `field`."""
+        # Near the cube root of the rounding error, a central difference keeps nine digits.
+        step = 1e-5 * np.maximum(np.abs(field), 1)
+        rise = self.expected(field + step, values) - self.expected(field - step, values)
+        return rise / (2 * step)
+
     def per_unit(self) -> Self:
         """Return the likelihood of one unit of exposure, or of one trial, in each place."""
         return self
@@ -174,7 +181,7 @@ class Latent(Likelihood):
     censorable = False
     unknown = "field"
     #: Whether the response is a function of the field, and so says only which side of a bound
-    #: the field is on. `expected` then takes the field's mean and `spread`, not the field.
+    #: the field is on. `expected` and `slope` then take the field's mean and `spread`.
     noiseless: ClassVar[bool] = False
 
     @property

@@ -155,7 +155,13 @@ class Custom(Latent):
     def expected(
         self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
     ) -> np.ndarray:
-        return np.broadcast_to(self._mean(field, *self._values(values, len(field))), field.shape)
+        mean = self._mean(field, *self._values(values, len(field)))
+        if np.isnan(mean).any():
+            raise ModelError(
+                "The likelihood's distribution has no mean at some of these draws. Summarise "
+                "idata.posterior['field'], or the draws of pm.sample_posterior_predictive."
+            )
+        return np.broadcast_to(mean, field.shape)
 
     def rough_density(self, y: np.ndarray) -> tuple[Function, bool]:
         own = self._trial[0].free_RVs

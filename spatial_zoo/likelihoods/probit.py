@@ -51,3 +51,9 @@ class Probit(Bernoulli):
         self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
     ) -> np.ndarray:
         return special.ndtr((field + self.offset) / spread)
+
+    def slope(
+        self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        z = (field + self.offset) / spread
+        return np.exp(z * z / -2) / (np.sqrt(2 * np.pi) * spread)

@@ -70,7 +70,14 @@ class SparseFactors:
         return self._restored(X)
 
     def variances(self) -> np.ndarray:
-        return self._restored(_takahashi(*self.L, self.D))
+        return self._restored(_takahashi(*self.L, self.D)[0])
+
+    def selected_inverse(self) -> sparse.csr_array:
+        """Return K^-1 where K or its factors have entries, and zero elsewhere."""
+        diagonal, entries = _takahashi(*self.L, self.D)
+        lower = sparse.csc_array((entries, *self.L[1:]), shape=(len(self.D),) * 2)
+        back = np.argsort(self.order)
+        return sparse.csr_array(lower + lower.T + sparse.diags_array(diagonal))[back][:, back]
 
     def correlate(self, noise: np.ndarray) -> np.ndarray:
         X = np.ascontiguousarray(noise / np.sqrt(self.D)[:, None])
@@ -134,8 +141,8 @@ def _backward(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, X: np.ndar
 
 
 @compiled
-def _takahashi(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, D: np.ndarray) -> np.ndarray:
-    """Return the diagonal of the inverse S, which needs S only where L has entries.
+def _takahashi(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, D: np.ndarray) -> tuple:
+    """Return the diagonal of the inverse S, and S where L has entries, which is all it needs.
 
     From the last column back, S_ij = [i = j] / D_j - sum_k S_ik L_kj.
     """
@@ -158,4 +165,4 @@ def _takahashi(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, D: np.nda
             S[entry] = -product[rows[entry]]
             diagonal[j] -= S[entry] * data[entry]
             column[rows[entry]] = 0.0
-    return diagonal
+    return diagonal, S

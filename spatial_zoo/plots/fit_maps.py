@@ -172,6 +172,7 @@ def spillover(
     place: Hashable,
     coef: str,
     *,
+    scale: str = "link",
     coordinates: Coordinates = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -182,7 +183,7 @@ def spillover(
 
     Parameters
     ----------
-    place, coef
+    place, coef, scale
         As for `spatial_zoo.spillover`.
     model, idata, data, coordinates, ax
         As for `residuals`.
@@ -191,7 +192,7 @@ def spillover(
     -------
     matplotlib.axes.Axes
     """
-    change = effects.spillover(model, _fewer(model, idata), place, coef)
+    change = effects.spillover(model, _fewer(model, idata), place, coef, scale=scale)
     spec, where = spec_of(model), map_coordinates(model, data, coordinates)
     values = pd.Series(change.mean(("chain", "draw")).to_numpy(), spec.index)
     values.name = f"Change in {change.attrs['scale']}"

@@ -72,7 +72,8 @@ def relative_risk(
     risk.name = "Relative risk (posterior mean)"
 
     logs = np.log(np.clip(risk.to_numpy(), 1 / _WIDEST, _WIDEST))
-    reach = max(float(np.exp(colour_scale(logs, 0.0).vmax or 0)), _NARROWEST)
+    widest = colour_scale(logs, 0.0).vmax if logs.any() else None
+    reach = max(float(np.exp(widest or 0)), _NARROWEST)
     # The margin keeps rounding from putting the extreme place beyond the scale.
     norm, where = LogNorm(0.999 / reach, reach / 0.999), map_coordinates(model, data, coordinates)
     ax = choropleth(risk, data, coordinates=where, center=1, norm=norm, ax=ax)

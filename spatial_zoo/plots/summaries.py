@@ -112,10 +112,13 @@ def impacts(
     matplotlib.axes.Axes
     """
     if isinstance(effects, xr.Dataset):
-        if "coef" in effects.coords and "coef" not in effects.dims:
-            effects = effects.expand_dims("coef")
         if "order" in effects.dims:
             raise ModelError("Draw one order at a time: effects.sel(order=1), or sum over them.")
+        if "area" in effects.dims:
+            raise ModelError(
+                "These impacts are by place. Draw one place's, effects.sel(area=...), or map one "
+                "covariate's: sz.plots.choropleth(effects['total'].sel(coef=...), data)."
+            )
         if effects.sizes.get("coef") == 0:
             raise ModelError("There are no impacts to draw. Add a covariate to the formula.")
     table = impacts_summary(effects, prob)[["mean", "lower", "upper"]]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from spatial_zoo.aliases import Operand, Scalar
-from spatial_zoo.linalg.diagonals import inverse_diagonal, sparse_identity
+from spatial_zoo.linalg.diagonals import filter_diagonals, inverse_diagonal, sparse_identity
 from spatial_zoo.linalg.interpolation import Interpolation, from_line, nodes_needed, to_line
 from spatial_zoo.linalg.matrix import Matrix, prepare, scale_rows
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
@@ -100,6 +100,11 @@ class Process:
         """Return tr(S) / n and tr(S W) / n for S = F(rho)^-1, along a new last axis."""
         raise NotImplementedError
 
+    def inverse_diagonals(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the diagonals of S and S W, each by rho and place. Override this if F is dense."""
+        filters = [self.filter(rho, sparse_identity(self.W.n), NUMERIC) for rho in nodes]
+        return filter_diagonals(filters, self.W.csr)
+
     def piece(self, rho: np.ndarray) -> np.ndarray:
         """Say which expansion covers each rho."""
         return np.zeros(np.shape(rho), dtype=int)
@@ -161,6 +166,10 @@ class Process:
     def variances(self, rho: float) -> np.ndarray:
         """Return the diagonal of (M'M)^-1. Override this where M'M is not sparse."""
         return inverse_diagonal(self.precision(rho, sparse_identity(self.W.n)))
+
+    def variances_at(self, nodes: np.ndarray) -> np.ndarray:
+        """Return `variances` at each of several values of rho."""
+        return np.array([self.variances(node) for node in nodes])
 
     def quadratic(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return v' M'M v, for each column of v."""
@@ -250,6 +259,11 @@ class Independent(Process):
     @override
     def inverse_traces(self, rho: np.ndarray) -> np.ndarray:
         return np.broadcast_to([1.0, self.W.trace / self.W.n], (*rho.shape, 2))
+
+    @override
+    def inverse_diagonals(self, nodes: np.ndarray) -> np.ndarray:
+        diagonals = np.array([np.ones(self.W.n), self.W.csr.diagonal()])
+        return np.repeat(diagonals[:, None], len(nodes), axis=1)
 
     @override
     def basis(self, piece: int, v: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy.special import factorial
 
 from spatial_zoo.aliases import Operand, Scalar
 from spatial_zoo.errors import AccuracyWarning, warn
+from spatial_zoo.linalg.diagonals import exponential_diagonals
 from spatial_zoo.linalg.interpolation import TOLERANCE, Interpolation
 from spatial_zoo.linalg.series import STEP, taylor_terms
 from spatial_zoo.linalg.traces import power_traces
@@ -68,6 +69,19 @@ class Exponential(Process):
                 AccuracyWarning,
             )
         return np.stack([own, lagged], axis=-1) / self.W.n
+
+    @override
+    def inverse_diagonals(self, nodes: np.ndarray) -> np.ndarray:
+        return exponential_diagonals(self.W, -nodes, np.ones(self.W.n))[:2]
+
+    @override
+    def variances(self, rho: float) -> np.ndarray:
+        return self.variances_at(np.array([rho]))[0]
+
+    @override
+    def variances_at(self, nodes: np.ndarray) -> np.ndarray:
+        own = np.ones(self.W.n) if self.scale is None else self.scale**-2.0
+        return exponential_diagonals(self.W, -nodes, own)[2]
 
     @override
     def piece(self, rho: np.ndarray) -> np.ndarray:

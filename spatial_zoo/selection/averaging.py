@@ -29,8 +29,9 @@ def average[T: (xr.Dataset, xr.DataArray)](
     comparison : DataFrame
         The result of `compare`.
     results : dict
-        By model name, the results of `impacts`, or of `predict` or `spillover`, with equal numbers
-        of draws. Models whose probabilities sum to less than 0.001 may be left out.
+        By model name, the results of `impacts`, or of `fitted`, `predict` or `spillover`, on one
+        scale and with equal numbers of draws. Models whose probabilities sum to less than 0.001
+        may be left out.
     random_seed : int or Generator, optional
 
     Returns
@@ -83,8 +84,8 @@ def _conformed[T: (xr.Dataset, xr.DataArray)](results: Mapping[str, T]) -> list[
         alike = type(part) is type(first) and part.attrs == first.attrs
         if not alike or sizes[0] != sizes[1] or places[0] != places[1]:
             raise ComparisonError(
-                f"The results of {first_name!r} and {name!r} differ in kind, places or numbers of "
-                "draws. Make them with the same calls."
+                f"The results of {first_name!r} and {name!r} differ in kind, scale, places or "
+                "numbers of draws. Make them with the same calls."
             )
         parts.append(part.assign_coords(chain=first["chain"], draw=first["draw"]))
     labels = {
