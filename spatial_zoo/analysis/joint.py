@@ -61,7 +61,7 @@ def joint_design(
                 )
             return replace(joint, graph=LearnedGraph.of(joint.learned, points, index))
 
-    if weights is None and (spec.processes or joint.lagged):
+    if weights is None and (spec.model_type.main_process.spatial or joint.lagged):
         raise WeightsError(
             "predict needs weights: a graph of the fitted and the new places together, such as "
             "sz.weights.contiguity(pd.concat([data, new_data]))."

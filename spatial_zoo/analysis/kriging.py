@@ -1,5 +1,6 @@
 """Draw the field at new places, the last of the joint design, given it at the fitted ones."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -11,13 +12,19 @@ from spatial_zoo.analysis.draws import Group, Node
 from spatial_zoo.analysis.filter_columns import ROUGH, check_reach, filter_columns, unit_columns
 from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.likelihoods import ScaleMixture
+from spatial_zoo.linalg.factors import Factors
+from spatial_zoo.linalg.parts import RIDGE, ZeroSumFactors
 from spatial_zoo.linalg.series import factorize
 from spatial_zoo.linalg.spectrum import submatrix
+from spatial_zoo.processes import NUMERIC
+from spatial_zoo.processes.laplacian import Intrinsic
 from spatial_zoo.progress import track
 
 SWEEPS = 20
 # Links from a new place weaker than this share of its strongest are left out of the Gibbs sweeps.
 _NEGLIGIBLE = 1e-5
+# An ICAR has no noise of its own. It is kriged as if it had this share.
+_TIGHT = 1e-12
 
 
 def _new_columns(node: Node, n: int) -> sparse.csr_array:
@@ -41,7 +48,40 @@ def draw_field(group: Group, rng: np.random.Generator) -> np.ndarray:
     """Return the field, draws by new places."""
     if isinstance(likelihood := group.spec.likelihood, ScaleMixture):
         return _mixture(group, likelihood, rng)
+    if isinstance(error := group.equations[0].error, Intrinsic):
+        return _intrinsic(group, error, rng)
     return _gaussian(group, rng)
+
+
+def _intrinsic(group: Group, error: Intrinsic, rng: np.random.Generator) -> np.ndarray:
+    """Return draws by new places: a draw from the prior, plus the kriging of what it misses.
+
+    An ICAR's fitted places sum to zero already, and that would leave the new ones no freedom. So a
+    part that has fitted places is not held to it again.
+    """
+    n, (nodes, weights) = len(group.spec.y), group.nodes(inverse=True)
+    laplacian, Z = error.laplacian, group.equations[0].Z
+    fitted = np.arange(len(Z)) < n
+    solvers: list[tuple[float, Factors]] = []
+    for node in nodes:
+        share = error.share(node.rho_error)
+        trust = share / max(1 - share, _TIGHT)
+        factors = laplacian.pattern.factors(laplacian.entries, trust * fitted + RIDGE)
+        solvers.append(
+            (trust, ZeroSumFactors(factors, laplacian.parts) if error.proper else factors)
+        )
+    scale = np.ones((len(Z), 1)) if error.scale is None else error.scale[:, None]
+    result = np.empty((len(group.positions), len(Z) - n))
+    for cut, batch in track(list(group.batches(len(Z))), "Predicting"):
+        innovations: Callable = partial(rng.standard_normal, (len(Z), len(batch.positions)))
+        field = Z @ batch.values["beta"].T
+        field += batch.values["sigma"] * error.noise(batch.rhos[1], innovations, NUMERIC)
+        missed = np.zeros(field.shape)
+        missed[:n] = scale[:n] * (batch.field() - field[:n])
+        for (trust, solver), weight in zip(solvers, weights[cut].T, strict=True):
+            field[n:] += solver.solve(trust * missed)[n:] * weight / scale[n:]
+        result[cut] = field[n:].T
+    return result
 
 
 def _gaussian(group: Group, rng: np.random.Generator) -> np.ndarray:

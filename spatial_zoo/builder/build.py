@@ -3,12 +3,15 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor import config
 
 from spatial_zoo.aliases import Parameters, Tensor
 from spatial_zoo.builder.coefficients import add_coefficients
 from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate, given_field
 from spatial_zoo.builder.labels import as_coords
+from spatial_zoo.builder.laplacian import StandardiseOnLaplacian
 from spatial_zoo.builder.latent import Approximation, Standardise
 from spatial_zoo.builder.snapshot import attach
 from spatial_zoo.errors import ModelError, listing
@@ -16,6 +19,7 @@ from spatial_zoo.likelihoods import Latent
 from spatial_zoo.ops.distributions import Between, data
 from spatial_zoo.ops.internals import asked_by_smc
 from spatial_zoo.ops.settings import graph_work
+from spatial_zoo.processes.laplacian import OnLaplacian
 from spatial_zoo.specification.spec import Specification
 
 
@@ -23,7 +27,8 @@ from spatial_zoo.specification.spec import Specification
 def build(spec: Specification) -> pm.Model:
     """Return the PyMC model of a specification."""
     coords = {"coef": spec.names, **as_coords(spec)}
-    with pm.Model(model=None, coords=coords) as model:
+    # Recording the line at which each variable was made would be a sixth of the time.
+    with pm.Model(model=None, coords=coords) as model, config.change_flags(traceback__limit=0):
         p = {name: prior.create(name) for name, prior in spec.priors.scalars.items()}
         p |= {name: data(value) for name, value in spec.fixed.items()}
         if isinstance(spec.likelihood, Latent):
@@ -91,6 +96,21 @@ def _add_direct(model: pm.Model, symbolic: SymbolicEquation, p: Parameters) -> N
     model.register_rv(variable, "y", observed=data(y[seen]), dims=("area_observed",))
 
 
+def _coordinates(
+    symbolic: SymbolicEquation, rough: Approximation, keys: list[str]
+) -> tuple[np.ndarray, Transform]:
+    """Return where a latent field's chain starts, and the transform that it is sampled under."""
+    spec = symbolic.spec
+    if rough.likelihood.noiseless:
+        lower, upper = rough.likelihood.field_bounds(spec.y)
+        unit = 1 / spec.equation.error.typical_scale
+        start = np.clip(rough.start, lower + unit / 4, upper - unit / 4)
+        return start, Between(lower, upper, start, unit)
+    if isinstance(error := spec.equation.error, OnLaplacian):
+        return rough.start, StandardiseOnLaplacian(symbolic, error, rough, keys)
+    return rough.start, Standardise(symbolic, rough, keys)
+
+
 def _add_latent(
     model: pm.Model, symbolic: SymbolicEquation, likelihood: Latent, p: Parameters
 ) -> None:
@@ -99,12 +119,9 @@ def _add_latent(
     seen = np.flatnonzero(~spec.missing)
     rough = Approximation.of(spec, likelihood)
     p = _with_mean(symbolic, p, rough.estimate(symbolic, p))
-    latent = model.register_rv(
-        symbolic.variable(p, rough.start),
-        "field",
-        dims=("area",),
-        default_transform=Standardise(symbolic, rough, list(p)),
-    )
+    start, transform = _coordinates(symbolic, rough, list(p))
+    variable = symbolic.variable(p, start)
+    latent = model.register_rv(variable, "field", dims=("area",), default_transform=transform)
     response = likelihood.at(seen).distribution(latent[seen] if spec.missing.any() else latent, p)
     observed = spec.y[seen].astype(response.dtype)
     if not np.allclose(observed, spec.y[seen]):

@@ -29,7 +29,7 @@ _LEAST_PRECISION = 1e-4
 _LEAST_VARIANCE = 0.05
 # Only a series whose determinant enters the density must be exact. An error in a gradient costs
 # NUTS a little acceptance and no accuracy, and any shift of the coordinates has a Jacobian of one.
-_ROUGH = 1e-5
+ROUGH = 1e-5
 
 
 @dataclass(frozen=True)
@@ -96,9 +96,7 @@ class Approximation:
         weight = np.sqrt(1 / (self.variance + 1 / self.precision))
         U, R = np.linalg.qr(symbolic.spec.equation.Z * weight[:, None])
         lagged = lag.apply(rho, data(self.start), SYMBOLIC) + data(self.guess - self.start)
-        own = (
-            p["sigma"] ** 2 * symbolic.n / error.quadratic(rho_error, pt.ones(symbolic.n), SYMBOLIC)
-        )
+        own = p["sigma"] ** 2 * error.level_variance(rho_error, SYMBOLIC)
         noise = lag.level(rho, SYMBOLIC) ** 2 / self.precision_at(p).mean()
         level = (self.variance + 1 / self.precision.mean()) / (own + noise)
         return BetaEstimate(R, lagged @ data(U * weight[:, None]), level)
@@ -148,7 +146,7 @@ class Standardise(Transform):
         pull = lag.apply_transposed(rho, error.precision(rho_error, gap, SYMBOLIC), SYMBOLIC)
         unit = diagonal * p["sigma"] ** 2
         # As sigma nears zero the shift spans ever more standard deviations, and so do its errors.
-        tolerance = _ROUGH / pt.sqrt(1 + ((pull / unit) ** 2).mean())
+        tolerance = ROUGH / pt.sqrt(1 + ((pull / unit) ** 2).mean())
         rough = Symbolic(tolerance, tolerance)
         pull = error.solve_transposed(weak_error, lag.solve_transposed(weak, pull, rough), rough)
         return _Parts(lag, error, weak, weak_error, diagonal, pull / unit, tolerance)

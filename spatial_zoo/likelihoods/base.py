@@ -13,9 +13,19 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from spatial_zoo.aliases import Bounds, Frozen, Function, Parameters, Scalar, Tensor, Values
+from spatial_zoo.aliases import (
+    Bounds,
+    Density,
+    Frozen,
+    Function,
+    Parameters,
+    Scalar,
+    Tensor,
+    Values,
+)
 from spatial_zoo.design.options import refuse_rows
 from spatial_zoo.errors import DataError, ModelError
+from spatial_zoo.linalg.quadrature import log_mean
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.ops.distributions import Noise
 from spatial_zoo.ops.symbolic import SYMBOLIC
@@ -150,6 +160,13 @@ class Likelihood:
         """Return the response's mean at each entry of `field`, draws by places."""
         return field + self.offset
 
+    def slope(self, field: np.ndarray, values: Values) -> np.ndarray:
+        """Return the derivative of `expected` in each entry of `field`."""
+        # Near the cube root of the rounding error, a central difference keeps nine digits.
+        step = 1e-5 * np.maximum(np.abs(field), 1)
+        rise = self.expected(field + step, values) - self.expected(field - step, values)
+        return rise / (2 * step)
+
     def per_unit(self) -> Self:
         """Return the likelihood of one unit of exposure, or of one trial, in each place."""
         return self
@@ -174,7 +191,7 @@ class Latent(Likelihood):
     censorable = False
     unknown = "field"
     #: Whether the response is a function of the field, and so says only which side of a bound
-    #: the field is on. `expected` then takes the field's mean and `spread`, not the field.
+    #: the field is on. `expected` and `slope` then take the field's mean and `spread`.
     noiseless: ClassVar[bool] = False
     #: Whether its log density is known to be concave in the field, which spares some checks.
     concave: ClassVar[bool] = False
@@ -207,9 +224,37 @@ class Latent(Likelihood):
         """Return log p(y_i | field_i), draws by places."""
         raise NotImplementedError
 
-    def density_of(self, y: np.ndarray) -> Callable[[np.ndarray, Values], np.ndarray]:
+    def density_of(self, y: np.ndarray) -> Density:
         """Return `log_density` for these responses, ready to be called many times."""
         return partial(self.log_density, y)
+
+    def density_of_all(self, y: np.ndarray, bounds: Bounds) -> Density:
+        """Return the same for every place: a missing response counts by its `bounds`, if any."""
+        seen = np.flatnonzero(~np.isnan(y) & self.informative)
+        of_seen = self.at(seen).density_of(y[seen])
+        if len(seen) == len(y):
+            return of_seen
+        bounded = np.isfinite(bounds).any(axis=0)
+        censored = np.flatnonzero(np.isnan(y))[bounded]
+        within = partial(
+            self.at(censored).log_mass_between, (bounds[0][bounded], bounds[1][bounded])
+        )
+
+        def density(field: np.ndarray, values: Values) -> np.ndarray:
+            result = np.zeros(field.shape)
+            result[:, seen] = of_seen(field[:, seen], values)
+            if len(censored):
+                result[:, censored] = within(field[:, censored], values)
+            return result
+
+        return density
+
+    def mean_density_of(self, y: np.ndarray) -> Callable[..., np.ndarray]:
+        """Return (mean, sd, start, values) -> the log of the density's mean over a Normal field."""
+        density = self.density_of(y)
+        return lambda mean, sd, start, values: log_mean(
+            lambda x: density(x, values), mean, sd, start
+        )
 
     def log_mass_between(self, bounds: Bounds, field: np.ndarray, values: Values) -> np.ndarray:
         """Return `log_probability` for arrays, draws by places."""

@@ -3,7 +3,7 @@
 R is zero on each part's mean, which is left to the caller. Over its other eigenvalues x, a function
 whose singularities are at zero or below, such as a power or the log of a x + b, is a short sum of
 terms s / (x + s) with the shifts s in geometric steps. So a few dozen sparse factorisations serve
-every such function, at every value of its parameters, to about 1e-9 of its largest value.
+every such function, at every value of its parameters, to about 1e-8 of its largest value.
 """
 
 from collections.abc import Callable, Iterator

@@ -10,6 +10,10 @@ from scipy.sparse import csgraph
 
 from spatial_zoo.linalg.factors import Factors
 
+#: A part without any data has a singular precision until it is made to sum to zero. This much more
+#: keeps its factors finite, and moves a log density by as much for each place.
+RIDGE = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Parts:

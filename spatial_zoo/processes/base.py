@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from spatial_zoo.aliases import Operand, Scalar
+from spatial_zoo.linalg.diagonals import filter_diagonals, inverse_diagonal, sparse_identity
 from spatial_zoo.linalg.interpolation import Interpolation, from_line, nodes_needed, to_line
 from spatial_zoo.linalg.matrix import Matrix, prepare, scale_rows
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
@@ -47,6 +48,8 @@ class Process:
     spatial: ClassVar[bool] = True
     #: Whether its log-determinant comes from W's table of log|I - rho W|, which may be stochastic.
     tabulated: ClassVar[bool] = True
+    #: Whether the errors have a density in every direction; if not, see `rank` and `confined`.
+    proper: ClassVar[bool] = True
     #: F as an equation shows it.
     written: ClassVar[str] = ""
 
@@ -102,6 +105,11 @@ class Process:
     def inverse_traces(self, rho: np.ndarray) -> np.ndarray:
         """Return tr(S) / n and tr(S W) / n for S = F(rho)^-1, along a new last axis."""
         raise NotImplementedError
+
+    def inverse_diagonals(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the diagonals of S and S W, each by rho and place. Override this if F is dense."""
+        filters = [self.filter(rho, sparse_identity(self.W.n), NUMERIC) for rho in nodes]
+        return filter_diagonals(filters, self.W.csr)
 
     def piece(self, rho: np.ndarray) -> np.ndarray:
         """Say which expansion covers each rho."""
@@ -172,6 +180,14 @@ class Process:
     def level_variance(self, rho: Scalar, on: Algebra) -> Scalar:
         """Return n times the variance of the level of u / sigma, given the rest of it."""
         return self.W.n / self.quadratic(rho, on.ones(self.W.n), on)
+
+    def variances(self, rho: float) -> np.ndarray:
+        """Return the diagonal of (M'M)^-1. Override this where M'M is not sparse."""
+        return inverse_diagonal(self.precision(rho, sparse_identity(self.W.n)))
+
+    def variances_at(self, nodes: np.ndarray) -> np.ndarray:
+        """Return `variances` at each of several values of rho."""
+        return np.array([self.variances(node) for node in nodes])
 
     def quadratic(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return v' M'M v, for each column of v."""
@@ -269,6 +285,11 @@ class Independent(Process):
     @override
     def inverse_traces(self, rho: np.ndarray) -> np.ndarray:
         return np.broadcast_to([1.0, self.W.trace / self.W.n], (*rho.shape, 2))
+
+    @override
+    def inverse_diagonals(self, nodes: np.ndarray) -> np.ndarray:
+        diagonals = np.array([np.ones(self.W.n), self.W.csr.diagonal()])
+        return np.repeat(diagonals[:, None], len(nodes), axis=1)
 
     @override
     def basis(self, piece: int, v: np.ndarray) -> np.ndarray:

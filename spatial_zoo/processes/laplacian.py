@@ -216,7 +216,7 @@ class BYM2(Intrinsic):
 class ICAR(Intrinsic):
     """Besag's intrinsic autoregression. Its density is that on the subspace where it lives."""
 
-    dependent = bounded = False
+    dependent = bounded = proper = False
 
     @classmethod
     @override

@@ -104,7 +104,7 @@ def _warn_of_islands(
         "In a lag model even one island can decide rho: try the fit without them, or with a "
         "nearest-neighbour graph, which links every place."
     )
-    if model_type.error.dependent and not model_type.lag.dependent:
+    if model_type.error.spatial and not model_type.lag.dependent:
         effect = "have errors that are independent of all others"
         advice = "To link them, use a nearest-neighbour graph."
     message = f"Places without neighbours {effect}: {listing(index[alone])}."

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from spatial_zoo.processes import Exponential, Independent, Process, Simultaneous
 from spatial_zoo.processes.conditional import AutocorrelationCAR, HomogeneousCAR, WeightedCAR
+from spatial_zoo.processes.laplacian import BYM2, ICAR, Leroux
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class ModelType:
     def equation(self) -> str:
         """The equation, as text."""
         left = f"{self.lag.written} y".lstrip()
-        errors = f"u, {self.error.on_errors()}" if self.error.dependent else "e"
+        errors = f"u, {self.error.on_errors()}" if self.error.spatial else "e"
         if self.lag.dependent:
             errors = errors.replace("rho W", "rho_error W2")
         return f"{left} = X beta{' + W X theta' * self.durbin} + {errors}"
@@ -60,5 +61,8 @@ MODEL_TYPES = {
         ModelType("hcar", "Homogeneous CAR model", error=HomogeneousCAR),
         ModelType("wcar", "Weighted CAR model", error=WeightedCAR),
         ModelType("acar", "Autocorrelation CAR model", error=AutocorrelationCAR),
+        ModelType("icar", "Intrinsic CAR model", error=ICAR),
+        ModelType("bym2", "Besag-York-Mollie model", error=BYM2),
+        ModelType("leroux", "Leroux CAR model", error=Leroux),
     )
 }

@@ -57,7 +57,7 @@ class GraphPosterior:
         found = []
         for i, axis in enumerate(self.axes):
             process = self.integrand.spec.processes.get(axis.name)
-            if process is not None and process.bounded:
+            if process is not None and process.tabulated:
                 rho, mass = axis.value(self.grid.nodes[i]), self.grid.marginal(i)
                 found.append((process, rho @ mass, np.sqrt((rho - rho @ mass) ** 2 @ mass)))
         return found
@@ -70,7 +70,7 @@ class GraphPosterior:
             total += abs(float(process.filter_log_det(np.asarray(mean), versions)))
         spec = self.integrand.spec
         for name, process in spec.processes.items():
-            if process.bounded and name in spec.fixed:
+            if process.tabulated and name in spec.fixed:
                 total += abs(float(process.filter_log_det(np.asarray(spec.fixed[name]), versions)))
         return total
 

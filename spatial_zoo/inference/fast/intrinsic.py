@@ -13,14 +13,10 @@ import numpy as np
 from spatial_zoo.inference.fast.coefficients import Coefficients
 from spatial_zoo.inference.fast.joint import FieldAlgebra, Joint, Sites
 from spatial_zoo.linalg.factors import Factors
-from spatial_zoo.linalg.parts import ZeroSumFactors
+from spatial_zoo.linalg.parts import RIDGE, ZeroSumFactors
 from spatial_zoo.processes import NUMERIC
 from spatial_zoo.processes.laplacian import Intrinsic
 from spatial_zoo.specification.spec import Specification
-
-# A part without any data has a singular precision until it is made to sum to zero. This much more
-# keeps its factors finite, and moves a log density by as much for each place.
-_RIDGE = 1e-9
 
 
 @dataclass
@@ -89,7 +85,7 @@ class IntrinsicAlgebra(FieldAlgebra):
         share, sd = self._process.share(self.spec.rhos(scalars)[1]), scalars["sigma"] / self._scale
         g, noise = sd * np.sqrt(share), sd**2 * (1 - share)
         on_m, follows, constant = self._folded(sites, noise)
-        free = laplacian.pattern.factors(laplacian.entries, g * g * on_m.precision + _RIDGE)
+        free = laplacian.pattern.factors(laplacian.entries, g * g * on_m.precision + RIDGE)
         of_phi = ZeroSumFactors(free, laplacian.parts)
         constant += (laplacian.log_det - of_phi.log_det) / 2
 
@@ -120,7 +116,7 @@ class IntrinsicAlgebra(FieldAlgebra):
 
     @override
     def constrained(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
-        if self._process.rank == len(self.centre):
+        if self._process.proper:
             return x
         u = self._scale * (x + self.centre - np.dot(gamma, self._D[:, :-1].T))
         return x - NUMERIC.means(self._laplacian.parts, u.T).T / self._scale

@@ -124,12 +124,7 @@ class Propagation:
     def __init__(self, algebra: FieldAlgebra, likelihood: Latent) -> None:
         self.algebra = algebra
         spec = algebra.spec
-        self._seen = np.flatnonzero(spec.scored)
-        self._density = likelihood.at(self._seen).density_of(spec.y[self._seen])
-        bounded = np.isfinite(spec.bounds).any(axis=0)
-        self._censored = np.flatnonzero(spec.missing)[bounded]
-        self._bounds = spec.bounds[0][bounded], spec.bounds[1][bounded]
-        self._within = likelihood.at(self._censored).log_mass_between
+        self._density = likelihood.density_of_all(spec.y, spec.bounds)
         self._concave = likelihood.concave
         #: The interval of x in each place, if the responses confine it.
         self.interval = None
@@ -138,16 +133,9 @@ class Propagation:
 
     def log_ratios(self, x: np.ndarray, values: Values, sites: Sites) -> np.ndarray:
         """Return log t less the log of its site, at rows of x."""
-        field = x + self.algebra.centre
         result = x * (sites.precision / 2 * x - sites.pull)
         with np.errstate(all="ignore"):
-            if len(self._seen) == x.shape[1]:
-                result += self._density(field, values)
-            else:
-                result[:, self._seen] += self._density(field[:, self._seen], values)
-            if len(self._censored):
-                censored = field[:, self._censored]
-                result[:, self._censored] += self._within(self._bounds, censored, values)
+            result += self._density(x + self.algebra.centre, values)
         return np.fmax(result, -1e300, out=result)
 
     def tilted(self, joint: Joint, values: Values, sites: Sites, slack: float = _SLACK) -> Tilted:

@@ -120,7 +120,7 @@ def _maximum(spec: Specification, weights: dict[str, float]) -> tuple[Point, pd.
 def _spreads(point: Point) -> dict[str, float]:
     """Return a standard error for each rho whose log-determinant is stochastic."""
     processes, values = point.spec.free_processes, point.values
-    rough = [k for k, p in processes.items() if p.bounded and p.W.log_det.error(values[k]) > 0]
+    rough = [k for k, p in processes.items() if p.tabulated and p.W.log_det.error(values[k]) > 0]
     if not rough:
         return {}
     sds = dict(zip(processes, np.diag(inverse(observed(point, list(processes))[0])), strict=True))

@@ -125,6 +125,6 @@ def _check(idata: xr.DataTree, spec: Specification) -> None:
                 SamplingWarning,
             )
     for name, process in spec.processes.items():
-        if process.bounded and name in posterior:
+        if process.tabulated and name in posterior:
             rho = posterior[name].to_numpy()
             process.W.log_det.for_sampler().check(rho.mean(), max(rho.std(), 1e-9))
