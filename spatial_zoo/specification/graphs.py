@@ -101,12 +101,12 @@ def _warn_of_islands(
         return
     effect = "have a spatial lag of zero"
     advice = (
-        "In a lag model even one island can decide rho: try the fit without them, or with a "
-        "nearest-neighbour graph, which links every place."
+        "In a lag model even one island can decide rho: try the fit without them, or link them "
+        "to their nearest places with sz.weights.connect(weights, data)."
     )
     if model_type.error.dependent and not model_type.lag.dependent:
         effect = "have errors that are independent of all others"
-        advice = "To link them, use a nearest-neighbour graph."
+        advice = "To link them to their nearest places, use sz.weights.connect(weights, data)."
     message = f"Places without neighbours {effect}: {listing(index[alone])}."
     if new.any():
         message += f" New islands after dropping rows: {listing(index[new])}."

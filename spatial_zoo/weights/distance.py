@@ -14,7 +14,7 @@ from spatial_zoo.weights.graphs import to_graph, undirected_graph
 from spatial_zoo.weights.ids import ids_of
 from spatial_zoo.weights.keying import Keying
 from spatial_zoo.weights.nearest import nearest
-from spatial_zoo.weights.points import EARTH_RADIUS_KM, cartesian, locate
+from spatial_zoo.weights.points import EARTH_RADIUS_KM, arc, cartesian, locate
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph
@@ -83,7 +83,7 @@ def distance_band(
 
     if not _count_links(tree, radius):
         gap = tree.query(tree.data[tree.indices], [2])[0].min()
-        apart = f"{_arc(gap):.6g} km" if points.geographic else f"{gap:.6g} coordinate units"
+        apart = f"{arc(gap):.6g} km" if points.geographic else f"{gap:.6g} coordinate units"
         raise WeightsError(
             f"A threshold of {threshold:g} gives no links: the closest two places are {apart} "
             "apart. Use a larger threshold."
@@ -112,7 +112,3 @@ def _count_links(tree: KDTree, radius: float) -> int:
 
 def _chord(arc: float) -> float:
     return 2 * EARTH_RADIUS_KM * np.sin(min(arc / (2 * EARTH_RADIUS_KM), np.pi / 2))
-
-
-def _arc(chord: float) -> float:
-    return 2 * EARTH_RADIUS_KM * np.arcsin(min(chord / (2 * EARTH_RADIUS_KM), 1))

@@ -33,7 +33,7 @@ def nearest(points: Points, k: int, index: pd.Index) -> np.ndarray:
     check_links(n * count, "Ask for fewer neighbours.")
 
     # Searching among distinct sites keeps the work linear when many places share an address.
-    order, starts = _sites(points.xy, checked_ids(index))
+    order, starts = sites(points.xy, checked_ids(index))
     sizes = np.diff(starts, append=n)
     tree = KDTree(cartesian(points.take(order[starts])), balanced_tree=False)
     closest = order[_closest_to_sites(tree, starts, sizes, count + 1)]
@@ -47,7 +47,7 @@ def nearest(points: Points, k: int, index: pd.Index) -> np.ndarray:
     return candidates[keep].reshape(n, count)
 
 
-def _sites(xy: np.ndarray, ids: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+def sites(xy: np.ndarray, ids: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     """Sort places by x, y and id; return that order and where each distinct site starts in it."""
     # Complex numbers sort by real part, then imaginary, in one pass.
     location = xy[:, 0] + 1j * xy[:, 1]

@@ -73,6 +73,11 @@ def cartesian(points: Points) -> np.ndarray:
     return points.xy
 
 
+def arc(chord: np.ndarray) -> np.ndarray:
+    """Turn straight lines between `cartesian` points on the globe into great circles, in km."""
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1))
+
+
 def _centroids(data: pd.DataFrame) -> Points:
     shapes = shapes_of(data, "Pass a GeoDataFrame, or name two columns: coordinates=('x', 'y').")
     crs = data.crs
