@@ -1,6 +1,7 @@
 """Draw a response from any model at given parameters."""
 
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -40,8 +41,8 @@ def simulate(
     random_seed : int or Generator, optional
     **parameters
         ``beta``, in the order of the model's ``coef`` or as a dict by name; ``sigma``; and those
-        of ``rho``, ``rho_error``, ``nu``, ``alpha``, ``neighbors`` and ``decay`` that it has.
-        With a factory, its options too.
+        of ``rho``, ``rho_error``, ``nu``, ``alpha``, ``extra_zeros``, ``neighbors`` and ``decay``
+        that it has. With a factory, its options too.
 
     Returns
     -------
@@ -68,7 +69,10 @@ def simulate(
         old = (set(re.findall(r"[\w.]+", left)) - set(re.findall(r"[\w.]+", right))) & set(data)
         old -= {value for value in options.values() if isinstance(value, str)}
         data = data.drop(columns=list(old)).assign(**{_PLACEHOLDER: coins})
-        model = model(f"{_PLACEHOLDER} ~ {right}", data, weights, **options)
+        with warnings.catch_warnings():
+            # The coins may be separated by chance, which says nothing of the draw.
+            warnings.filterwarnings("ignore", f"The response {_PLACEHOLDER!r} is predicted")
+            model = model(f"{_PLACEHOLDER} ~ {right}", data, weights, **options)
     elif formula is not None or data is not None or weights is not None:
         raise ModelError("A built model has its data already. Give parameters by name: beta=...")
     spec, rng = spec_of(model), generator(random_seed)
@@ -101,7 +105,8 @@ def _checked(spec: Specification, parameters: dict[str, Any]) -> dict[str, Any]:
     if values["beta"].shape != (len(spec.names),) or not np.isfinite(values["beta"]).all():
         raise ModelError(f"beta needs one number for each of {listing(spec.names, most=40)}.")
 
-    positive = dict.fromkeys(("sigma", *spec.likelihood.parameters), (0.0, np.inf))
+    own = spec.likelihood.parameters.items()
+    positive = {"sigma": (0.0, np.inf)} | {name: (0.0, prior.support[1]) for name, prior in own}
     for name, (low, high) in (positive | spec.ranges).items():
         if name in values and not (np.ndim(values[name]) == 0 and low < values[name] < high):
             raise ModelError(f"{name} must be one number inside ({low:.6g}, {high:.6g}).")

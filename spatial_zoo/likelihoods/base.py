@@ -114,6 +114,11 @@ class Likelihood:
         refuse_rows(lower >= upper, index, "The lower bound must be below the upper")
         return lower, upper
 
+    def open_ends(self, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
+        """Flag the responses, given as bounds, that a field of -inf makes certain; and of +inf."""
+        never = np.zeros(len(bounds[0]), dtype=bool)
+        return never, never
+
     def scales(self, y: np.ndarray, intercept: bool) -> Scales:
         """Return what the default prior knows of the field."""
         return Scales.of(y, intercept)

@@ -91,6 +91,9 @@ class Counts(Latent):
         refuse_rows(empty, index, "The bounds must include a possible count")
         return first, last
 
+    def open_ends(self, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
+        return bounds[0] <= 0, (bounds[1] >= self.most) | ~self.informative
+
     def scales(self, y: np.ndarray, intercept: bool) -> Scales:
         return Scales(self.pooled(y), 2.5, 2.5, 1.0)
 

@@ -19,6 +19,7 @@ from spatial_zoo.processes import Exponential
 from spatial_zoo.specification.graphs import LearnedGraph, read_graphs
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
 from spatial_zoo.specification.options import Options
+from spatial_zoo.specification.separation import check_separation
 from spatial_zoo.specification.spatial_design import SpatialDesign
 from spatial_zoo.specification.spec import Specification
 from spatial_zoo.weights import LearnedKNN
@@ -80,6 +81,7 @@ def specify(
         options, design, spatial, names, likelihood, priors, bounds, points, crs, basis
     )
     _check_response(spec)
+    check_separation(spec)
     return spec
 
 
