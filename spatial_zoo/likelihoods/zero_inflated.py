@@ -1,48 +1,47 @@
 """Counts with more zeros than their distribution gives."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pymc as pm
 
-from spatial_zoo.aliases import Frozen, Function, Parameters, Tensor, Values
+from spatial_zoo.aliases import Bounds, Function, Parameters, Tensor, Values
 from spatial_zoo.likelihoods.counts import Counts
 from spatial_zoo.likelihoods.negative_binomial import NegativeBinomial
 from spatial_zoo.likelihoods.poisson import Poisson
 from spatial_zoo.priors.scalars import uniform
 
 
-@dataclass(frozen=True)
-class _Inflated:
-    """What `Counts` asks of a SciPy distribution, for a `count` that is `kept` or else zero."""
-
-    count: Frozen
-    kept: np.ndarray
-
-    def cdf(self, y: np.ndarray) -> np.ndarray:
-        return (1 - self.kept) * (y >= 0) + self.kept * self.count.cdf(y)
-
-    def sf(self, y: np.ndarray) -> np.ndarray:
-        return (1 - self.kept) * (y < 0) + self.kept * self.count.sf(y)
-
-    def ppf(self, q: np.ndarray) -> np.ndarray:
-        return np.maximum(self.count.ppf(np.maximum(1 - (1 - q) / self.kept, 0)), 0)
-
-    def rvs(self, size: tuple, random_state: np.random.Generator) -> np.ndarray:
-        return self.count.rvs(size, random_state) * (random_state.random(size) < self.kept)
+def _mixed(log_count: np.ndarray, zero: np.ndarray, values: Values) -> np.ndarray:
+    """Turn the count's log probabilities into the mixture's, for events that may hold `zero`."""
+    extra = values["extra_zeros"][:, None]
+    with np.errstate(divide="ignore"):
+        result = log_count + np.log1p(-extra)
+        result[:, zero] = np.logaddexp(result[:, zero], np.log(extra))
+    return result
 
 
 class ZeroInflated(Counts):
-    """y is 0 with probability `extra_zeros`, and otherwise the count of the next base class."""
+    """y is 0 with probability `extra_zeros`, and otherwise the count of the next base class.
 
-    def frozen(self, field: np.ndarray, values: Values) -> Frozen:
-        return _Inflated(super().frozen(field, values), 1 - values["extra_zeros"][:, None])
+    `frozen` stays that count's. The zeros are mixed in last, on the log scale, since beside their
+    share the small probabilities of its lower tail would round away.
+    """
 
     def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
-        extra, zero = values["extra_zeros"][:, None], y == 0
-        result = super().log_density(y, field, values) + np.log1p(-extra)
-        result[:, zero] = np.log(np.exp(result[:, zero]) + extra)
-        return result
+        return _mixed(super().log_density(y, field, values), y == 0, values)
+
+    def log_mass_between(self, bounds: Bounds, field: np.ndarray, values: Values) -> np.ndarray:
+        return _mixed(super().log_mass_between(bounds, field, values), bounds[0] <= 0, values)
+
+    def draw(self, field: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
+        counts = super().draw(field, values, rng)
+        return counts * (rng.random(field.shape) >= values["extra_zeros"][:, None])
+
+    def impute(
+        self, bounds: Bounds, field: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray:
+        mass = np.exp(self.log_mass_between(bounds, field, values))
+        extra = values["extra_zeros"][:, None] * (bounds[0] <= 0)
+        return super().impute(bounds, field, values, rng) * (mass * rng.random(mass.shape) >= extra)
 
     def rough_density(self, y: np.ndarray) -> tuple[Function, bool]:
         values = {"alpha": np.array([1e4]), "extra_zeros": np.array([(y == 0).mean() / 2 + 1e-9])}

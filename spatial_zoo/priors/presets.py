@@ -122,6 +122,7 @@ def resolve_priors(
     bounds = {name: process.bounds for name, process in processes.items()}
     scalars = {name: _on_rho(preset, processes[name]) for name in sorted(processes)}
     scalars |= {"sigma": _on_sigma(preset, sigma), **own}
+    bounds |= {name: (0.0, prior.support[1]) for name, prior in own.items()}
     counts = weights.neighbors if isinstance(weights, LearnedKNN) else ()
     if isinstance(weights, LearnedKNN) and weights.decay[0] < weights.decay[1]:
         bounds["decay"] = weights.decay

@@ -12,7 +12,14 @@ from tests.checks import PYTHON, flat, initial_values, log_density, sampler_inpu
 
 DATA = dense.places().assign(n=np.arange(24.0) + 8, k=lambda d: d.y.round(), o=lambda d: d.east / 3)
 A = dense.adjacency(DATA)
-POINT = {"beta": np.array([0.2, 0.1]), "sigma": 0.7, "rho": 0.4, "alpha": 3.0, "nu": 5.0}
+POINT = {
+    "beta": np.array([0.2, 0.1]),
+    "sigma": 0.7,
+    "rho": 0.4,
+    "alpha": 3.0,
+    "extra_zeros": 0.3,
+    "nu": 5.0,
+}
 FIELD = np.linspace(-1.5, 0.5, len(DATA))
 OLD, NEW, INNER = DATA[:-2], DATA[-2:], A[:-2, :-2]
 
@@ -117,7 +124,16 @@ def test_new_places_bring_their_own_exposure_or_trials(formula, likelihood, opti
     np.testing.assert_array_equal(found, expected)
 
 
-@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial", "binomial"])
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        "poisson",
+        "negative_binomial",
+        "binomial",
+        "zero_inflated_poisson",
+        "zero_inflated_negative_binomial",
+    ],
+)
 def test_an_empty_place_adds_nothing_and_is_not_scored(likelihood):
     data = DATA.copy()
     data.loc["p5", ["k", "n"]] = 0

@@ -43,6 +43,8 @@ def cells():
 
 
 CELLS = cells()
+COUNTS = ("poisson", "negative_binomial", "binomial")
+COUNTS += ("zero_inflated_poisson", "zero_inflated_negative_binomial")
 EXCLUDED = [tuple(row[:2]) for row in table("Options together")[1]]
 # What the error of each refused option must offer.
 REMEDIES = {
@@ -54,7 +56,7 @@ REMEDIES = {
     'priors="flat"': "Use priors='default'",
     "censored": "Use missing='impute'|return pm.Censored",
     "nu": "belongs to likelihood='student_t'",
-    "exposure": "'poisson', 'negative_binomial'",
+    "exposure": "'poisson', 'negative_binomial', 'zero_inflated_poisson', 'zero_inflated_neg",
     "trials": "'binomial'",
 }
 
@@ -75,9 +77,9 @@ def keywords(*options):
 def build(name, *options):
     """Call a factory with options as the page spells them, on data that suit them."""
     given, data = keywords(*options), DATA.copy()
-    if given.get("likelihood") in ("poisson", "negative_binomial", "binomial"):
+    if given.get("likelihood") in COUNTS:
         data["y"] = data.y.round()
-    elif given.get("likelihood") == "bernoulli":
+    elif given.get("likelihood") in ("bernoulli", "probit"):
         data["y"] = (data.y > data.y.median()) * 1.0
     if "missing" in given or "censored" in given:
         data.loc[["p3", "p8"], "y"] = np.nan
