@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import linalg, special, stats
+from scipy.sparse import csgraph
 
 LAGS = {"mess": "exp", "mess_durbin": "exp", "sar": "ar", "sdm": "ar", "sac": "ar", "gnm": "ar"}
 ERRORS = {"mess_error": "exp", "sem": "ar", "sdem": "ar", "sac": "ar", "gnm": "ar"}
@@ -14,6 +15,7 @@ CARS = ("hcar", "wcar", "acar")
 DURBIN = ("slx", "mess_durbin", "sdm", "sdem", "gnm")
 NAMES = ("linear", "slx", "mess", "mess_durbin", "mess_error", "sar", "sdm", "sem", "sdem")
 NAMES += ("sac", "gnm", *CARS)
+FIELDS = ("icar", "bym2", "leroux")
 FORMULA = "y ~ a + b"
 
 
@@ -49,6 +51,35 @@ def adjacency(data, symmetric=True, island=None):
     return A
 
 
+def path(n):
+    return np.eye(n, k=1) + np.eye(n, k=-1)
+
+
+def grid(side):
+    return np.kron(path(side), np.eye(side)) + np.kron(np.eye(side), path(side))
+
+
+def archipelago(side=3):
+    """A grid, a detached pair and an island."""
+    return linalg.block_diag(grid(side), path(2), 0)
+
+
+def parts(A):
+    labels = csgraph.connected_components(A)[1]
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def icar_covariance(A):
+    """Each part's pinv(D - A) over the geometric mean of its diagonal; 1 at an island."""
+    C = np.eye(len(A))
+    for part in parts(A):
+        if len(part) > 1:
+            own = A[np.ix_(part, part)]
+            S = np.linalg.pinv(np.diag(own.sum(axis=1)) - own, 1e-11, hermitian=True)
+            C[np.ix_(part, part)] = S / stats.gmean(np.diag(S))
+    return C
+
+
 @dataclass
 class Dense:
     name: str
@@ -81,7 +112,7 @@ class Dense:
 
     @property
     def rho_names(self):
-        spatial = (self.name in LAGS) + (self.name in ERRORS or self.name in CARS)
+        spatial = (self.name in LAGS) + (self.name in (*ERRORS, *CARS, "bym2", "leroux"))
         return ("rho", "rho_error")[:spatial]
 
     def bounds(self, name="rho"):
@@ -92,6 +123,8 @@ class Dense:
         return {name: self._range(name) for name in self.rho_names or ("rho",)}
 
     def _range(self, name):
+        if self.name in FIELDS:
+            return 0, 1
         A = self.error_weights if name == "rho_error" and self.error_weights is not None else self.A
         W = {"hcar": A, "acar": A, "wcar": A / np.maximum(A.sum(axis=1), 1)[:, None]}
         values = np.linalg.eigvals(W.get(self.name, self._scaled(A)))
@@ -99,6 +132,17 @@ class Dense:
         if self.name.startswith("mess"):
             return -10 / r, 10 / r
         return (1 / values.real.min(), 1 / r) if np.allclose(A, A.T) else (-1 / r, 1 / r)
+
+    @cached_property
+    def _phi(self):
+        return icar_covariance(self.A)
+
+    def _field_covariance(self, p):
+        """Return the covariance of u / sigma in one of the `FIELDS`, without case weights."""
+        eye, rho = np.eye(len(self.A)), p.get("rho", 1)
+        if self.name == "leroux":
+            return np.linalg.inv(rho * (np.diag(self.A.sum(axis=1)) - self.A) + (1 - rho) * eye)
+        return (1 - rho) * eye + rho * self._phi
 
     def filters(self, p):
         """Return L and M, with Q = M'M."""
@@ -110,6 +154,10 @@ class Dense:
             if self.case_weights
             else eye[0] * 0 + 1
         )
+        if self.name in FIELDS:
+            values, vectors = np.linalg.eigh(self._field_covariance(p))
+            kept = vectors[:, values > 1e-12]
+            return L, (kept / np.sqrt(values[values > 1e-12])) @ kept.T * root
         if self.name in CARS:
             d = np.maximum(self.A.sum(axis=1), 1)
             Q = {
@@ -126,6 +174,10 @@ class Dense:
         return L, root[:, None] * forms[ERRORS[self.name]](p[self.rho_names[-1]], W)
 
     def moments(self, p):
+        if self.name in FIELDS:
+            units = self.data[self.case_weights].to_numpy() if self.case_weights else 1
+            sd = p["sigma"] / np.sqrt(units)
+            return self.Z @ p["beta"], self._field_covariance(p) * np.outer(sd, sd)
         L, M = self.filters(p)
         return np.linalg.solve(L, self.Z @ p["beta"]), p["sigma"] ** 2 * np.linalg.inv(
             L.T @ M.T @ M @ L
@@ -134,7 +186,8 @@ class Dense:
     def log_likelihood(self, p, y=None):
         y = self.y if y is None else y
         if "nu" not in p:
-            return stats.multivariate_normal(*self.moments(p)).logpdf(y)
+            singular = self.name == "icar"
+            return stats.multivariate_normal(*self.moments(p), allow_singular=singular).logpdf(y)
         L, M = self.filters(p)
         e = (y @ L.T - self.Z @ p["beta"]) @ M.T
         return (

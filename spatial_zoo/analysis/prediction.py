@@ -36,7 +36,8 @@ def predict(
     """Predict the response at new places, given the observed responses.
 
     The model is laid on the joint graph of the fitted and the new places, with each draw's
-    parameters. Formula transforms and splines keep what they learned in fitting.
+    parameters. Formula transforms and splines keep what they learned in fitting. In an `icar`, a
+    connected part that has fitted places is not made to sum to zero again; a wholly new part is.
 
     Parameters
     ----------

@@ -3,7 +3,11 @@
 R is zero on each part's mean, which is left to the caller. Over its other eigenvalues x, a function
 whose singularities are at zero or below, such as a power or the log of a x + b, is a short sum of
 terms s / (x + s) with the shifts s in geometric steps. So a few dozen sparse factorisations serve
-every such function, at every value of its parameters, to about 1e-8 of its largest value.
+every such function, at every value of its parameters.
+
+The error is a share of the function's largest value between `Laplacian.extremes`: about 1e-8 for a
+root or its inverse, and 1e-6 for the inverse of R itself. A long chain that hangs from a dense
+cluster makes that ten times worse. A log-determinant is within 1e-8 for each place.
 """
 
 from collections.abc import Callable, Iterator

@@ -50,6 +50,8 @@ class Process:
     tabulated: ClassVar[bool] = True
     #: Whether the errors have a density in every direction; if not, see `rank` and `confined`.
     proper: ClassVar[bool] = True
+    #: Whether the errors' variance in some direction vanishes at the top of rho's range.
+    flattens: ClassVar[bool] = False
     #: F as an equation shows it.
     written: ClassVar[str] = ""
 
@@ -81,6 +83,11 @@ class Process:
     def bounds(self) -> tuple[float, float]:
         """The open range of rho."""
         return self.W.bounds if self.bounded else (-np.inf, np.inf)
+
+    @property
+    def one_sided(self) -> bool:
+        """Whether rho = 0, which is independence, is an end of the range."""
+        return self.bounds[0] == 0
 
     def filter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
         """Return F(rho) v, or F(rho)' v."""

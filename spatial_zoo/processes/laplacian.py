@@ -82,10 +82,14 @@ class OnLaplacian(Conditional):
             return rest
         return rest + NUMERIC.means(laplacian.parts, v) * ratio.of_mean**-exponent
 
+    def _inverse(self, rho: Scalar, V: np.ndarray) -> np.ndarray:
+        """Return f(R)^-1 V for one rho, which takes one factorisation and no approximation."""
+        raise NotImplementedError
+
     @override
     def covariance(self, rho: Scalar, v: Operand) -> Operand:
-        x = NUMERIC.scale(self.inverse_scale, v)
-        return NUMERIC.scale(self.inverse_scale, self._function(rho, x, -1))
+        X = NUMERIC.scale(self.inverse_scale, v).reshape(len(v), -1)
+        return NUMERIC.scale(self.inverse_scale, self._inverse(rho, X)).reshape(v.shape)
 
 
 class Leroux(OnLaplacian):
@@ -97,6 +101,10 @@ class Leroux(OnLaplacian):
     @override
     def ratio(self, rho: Any) -> Ratio:
         return Ratio(rho, 1 - rho, 0.0, 1.0, 1 / (1 - rho))
+
+    @override
+    def _inverse(self, rho: Scalar, V: np.ndarray) -> np.ndarray:
+        return self.laplacian.pattern.factors(rho * self.laplacian.entries, 1 - rho).solve(V)
 
     @cached_property
     def _walk(self) -> Matrix:
@@ -152,6 +160,12 @@ class Intrinsic(OnLaplacian):
         return Ratio(1.0, 0.0, 1 - share, share, 1 - share)
 
     @override
+    def _inverse(self, rho: Scalar, V: np.ndarray) -> np.ndarray:
+        laplacian, share = self.laplacian, self.share(rho)
+        of_phi = laplacian.centred(laplacian.grounded.solve(laplacian.centred(V)))
+        return (1 - share) * V + share * of_phi
+
+    @override
     def filter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
         return self._function(rho, v, 0.5)
 
@@ -168,6 +182,8 @@ class Intrinsic(OnLaplacian):
 
 class BYM2(Intrinsic):
     """The reparametrised model of Besag, York and Mollie (Riebler and others, 2016)."""
+
+    flattens = True
 
     @classmethod
     @override

@@ -12,13 +12,14 @@ from spatial_zoo.analysis.conditionals import conditional_log_densities, log_lik
 from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.errors import AccuracyWarning, DataWarning, ModelError, warn
 from spatial_zoo.inference.determinants import Determinants
+from spatial_zoo.likelihoods import Latent
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.progress import obeys_progressbar
 
 if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
 
-
+_DEVIANCES = ("dic", "p_d", "dic_v", "p_v", "mean_deviance")
 # For the last few sets of places that `loo` scored, a digest of the order it first saw them in.
 _orders: dict[int, int] = {}
 
@@ -106,7 +107,8 @@ def information_criteria(
         ``dic`` = mean D + ``p_d``, with ``p_d`` = mean D - D at the posterior mean; ``dic_v`` =
         mean D + ``p_v``, with ``p_v`` = var D / 2; ``mean_deviance``; and ``log_cpo``, the sum over
         places of log p(y_i | y_-i) by harmonic means. Lower DIC and higher log CPO are better.
-        ``dic`` is NaN, with a warning, when ``p_d`` is negative.
+        ``dic`` is NaN, with a warning, when ``p_d`` is negative. A probit's field settles its
+        response and leaves no deviance, so there all but ``log_cpo`` are NaN, with a warning.
     """
     draws = _many(model, idata)
     if draws.spec.missing.any() and not draws.spec.likelihood.latent:
@@ -114,6 +116,24 @@ def information_criteria(
             "DIC needs the likelihood of the observed responses alone, which has no closed form "
             "when some are imputed or censored. Use sz.loo."
         )
+    deviances = _deviances(draws)
+    inverse = -np.inf
+    for _, some in conditional_log_densities(draws):
+        inverse = np.logaddexp(inverse, logsumexp(-some, axis=0))
+    log_cpo = np.sum(np.log(draws.size) - inverse)
+    return pd.Series([*deviances, log_cpo], [*_DEVIANCES, "log_cpo"])
+
+
+def _deviances(draws: Draws) -> tuple[float, ...]:
+    """Return the values of `_DEVIANCES`."""
+    likelihood = draws.spec.likelihood
+    if isinstance(likelihood, Latent) and likelihood.noiseless:
+        warn(
+            f"Under likelihood={likelihood.name!r} the field settles the response, so the deviance "
+            "given the field is always zero, and DIC is left out. Use log_cpo or sz.loo.",
+            AccuracyWarning,
+        )
+        return (np.nan,) * len(_DEVIANCES)
     on = Determinants.for_draws(draws.spec.processes, draws.values)
     deviance = -2 * log_likelihoods(draws, on)
     mean, p_v = deviance.mean(), deviance.var(ddof=1) / 2
@@ -124,14 +144,4 @@ def information_criteria(
             "is left out. Use dic_v or sz.loo.",
             AccuracyWarning,
         )
-    inverse = -np.inf
-    for _, some in conditional_log_densities(draws):
-        inverse = np.logaddexp(inverse, logsumexp(-some, axis=0))
-    log_cpo = np.sum(np.log(draws.size) - inverse)
-    values = {
-        "dic": np.nan if meaningless else mean + p_d,
-        "p_d": p_d,
-        "dic_v": mean + p_v,
-        "p_v": p_v,
-    }
-    return pd.Series(values | {"mean_deviance": mean, "log_cpo": log_cpo})
+    return np.nan if meaningless else mean + p_d, p_d, mean + p_v, p_v, mean

@@ -44,6 +44,8 @@ def correlations(
         partial_ij  = -P_ij / sqrt(P_ii P_jj)
 
     The partial correlation holds all other places fixed. With a latent field, both are the field's.
+    An `icar` sums to zero, so the others would settle a place. Its P is that of ``D - A``, which
+    leaves each part's level free, and its S is the pseudo-inverse.
 
     Parameters
     ----------

@@ -16,7 +16,7 @@ from spatial_zoo.inference.ml.likelihood import (
     gaussian_spec,
     log_likelihood,
 )
-from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared
+from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared, on_boundary
 from spatial_zoo.inference.ml.search import at_end, local_maxima
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.specification.identification import warn_if_unidentified
@@ -36,6 +36,9 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
 
     over rho, and over the number of neighbours and the decay of learned weights. A parameter
     that a number in ``priors`` fixes is held there, and is not among the estimates.
+
+    The likelihood of `bym2` usually rises without bound as rho nears 1. Its estimate is the highest
+    local maximum short of that, and without one this raises an error.
 
     Parameters
     ----------
@@ -162,6 +165,9 @@ def _dependence_test(point: Point, height: float) -> ChiSquaredTest | None:
     if not (zeros := dict.fromkeys(spec.free_processes, 0.0)):
         return None
     independent = log_likelihood(point.collapse, *spec.rhos(zeros), point.on, point.sigma)
-    test = chi_squared(2 * (height - float(independent)), len(zeros))
+    statistic = 2 * (height - float(independent))
+    if spec.equation.error.one_sided:
+        return on_boundary(statistic, len(zeros), spec.rhos(point.values)[1])
+    test = chi_squared(statistic, len(zeros))
     estimated = not spec.priors.scalars.keys().isdisjoint(["decay", "neighbors"])
     return replace(test, p_value=np.nan) if estimated else test

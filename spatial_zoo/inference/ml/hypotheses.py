@@ -6,7 +6,8 @@ import numpy as np
 
 from spatial_zoo.errors import ComparisonError, ModelError
 from spatial_zoo.inference.ml.likelihood import Held
-from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared
+from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared, on_boundary
+from spatial_zoo.inference.ml.search import AT_END
 from spatial_zoo.processes import NUMERIC, Process, Simultaneous
 from spatial_zoo.specification.equation import Equation
 from spatial_zoo.specification.graphs import LearnedGraph
@@ -127,7 +128,8 @@ def likelihood_ratio_test(restricted: MLResult, full: MLResult) -> ChiSquaredTes
     The statistic ``2 (l_full - l_restricted)`` is referred to chi-squared, with a degree of freedom
     for each further parameter. Nesting is checked on the columns, processes and graphs themselves,
     and includes the common-factor test of `sem` within `sdm`. To test a value of rho or sigma, fix
-    it in the first model's ``priors``.
+    it in the first model's ``priors``. Independent errors are at the end of the range of `bym2` and
+    `leroux`; the reference is then an equal mixture of chi-squared with df and df - 1.
 
     Parameters
     ----------
@@ -173,7 +175,10 @@ def likelihood_ratio_test(restricted: MLResult, full: MLResult) -> ChiSquaredTes
             "or use sz.compare."
         )
     _check_offsets(small, large, pair[1], order)
-    return chi_squared(2 * (full.log_likelihood - restricted.log_likelihood), df)
+    statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
+    if pair[1].error.one_sided and not pair[0].error.dependent:
+        return on_boundary(statistic, df, full.params["rho"])
+    return chi_squared(statistic, df)
 
 
 def hausman_test(result: MLResult) -> ChiSquaredTest:
@@ -190,7 +195,7 @@ def hausman_test(result: MLResult) -> ChiSquaredTest:
     Parameters
     ----------
     result : result of `fit_ml`
-        For `sem`, `sdem`, `mess_error` or a CAR model.
+        For `sem`, `sdem`, `mess_error`, `bym2` or a CAR model.
 
     Returns
     -------
@@ -203,7 +208,7 @@ def hausman_test(result: MLResult) -> ChiSquaredTest:
     if model_type.lag.dependent or not model_type.error.dependent:
         raise ModelError(
             f"The Hausman test compares an error model with least squares, and {model_type.name} "
-            "is not one. Use sem, sdem, mess_error, hcar, wcar or acar."
+            "is not one. Use sem, sdem, mess_error, hcar, wcar, acar, bym2 or leroux."
         )
     equation, (_, rho, sigma) = sample.spatial.at(sample.weights), sample.held
     rho = result.params["rho"] if rho is None else rho
@@ -214,7 +219,7 @@ def hausman_test(result: MLResult) -> ChiSquaredTest:
     plain = H.T @ error.covariance(rho, H)
     excess, directions = np.linalg.eigh(plain - np.linalg.inv(U.T @ error.precision(rho, U)))
     differ = excess > _EQUAL_VARIANCE * np.trace(plain)
-    if not differ.any():
+    if not differ.any() or (error.one_sided and rho < AT_END):
         raise ModelError(
             "Least squares and the error model have the same estimator here, because rho is zero "
             "or the graph leaves the columns unchanged. There is nothing to test."

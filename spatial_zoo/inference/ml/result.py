@@ -1,12 +1,13 @@
 """What maximum likelihood returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from spatial_zoo.inference.ml.likelihood import NOTHING, Held
+from spatial_zoo.inference.ml.search import AT_END
 from spatial_zoo.specification.spatial_design import SpatialDesign
 
 
@@ -23,6 +24,19 @@ def chi_squared(statistic: float, df: int) -> ChiSquaredTest:
     """Return the test of a statistic that only rounding can have made negative."""
     statistic = max(float(statistic), 0.0)
     return ChiSquaredTest(statistic, df, float(stats.chi2.sf(statistic, df)))
+
+
+def on_boundary(statistic: float, df: int, rho: float) -> ChiSquaredTest:
+    """Return the test of a null hypothesis with rho = 0, where rho cannot be negative.
+
+    Under it the estimate `rho` is zero half the time, and then adds nothing. So the statistic is an
+    equal mixture of chi-squared with df and with df - 1 degrees of freedom (Self and Liang, 1987).
+    """
+    if df == 1 and rho < AT_END:
+        return ChiSquaredTest(0.0, df, 1.0)
+    test = chi_squared(statistic, df)
+    fewer = chi_squared(statistic, df - 1).p_value if df > 1 else 0.0
+    return replace(test, p_value=(test.p_value + fewer) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +70,8 @@ class MLResult:
     dependence_test : ChiSquaredTest or None
         The likelihood-ratio test of rho = 0, and of rho_error = 0 with it, keeping the same
         columns and any fixed values; None without a free rho. Its p-value is NaN if the weights
-        were estimated, as the statistic is then not chi-squared.
+        were estimated, as the statistic is then not chi-squared. In `bym2` and `leroux`, whose rho
+        cannot be negative, it is half that of chi-squared, or 1 if the estimate is zero.
     optima : pandas.DataFrame
         Each local maximum found, the highest first: its ``rho``, ``rho_error`` and
         ``log_likelihood``, as far as the model leaves them free.
@@ -86,13 +101,16 @@ class MLResult:
     def summary(self) -> pd.DataFrame:
         """Return ``estimate``, ``std_error``, ``z`` and the two-sided ``p_value``, by parameter.
 
-        There is no z for sigma, decay or neighbors, which cannot be zero.
+        There is no z for sigma, decay or neighbors, which cannot be zero. The p-value of a rho
+        that cannot be negative is one-sided.
         """
         z = self.params / self.standard_errors
         scalars = z.index[len(self._sample.spatial.typical.Z.T) :]
         z[scalars.difference(["rho", "rho_error"])] = np.nan
         table = {"estimate": self.params, "std_error": self.standard_errors, "z": z}
-        return pd.DataFrame(table).assign(p_value=2 * stats.norm.sf(z.abs()))
+        processes = self._sample.spatial.processes
+        sides = np.where(z.index.isin([k for k, p in processes.items() if p.one_sided]), 1, 2)
+        return pd.DataFrame(table).assign(p_value=sides * stats.norm.sf(z.abs()))
 
     def __repr__(self) -> str:
         model_type = self._sample.spatial.model_type

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import find_peaks
 
+from spatial_zoo.errors import ModelError
 from spatial_zoo.inference.exact.collapse import Collapse
 from spatial_zoo.inference.ml.likelihood import NOTHING, Held, log_likelihood
 from spatial_zoo.inference.ml.polynomial import RHO_LIMIT, ClosedForm
@@ -27,8 +28,8 @@ _ZOOM = np.linspace(0, 1, 17)
 _PRECISION = 1e-8
 # A peak must rise by this much log-likelihood to be told from the log-determinant's rounding.
 _PROMINENCE = 1e-3
-# A rho within this share of its range from an end is at the end.
-_AT_END = 1e-6
+#: A rho within this share of its range from an end is at the end.
+AT_END = 1e-6
 
 
 class Optimum(NamedTuple):
@@ -54,7 +55,7 @@ def search_bounds(process: Process) -> tuple[float, float]:
 def at_end(process: Process, rho: float) -> bool:
     """Whether rho is at an end of `search_bounds`."""
     low, high = search_bounds(process)
-    return min(rho - low, high - rho) < _AT_END * (high - low)
+    return min(rho - low, high - rho) < AT_END * (high - low)
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,20 @@ def _two_parameters(collapse: Collapse, on: Algebra, held: Held) -> list[Optimum
         inner, outer = wider
 
 
+def _without_spike(found: list[Optimum], error: Process) -> list[Optimum]:
+    """Leave out the rise to infinity at the top of the range, which says nothing of rho.
+
+    There the errors lose their variance in some direction, in which the columns can fit exactly.
+    """
+    if kept := [x for x in found if x.rho_error < error.bounds[1] - AT_END]:
+        return kept
+    raise ModelError(
+        "The likelihood has no maximum: it rises without bound as rho nears 1, where the errors' "
+        "mean has no variance and the coefficients fit it exactly. Use sz.fit, whose posterior is "
+        "proper; or sz.leroux; or fix rho, as in priors={'rho': 0.9}."
+    )
+
+
 def local_maxima(collapse: Collapse, on: Algebra = NUMERIC, held: Held = NOTHING) -> list[Optimum]:
     """Return the local maxima over what is not `held`, the highest first."""
     equation = collapse.equation
@@ -165,4 +180,6 @@ def local_maxima(collapse: Collapse, on: Algebra = NUMERIC, held: Held = NOTHING
         return [Optimum(rho, rho_error, float(height))]
     search = _two_parameters if rho is None and rho_error is None else _one_parameter
     found = search(collapse, on, Held(rho, rho_error, held.sigma))
+    if equation.error.flattens:
+        found = _without_spike(found, equation.error)
     return sorted(found, key=lambda optimum: -optimum.log_likelihood)
