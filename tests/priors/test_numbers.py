@@ -288,7 +288,7 @@ def test_nuts_and_bridge_sampling_agree_with_the_exact_engine(name, priors):
 @pytest.mark.slow
 def test_nuts_without_extra_zeros_agrees_with_the_plain_counts():
     data = DATA.assign(count=DATA["count"].where(DATA.index != "p3"))
-    options, priors = {"missing": "impute"}, {"rho": 0.5, "alpha": 4}
+    options, priors = {"missing": "impute"}, {"alpha": 4, "sigma": 0.5}
     inflated = sz.sem(
         "count ~ a", data, A, likelihood="zero_inflated_negative_binomial",
         priors=priors | {"extra_zeros": 0}, **options,
@@ -296,4 +296,4 @@ def test_nuts_without_extra_zeros_agrees_with_the_plain_counts():
     plain = sz.sem("count ~ a", data, A, likelihood="negative_binomial", priors=priors, **options)
     chains = sz.fit(inflated, chains=2, cores=1, method="nuts", random_seed=0, progressbar=False)
     fast = sz.fit(plain, method="fast", random_seed=0)
-    assert_same_posterior(chains, fast, ["beta", "sigma", "y_missing"])
+    assert_same_posterior(chains, fast, ["beta", "rho", "y_missing"])
