@@ -6,14 +6,18 @@ from .analysis.diagnostics.conversion import mess_to_sar, sar_to_mess
 from .analysis.diagnostics.implied import correlations, sign_disagreement
 from .analysis.diagnostics.misfit import residuals
 from .analysis.effects import impacts, impacts_by_order, impacts_summary, spillover
+from .analysis.means import exceedance, fitted
 from .analysis.outliers import outlier_variances
 from .analysis.prediction import predict
 from .analysis.simulation import simulate
 from .design import Splines
 from .factories import (
     acar,
+    bym2,
     gnm,
     hcar,
+    icar,
+    leroux,
     linear,
     mess,
     mess_durbin,
@@ -44,22 +48,27 @@ __all__ = [
     "Splines",
     "acar",
     "average",
+    "bym2",
     "compare",
     "correlations",
     "datasets",
     "drop_places",
     "drop_terms",
     "errors",
+    "exceedance",
     "fit",
     "fit_ml",
+    "fitted",
     "gnm",
     "hausman_test",
     "hcar",
+    "icar",
     "impacts",
     "impacts_by_order",
     "impacts_summary",
     "inclusion",
     "information_criteria",
+    "leroux",
     "likelihood_ratio_test",
     "linear",
     "load_draws",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,27 +10,26 @@ import pytensor.tensor as pt
 
 from spatial_zoo.aliases import Parameters, Tensor
 from spatial_zoo.errors import AccuracyWarning, warn
+from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.ops.distributions import Noise, data, define
 from spatial_zoo.ops.internals import asked_pointwise
 from spatial_zoo.ops.symbolic import SYMBOLIC, DecayingNeighbors
 from spatial_zoo.processes import Process
 from spatial_zoo.specification.spec import Specification
 
+_ROUNDING = 1e-9
+
 
 class SymbolicEquation:
-    """field = L^-1 (mean + sigma M^-1 e). Methods take the parameters `p` by name."""
+    """field = L^-1 (mean + sigma M^-1 e). Methods take all parameters `p`, fixed or free."""
 
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
         self.n = len(spec.y)
 
-    def _with_fixed(self, p: Parameters) -> Parameters:
-        return {name: data(value) for name, value in self.spec.fixed.items()} | dict(p)
-
     def _graph(self, p: Parameters) -> Any:
         if (learned := self.spec.spatial.learned) is None:
             return None
-        p = self._with_fixed(p)
         table = pt.constant(learned.nearest.astype("uint32"))
         return DecayingNeighbors(table, p["neighbors"], p["decay"])
 
@@ -71,8 +71,8 @@ class SymbolicEquation:
         """Return a random field, with the offset that makes it the response."""
         lag, error = self.processes(p)
         rho, rho_error = self.spec.rhos(p)
-        e = self.spec.likelihood.symbolic_innovations(self.n, self._with_fixed(p), noise)
-        u = p["sigma"] * error.solve(rho_error, e, SYMBOLIC)
+        innovations = partial(self.spec.likelihood.symbolic_innovations, self.n, p, noise)
+        u = p["sigma"] * error.noise(rho_error, innovations, SYMBOLIC)
         return lag.solve(rho, p["mean"] + u, SYMBOLIC) + data(self.spec.likelihood.shift)
 
     def log_density(self, value: Tensor, p: Parameters) -> Tensor:
@@ -88,9 +88,15 @@ class SymbolicEquation:
                 AccuracyWarning,
             )
         u = (lag.apply(rho, value, SYMBOLIC) - p["mean"]) / p["sigma"]
-        total = self.spec.likelihood.symbolic_density(error, rho_error, u, self._with_fixed(p))
+        total = self.spec.likelihood.symbolic_density(error, rho_error, u, p)
         total += lag.log_det(rho, SYMBOLIC) + error.log_det(rho_error, SYMBOLIC)
         total -= self.n * pt.log(p["sigma"])
+        if not error.proper:
+            # The density is that on a subspace, and nothing lies off it but by rounding.
+            total += (self.n - error.rank) * (pt.log(p["sigma"]) + LOG_2PI / 2)
+            scaled = SYMBOLIC.scale(error.scale, value - p["mean"]) / error.typical_scale
+            off = pt.abs(scaled - error.confined(scaled, SYMBOLIC)).max()
+            valid &= off < _ROUNDING * (pt.abs(value).max() + p["sigma"])
         return pt.switch(valid & (p["sigma"] > 0) & ~pt.isnan(total), total, -np.inf)
 
     def variable(

@@ -71,7 +71,7 @@ def chosen_types(request: Request) -> list[ModelType]:
 def needs_graph(model_type: ModelType, request: Request) -> bool:
     """Whether weights play any part in the model."""
     lags = model_type.durbin or request.durbin or bool(request.durbin_terms)
-    return model_type.main_process.dependent or lags
+    return model_type.main_process.spatial or lags
 
 
 def build_all(
@@ -102,7 +102,7 @@ def build_all(
                 continue
             # One model under two names would have twice the prior probability.
             lagged = spec_of(model).spatial.lagged
-            spatial = model_type.main_process.dependent or lagged
+            spatial = model_type.main_process.spatial or lagged
             key = (
                 model_type.lag,
                 model_type.error,

@@ -1,5 +1,7 @@
 """LeSage's spatial probit."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -44,6 +46,9 @@ class Probit(Bernoulli):
     def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
         return np.where((field + self.offset > 0) == y, 0.0, -np.inf)
 
+    def mean_density_of(self, y: np.ndarray) -> Callable[..., np.ndarray]:
+        return lambda mean, sd, *_: special.log_ndtr((2 * y - 1) * (mean + self.offset) / sd)
+
     def rough_density(self, y: np.ndarray) -> tuple[Function, bool]:
         return lambda field: special.log_ndtr((2 * y - 1) * (field + self.offset) * 2), False
 
@@ -51,3 +56,9 @@ class Probit(Bernoulli):
         self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
     ) -> np.ndarray:
         return special.ndtr((field + self.offset) / spread)
+
+    def slope(
+        self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        z = (field + self.offset) / spread
+        return np.exp(z * z / -2) / (np.sqrt(2 * np.pi) * spread)

@@ -26,6 +26,8 @@ class ZeroInflated(Counts):
     share the small probabilities of its lower tail would round away.
     """
 
+    concave = False
+
     def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
         return _mixed(super().log_density(y, field, values), y == 0, values)
 

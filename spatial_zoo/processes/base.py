@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from spatial_zoo.aliases import Operand, Scalar
+from spatial_zoo.linalg.diagonals import filter_diagonals, inverse_diagonal, sparse_identity
 from spatial_zoo.linalg.interpolation import Interpolation, from_line, nodes_needed, to_line
 from spatial_zoo.linalg.matrix import Matrix, prepare, scale_rows
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
@@ -43,6 +44,12 @@ class Process:
     dependent: ClassVar[bool] = True
     #: Whether rho is confined to the range in which I - rho W is invertible.
     bounded: ClassVar[bool] = True
+    #: Whether it needs a graph.
+    spatial: ClassVar[bool] = True
+    #: Whether its log-determinant comes from W's table of log|I - rho W|, which may be stochastic.
+    tabulated: ClassVar[bool] = True
+    #: Whether the errors have a density in every direction; if not, see `rank` and `confined`.
+    proper: ClassVar[bool] = True
     #: F as an equation shows it.
     written: ClassVar[str] = ""
 
@@ -99,6 +106,11 @@ class Process:
         """Return tr(S) / n and tr(S W) / n for S = F(rho)^-1, along a new last axis."""
         raise NotImplementedError
 
+    def inverse_diagonals(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the diagonals of S and S W, each by rho and place. Override this if F is dense."""
+        filters = [self.filter(rho, sparse_identity(self.W.n), NUMERIC) for rho in nodes]
+        return filter_diagonals(filters, self.W.csr)
+
     def piece(self, rho: np.ndarray) -> np.ndarray:
         """Say which expansion covers each rho."""
         return np.zeros(np.shape(rho), dtype=int)
@@ -116,7 +128,7 @@ class Process:
 
         The search leaves this part only where the posterior does, which saves factorisations.
         """
-        if not self.W.log_det.costly:
+        if not (self.tabulated and self.W.log_det.costly):
             return self.bounds
         low, high = from_line(np.array([-1.99, 5.99] if wide else [0.01, 1.99]), self.bounds)
         return low, high
@@ -157,6 +169,26 @@ class Process:
         """Return (M'M)^-1 v."""
         return self.solve(rho, self.solve_transposed(rho, v))
 
+    def precisions(self, rho: float) -> np.ndarray | None:
+        """Return the diagonal of M'M, if M'M is not sparse and yet that is known."""
+        return None
+
+    def noise(self, rho: Scalar, innovations: Callable[[], Operand], on: Algebra) -> Operand:
+        """Draw u / sigma, from as many vectors of `innovations` as it takes."""
+        return self.solve(rho, innovations(), on)
+
+    def level_variance(self, rho: Scalar, on: Algebra) -> Scalar:
+        """Return n times the variance of the level of u / sigma, given the rest of it."""
+        return self.W.n / self.quadratic(rho, on.ones(self.W.n), on)
+
+    def variances(self, rho: float) -> np.ndarray:
+        """Return the diagonal of (M'M)^-1. Override this where M'M is not sparse."""
+        return inverse_diagonal(self.precision(rho, sparse_identity(self.W.n)))
+
+    def variances_at(self, nodes: np.ndarray) -> np.ndarray:
+        """Return `variances` at each of several values of rho."""
+        return np.array([self.variances(node) for node in nodes])
+
     def quadratic(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return v' M'M v, for each column of v."""
         return (self.apply(rho, v, on) ** 2).sum(axis=0)
@@ -165,6 +197,15 @@ class Process:
         """Return log|M|."""
         scaling = 0.0 if self.scale is None else np.log(self.scale).sum()
         return self.filter_log_det(rho, on) + scaling
+
+    @property
+    def rank(self) -> int:
+        """The number of dimensions in which the errors are free."""
+        return self.W.n
+
+    def confined(self, e: Operand, on: Algebra = NUMERIC) -> Operand:
+        """Return the part of innovations, or of scaled errors, that lies in those dimensions."""
+        return e
 
     @property
     def inverse_scale(self) -> np.ndarray | None:
@@ -217,8 +258,7 @@ class Process:
 class Independent(Process):
     """F = I. Every method ignores rho, for which callers pass zero."""
 
-    dependent = False
-    bounded = False
+    dependent = bounded = spatial = tabulated = False
 
     @override
     def filter(self, rho: Scalar, v: Operand, on: Algebra, transpose: bool = False) -> Operand:
@@ -245,6 +285,11 @@ class Independent(Process):
     @override
     def inverse_traces(self, rho: np.ndarray) -> np.ndarray:
         return np.broadcast_to([1.0, self.W.trace / self.W.n], (*rho.shape, 2))
+
+    @override
+    def inverse_diagonals(self, nodes: np.ndarray) -> np.ndarray:
+        diagonals = np.array([np.ones(self.W.n), self.W.csr.diagonal()])
+        return np.repeat(diagonals[:, None], len(nodes), axis=1)
 
     @override
     def basis(self, piece: int, v: np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ def _warn_of_islands(
         "In a lag model even one island can decide rho: try the fit without them, or link them "
         "to their nearest places with sz.weights.connect(weights, data)."
     )
-    if model_type.error.dependent and not model_type.lag.dependent:
+    if model_type.error.spatial and not model_type.lag.dependent:
         effect = "have errors that are independent of all others"
         advice = "To link them to their nearest places, use sz.weights.connect(weights, data)."
     message = f"Places without neighbours {effect}: {listing(index[alone])}."

@@ -96,7 +96,7 @@ def impute(
     spec: Specification, likelihood: Latent, posterior: xr.Dataset, rng: np.random.Generator
 ) -> xr.DataArray:
     """Draw the missing responses, within their bounds, from the posterior of the field."""
-    values = flattened(posterior)
+    values = spec.with_fixed(flattened(posterior))
     absent = np.flatnonzero(spec.missing)
     draws = likelihood.at(absent).impute(spec.bounds, values["field"][:, absent], values, rng)
     shaped = draws.reshape(posterior.sizes["chain"], -1, len(absent))
@@ -125,6 +125,6 @@ def _check(idata: xr.DataTree, spec: Specification) -> None:
                 SamplingWarning,
             )
     for name, process in spec.processes.items():
-        if process.bounded and name in posterior:
+        if process.tabulated and name in posterior:
             rho = posterior[name].to_numpy()
             process.W.log_det.for_sampler().check(rho.mean(), max(rho.std(), 1e-9))
