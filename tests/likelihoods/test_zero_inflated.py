@@ -150,7 +150,7 @@ def test_simulate_gives_the_mixture_over_a_lognormal_mean(name):
     z, weights = special.roots_hermitenorm(30)
     masses = np.exp(log_mass(name, COUNTS[:8], 4 * np.exp(0.2 + 0.5 * z), **OWN))
     assert_mean(1.0 * (y[:, None] == np.arange(8)), masses @ weights / weights.sum())
-    with pytest.raises(ModelError, match=r"extra_zeros must be one number inside \(0, 1\)"):
+    with pytest.raises(ModelError, match=r"extra_zeros must be one number inside \[0, 1\)"):
         sz.simulate(sz.linear, "~ 1", DATA, **given, **own | {"extra_zeros": 30})
 
 
