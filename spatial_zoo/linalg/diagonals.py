@@ -40,6 +40,14 @@ def filter_diagonals(filters: list[sparse.csr_array], W: sparse.csr_array) -> np
     return result
 
 
+def symmetric_diagonals(W: sparse.csr_array, rho: np.ndarray) -> np.ndarray:
+    """Return the same for L = I - rho W with W symmetric, whose factors are far sparser."""
+    pattern, ones = Pattern(W), np.ones(W.shape[0])
+    entries = pattern.entries(W)
+    inverses = (pattern.factors(-node * entries, ones).selected_inverse() for node in rho)
+    return np.stack([(S.diagonal(), W.multiply(S).sum(axis=1)) for S in inverses], axis=1)
+
+
 def exponential_diagonals(W: Matrix, rho: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return the diagonals of S, S W and S diag(variances) S' for S = exp(rho W), by rho."""
     reach = float(np.abs(rho).max()) or 1.0

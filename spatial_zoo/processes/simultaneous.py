@@ -6,6 +6,7 @@ from typing import override
 import numpy as np
 
 from spatial_zoo.aliases import Operand, Scalar
+from spatial_zoo.linalg.diagonals import symmetric_diagonals
 from spatial_zoo.linalg.interpolation import Interpolation
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
 from spatial_zoo.processes.base import Process
@@ -46,6 +47,13 @@ class Simultaneous(Process):
         # d/drho log|I - rho W| = -tr(S W), and S = I + rho S W.
         lagged = -self.W.log_det.settled(rho)(rho, order=1) / self.W.n
         return np.stack([1 + rho * lagged, lagged], axis=-1)
+
+    @override
+    def inverse_diagonals(self, nodes: np.ndarray) -> np.ndarray:
+        if self.W.symmetric is None:
+            return super().inverse_diagonals(nodes)
+        # The symmetric form differs from W by a diagonal similarity, which keeps diagonals.
+        return symmetric_diagonals(self.W.symmetric, nodes)
 
     @override
     def basis(self, piece: int, v: np.ndarray) -> np.ndarray:
