@@ -41,6 +41,8 @@ type Prior = Tensor | Callable | VariableFactory | str | float
 #: The draws of `fit` or `pymc.sample`, or the estimate of `fit_ml`.
 type Fitted = xr.DataTree | MLResult
 type Function = Callable[[np.ndarray], np.ndarray]
+#: From a latent field, draws by places, and the other parameters to each log density.
+type Density = Callable[[np.ndarray, Values], np.ndarray]
 #: A SciPy distribution with its parameters set.
 type Frozen = stats.distributions.rv_frozen
 #: The lower and the upper bound of each missing response.

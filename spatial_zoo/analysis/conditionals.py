@@ -9,20 +9,23 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from spatial_zoo.aliases import Density
 from spatial_zoo.analysis.draws import Draws, Group, Node
 from spatial_zoo.analysis.filter_columns import ROUGH, blocks, check_reach, filter_columns
 from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.likelihoods import Latent, ScaleMixture
-from spatial_zoo.linalg.quadrature import log_mean
 from spatial_zoo.linalg.stacks import LOG_2PI
+from spatial_zoo.processes.laplacian import Intrinsic
 from spatial_zoo.progress import track
 
 _PRECISION_NODES = 32
-_FIELD_COPIES = 16
+_STEP = 1e-3
 
 
 def _precision_diagonal(node: Node) -> np.ndarray:
     lag, error = node.equation.lag, node.equation.error
+    if not lag.dependent and (known := error.precisions(node.rho_error)) is not None:
+        return known
     # A bounded process has a sparse precision, even where its filter is a far-reaching root.
     lagged = (
         lag.apply(node.rho, units, ROUGH) for _, units in blocks(node, error=not error.bounded)
@@ -55,11 +58,16 @@ def _transposed_filter(batch: Group, v: np.ndarray) -> np.ndarray:
     return batch.mix(lambda s: s.lag.apply_transposed(rho, s.error.apply_transposed(rho_error, v)))
 
 
-def _scores(group: Group, copies: int = 1) -> Iterator[tuple[Group, np.ndarray, np.ndarray]]:
-    """Yield batches with their g and h, small enough to hold so many `copies` of the field."""
+def _batches(group: Group) -> list[tuple[slice, Group]]:
+    """Integrating over a latent field holds many copies of it."""
+    return list(group.batches(len(group.spec.y) * (16 if group.spec.likelihood.latent else 1)))
+
+
+def _scores(group: Group) -> Iterator[tuple[Group, np.ndarray, np.ndarray]]:
+    """Yield batches with their g and h."""
     nodes, weights = group.nodes()
     diagonals = np.array([_precision_diagonal(node) for node in nodes])
-    for cut, batch in group.batches(len(group.spec.y) * copies):
+    for cut, batch in _batches(group):
         yield batch, _gaussian_score(batch), (weights[cut] @ diagonals).T
 
 
@@ -79,7 +87,7 @@ def _mixture(
     nodes, weights = group.nodes()
     check_reach(nodes, len(group.spec.y))
     diagonals, squares = zip(*map(_squared_filter, nodes), strict=True)
-    for cut, batch in group.batches(len(group.spec.y)):
+    for cut, batch in _batches(group):
         e = batch.innovations()
         w = likelihood.precisions(e, batch.values, rng)
         g = _transposed_filter(batch, w * e)
@@ -104,41 +112,64 @@ def _given_field(batch: Group, likelihood: Latent) -> np.ndarray:
     return likelihood.at(seen).log_density(batch.spec.y[seen], batch.unknown[:, seen], batch.values)
 
 
+def _with_the_rest(
+    batch: Group, density: Density, error: Intrinsic, g: np.ndarray, h: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return g and h for a field that sums to zero, where no place can move alone.
+
+    As a place rises by t (1 - 1 / m), the other m - 1 of its part fall by t / m. The prior's g and
+    h are the same for that, and the others' log likelihood is added to second order in t / m.
+    """
+    parts = error.laplacian.parts
+    scale = np.ones((len(g), 1)) if error.scale is None else error.scale[:, None]
+    down, here, up = (density(batch.unknown + step, batch.values).T for step in (-_STEP, 0, _STEP))
+    slope, curvature = (
+        (up - down) / (2 * _STEP * scale),
+        (2 * here - up - down) / (_STEP * scale) ** 2,
+    )
+    shares = parts.shares[:, None]
+    fall = batch.values["sigma"] * shares * scale
+    g = g + fall * (parts.totals(slope) - slope)
+    h = h + fall**2 * np.maximum(parts.totals(curvature) - curvature, 0)
+    return g / (1 - shares), h / (1 - shares) ** 2
+
+
 def _without_field(group: Group, likelihood: Latent) -> Iterator[tuple[Group, np.ndarray]]:
     """Integrate each place's likelihood over its own field, given the field everywhere else.
 
     Conditioning on its own too would give importance weights with no variance to speak of.
     """
-    seen = np.flatnonzero(group.spec.scored)
-    density = likelihood.at(seen).density_of(group.spec.y[seen])
-    for batch, g, h in _scores(group, _FIELD_COPIES):
+    spec, error = group.spec, group.equations[0].error
+    seen = np.flatnonzero(spec.scored)
+    mean_density = likelihood.at(seen).mean_density_of(spec.y[seen])
+    density = None if error.proper else likelihood.density_of_all(spec.y, spec.bounds)
+    for batch, g, h in _scores(group):
+        if density and isinstance(error, Intrinsic):
+            g, h = _with_the_rest(batch, density, error, g, h)
         field, sigma = batch.unknown[:, seen], batch.values["sigma"][:, None]
         g, h = g[seen].T, h[seen].T
-        given = field - sigma * g / h, sigma / np.sqrt(h)
-        yield batch, log_mean(lambda x, own=batch.values: density(x, own), *given, field).T  # type: ignore[misc]
+        values = np.full((len(spec.y), len(field)), np.nan)
+        values[seen] = mean_density(
+            field - sigma * g / h, sigma / np.sqrt(h), field, batch.values
+        ).T
+        yield batch, values
 
 
 def conditional_log_densities(draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield (positions of draws, log p(y_i | y_-i) by those draws and the observed places)."""
+    """Yield (positions of draws, log p(y_i | y_-i) by those draws and the scored places)."""
     spec = draws.spec
     likelihood = spec.likelihood
     # The extra variances are part of the estimator, not of the answer, so their seed is fixed.
     rng = np.random.default_rng(0)
     for group in draws.groups():
-        rows, copies = ~spec.missing, 1
         if isinstance(likelihood, Latent):
-            batches, rows, copies = (
-                _without_field(group, likelihood),
-                spec.scored[spec.scored],
-                _FIELD_COPIES,
-            )
+            batches = _without_field(group, likelihood)
         elif isinstance(likelihood, ScaleMixture):
             batches = _mixture(group, likelihood, rng)
         else:
             batches = _gaussian(group)
-        total = sum(1 for _ in group.batches(len(spec.y) * copies))
-        for batch, values in track(batches, "Leaving each place out", total):
-            yield batch.positions, values[rows].T
+        for batch, values in track(batches, "Leaving each place out", len(_batches(group))):
+            yield batch.positions, values[spec.scored].T
 
 
 def _joint(batch: Group, on: Determinants) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Draw a response from any model at given parameters."""
 
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -70,7 +71,10 @@ def simulate(
         old = (set(re.findall(r"[\w.]+", left)) - set(re.findall(r"[\w.]+", right))) & set(data)
         old -= {value for value in options.values() if isinstance(value, str)}
         data = data.drop(columns=list(old)).assign(**{_PLACEHOLDER: coins})
-        model = model(f"{_PLACEHOLDER} ~ {right}", data, weights, **options)
+        with warnings.catch_warnings():
+            # The coins may be separated by chance, which says nothing of the draw.
+            warnings.filterwarnings("ignore", f"The response {_PLACEHOLDER!r} is predicted")
+            model = model(f"{_PLACEHOLDER} ~ {right}", data, weights, **options)
     elif formula is not None or data is not None or weights is not None:
         raise ModelError("A built model has its data already. Give parameters by name: beta=...")
     spec, rng = spec_of(model), generator(random_seed)

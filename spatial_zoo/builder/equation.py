@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,14 @@ import pytensor.tensor as pt
 
 from spatial_zoo.aliases import Parameters, Tensor
 from spatial_zoo.errors import AccuracyWarning, warn
+from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.ops.distributions import Noise, data, define
 from spatial_zoo.ops.internals import asked_pointwise
 from spatial_zoo.ops.symbolic import SYMBOLIC, DecayingNeighbors
 from spatial_zoo.processes import Process
 from spatial_zoo.specification.spec import Specification
+
+_ROUNDING = 1e-9
 
 
 class SymbolicEquation:
@@ -67,8 +71,8 @@ class SymbolicEquation:
         """Return a random field, with the offset that makes it the response."""
         lag, error = self.processes(p)
         rho, rho_error = self.spec.rhos(p)
-        e = self.spec.likelihood.symbolic_innovations(self.n, p, noise)
-        u = p["sigma"] * error.solve(rho_error, e, SYMBOLIC)
+        innovations = partial(self.spec.likelihood.symbolic_innovations, self.n, p, noise)
+        u = p["sigma"] * error.noise(rho_error, innovations, SYMBOLIC)
         return lag.solve(rho, p["mean"] + u, SYMBOLIC) + data(self.spec.likelihood.shift)
 
     def log_density(self, value: Tensor, p: Parameters) -> Tensor:
@@ -87,6 +91,12 @@ class SymbolicEquation:
         total = self.spec.likelihood.symbolic_density(error, rho_error, u, p)
         total += lag.log_det(rho, SYMBOLIC) + error.log_det(rho_error, SYMBOLIC)
         total -= self.n * pt.log(p["sigma"])
+        if not error.proper:
+            # The density is that on a subspace, and nothing lies off it but by rounding.
+            total += (self.n - error.rank) * (pt.log(p["sigma"]) + LOG_2PI / 2)
+            scaled = SYMBOLIC.scale(error.scale, value - p["mean"]) / error.typical_scale
+            off = pt.abs(scaled - error.confined(scaled, SYMBOLIC)).max()
+            valid &= off < _ROUNDING * (pt.abs(value).max() + p["sigma"])
         return pt.switch(valid & (p["sigma"] > 0) & ~pt.isnan(total), total, -np.inf)
 
     def variable(

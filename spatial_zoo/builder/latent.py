@@ -23,13 +23,13 @@ from spatial_zoo.ops.symbolic import SYMBOLIC, Symbolic
 from spatial_zoo.processes import Process
 from spatial_zoo.specification.spec import Specification
 
-_STEPS = 20
+_STEPS, _SETTLED = 20, 1e-3
 _DIFFERENCE = 1e-3
 _LEAST_PRECISION = 1e-4
 _LEAST_VARIANCE = 0.05
 # Only a series whose determinant enters the density must be exact. An error in a gradient costs
 # NUTS a little acceptance and no accuracy, and any shift of the coordinates has a Jacobian of one.
-_ROUGH = 1e-5
+ROUGH = 1e-5
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,13 @@ class Approximation:
 
     @classmethod
     def of(cls, spec: Specification, likelihood: Latent) -> "Approximation":
+        """Return the approximation of a model, which is found once."""
+        if "rough" not in spec.cache:
+            spec.cache["rough"] = cls._found(spec, likelihood)
+        return spec.cache["rough"]
+
+    @classmethod
+    def _found(cls, spec: Specification, likelihood: Latent) -> "Approximation":
         """Take Newton steps for independent random effects."""
         Z = spec.equation.Z
         seen = np.flatnonzero(~spec.missing)
@@ -65,6 +72,8 @@ class Approximation:
             step = trend + variance * weight * (guess - trend) - field
             field = field + np.clip(step, -1, 1)
             variance = max(excess, _LEAST_VARIANCE)
+            if np.abs(step).max() < _SETTLED:
+                break
         rough = cls(field, guess, precision, variance, likelihood)
         return rough.halved(Z) if guessed else rough
 
@@ -87,9 +96,7 @@ class Approximation:
         weight = np.sqrt(1 / (self.variance + 1 / self.precision))
         U, R = np.linalg.qr(symbolic.spec.equation.Z * weight[:, None])
         lagged = lag.apply(rho, data(self.start), SYMBOLIC) + data(self.guess - self.start)
-        own = (
-            p["sigma"] ** 2 * symbolic.n / error.quadratic(rho_error, pt.ones(symbolic.n), SYMBOLIC)
-        )
+        own = p["sigma"] ** 2 * error.level_variance(rho_error, SYMBOLIC)
         noise = lag.level(rho, SYMBOLIC) ** 2 / self.precision_at(p).mean()
         level = (self.variance + 1 / self.precision.mean()) / (own + noise)
         return BetaEstimate(R, lagged @ data(U * weight[:, None]), level)
@@ -139,7 +146,7 @@ class Standardise(Transform):
         pull = lag.apply_transposed(rho, error.precision(rho_error, gap, SYMBOLIC), SYMBOLIC)
         unit = diagonal * p["sigma"] ** 2
         # As sigma nears zero the shift spans ever more standard deviations, and so do its errors.
-        tolerance = _ROUGH / pt.sqrt(1 + ((pull / unit) ** 2).mean())
+        tolerance = ROUGH / pt.sqrt(1 + ((pull / unit) ** 2).mean())
         rough = Symbolic(tolerance, tolerance)
         pull = error.solve_transposed(weak_error, lag.solve_transposed(weak, pull, rough), rough)
         return _Parts(lag, error, weak, weak_error, diagonal, pull / unit, tolerance)

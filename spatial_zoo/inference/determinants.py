@@ -23,7 +23,7 @@ class Determinants(Algebra):
         """Return versions that are close enough for the draws of each process's parameter."""
         closer: dict[Matrix, LogDet] = {}
         for name, process in processes.items():
-            if process.bounded:
+            if process.tabulated:
                 closer[process.W] = cls(closer).version(process.W).settled(draws[name])
         return cls(closer)
 

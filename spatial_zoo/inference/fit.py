@@ -151,7 +151,7 @@ def _without_chains(
         )
         return None
     for name, process in spec.free_processes.items():
-        if process.bounded:
+        if process.tabulated:
             process.W.log_det.check(values[name].mean(), max(values[name].std(), 1e-9))
     if isinstance(spec.likelihood, Latent) and spec.missing.any():
         field = values["field"][:, spec.missing]

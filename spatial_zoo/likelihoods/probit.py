@@ -1,5 +1,7 @@
 """LeSage's spatial probit."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -43,6 +45,9 @@ class Probit(Bernoulli):
 
     def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
         return np.where((field + self.offset > 0) == y, 0.0, -np.inf)
+
+    def mean_density_of(self, y: np.ndarray) -> Callable[..., np.ndarray]:
+        return lambda mean, sd, *_: special.log_ndtr((2 * y - 1) * (mean + self.offset) / sd)
 
     def rough_density(self, y: np.ndarray) -> tuple[Function, bool]:
         return lambda field: special.log_ndtr((2 * y - 1) * (field + self.offset) * 2), False

@@ -70,14 +70,14 @@ class Priors:
 
 
 def _on_rho(preset: str, process: Process) -> ScalarPrior:
+    if preset == "jeffreys" and not process.tabulated:
+        raise ModelError(
+            "priors='jeffreys' is defined for the SAR and CAR kinds only. For a MESS model, bym2 "
+            "or leroux use priors='flat', 'conjugate' or 'default'."
+        )
     if process.bounded:
         return (
             scalar.jeffreys(process.W) if preset == "jeffreys" else scalar.uniform(*process.bounds)
-        )
-    if preset == "jeffreys":
-        raise ModelError(
-            "priors='jeffreys' is defined for the SAR and CAR kinds only. For a MESS model use "
-            "priors='flat', 'conjugate' or 'default'."
         )
     r = process.W.radius
     return scalar.normal(2 / r) if preset in _SCALED else scalar.uniform(-10 / r, 10 / r)
@@ -144,6 +144,7 @@ def resolve_priors(
     bounds = {name: process.bounds for name, process in processes.items()}
     scalars = {name: _on_rho(preset, processes[name]) for name in sorted(processes)}
     scalars |= {"sigma": _on_sigma(preset, sigma), **own}
+    bounds |= {name: (0.0, prior.support[1]) for name, prior in own.items()}
     counts = weights.neighbors if isinstance(weights, LearnedKNN) else ()
     if isinstance(weights, LearnedKNN) and weights.decay[0] < weights.decay[1]:
         bounds["decay"] = weights.decay

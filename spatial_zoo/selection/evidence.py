@@ -53,7 +53,7 @@ def _no_evidence(reason: str) -> ModelError:
 def _fast(spec: Specification, rng: np.random.Generator) -> MarginalLikelihood:
     value, error, method = approximate(spec).evidence(rng)
     for name, process in spec.processes.items():
-        if process.bounded:
+        if process.tabulated:
             rho = spec.fixed.get(name, 0.8 * process.bounds[1])
             error = np.hypot(error, process.W.log_det.error(rho))
     return MarginalLikelihood(float(value), float(error), method)
@@ -134,7 +134,7 @@ def marginal_likelihood(
     draws = Draws.of(model, idata, "its evidence")
     value, error = bridge_sample(model, draws.posterior, rng)
     for name, process in spec.processes.items():
-        if process.bounded:
+        if process.tabulated:
             rho = float(draws.values[name].mean())
             error = np.hypot(error, process.W.log_det.for_sampler().error(rho))
     return MarginalLikelihood(value, float(error), "bridge")

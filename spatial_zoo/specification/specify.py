@@ -10,16 +10,18 @@ from spatial_zoo.design import Design, SplineBasis, Splines, build_design, check
 from spatial_zoo.design import numeric_column as column
 from spatial_zoo.design.options import positive_column, refuse_rows
 from spatial_zoo.errors import DataError, FormulaError, ModelError, WeightsError, listing
-from spatial_zoo.likelihoods import Likelihood, choose_likelihood
+from spatial_zoo.likelihoods import Latent, Likelihood, ScaleMixture, choose_likelihood
 from spatial_zoo.limits import check_places
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.priors.coefficients import BetaPrior
 from spatial_zoo.priors.numbers import narrowed
 from spatial_zoo.priors.presets import IMPROPER, Request, resolve_priors
 from spatial_zoo.processes import Exponential
+from spatial_zoo.processes.laplacian import Intrinsic
 from spatial_zoo.specification.graphs import LearnedGraph, read_graphs
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
 from spatial_zoo.specification.options import Options
+from spatial_zoo.specification.separation import check_separation
 from spatial_zoo.specification.spatial_design import SpatialDesign
 from spatial_zoo.specification.spec import Specification
 from spatial_zoo.weights import LearnedKNN
@@ -93,6 +95,7 @@ def specify(
         options, design, spatial, names, likelihood, priors, bounds, points, crs, basis
     )
     _check_response(spec)
+    check_separation(spec)
     return spec
 
 
@@ -125,7 +128,7 @@ def _check_options(
 ) -> None:
     if options.error_weights is not None and model_type.error_parameter != "rho_error":
         raise ModelError(f"{model_type.name} has one graph; error_weights belongs to sac and gnm.")
-    if weights is None and (model_type.main_process.dependent or lags):
+    if weights is None and (model_type.main_process.spatial or lags):
         raise WeightsError(f"{model_type.name} needs weights, such as sz.weights.contiguity(data).")
     if isinstance(weights, LearnedKNN) and model_type.main_process is not Exponential:
         able = ", ".join(f.name for f in MODEL_TYPES.values() if f.main_process is Exponential)
@@ -133,6 +136,7 @@ def _check_options(
             f"{model_type.name} cannot learn its weights: LearnedKNN works with {able}, whose "
             "determinant is the same for every graph. Or compare fixed sz.weights.knn graphs."
         )
+    _check_likelihood(model_type, likelihood)
     if options.censored is not None and options.missing == "drop":
         raise ModelError(
             "censored= keeps the missing responses that missing='drop' would remove. Use "
@@ -142,6 +146,22 @@ def _check_options(
         raise ModelError(
             "censored= needs a built-in likelihood. In a function of your own, return "
             "pm.Censored.dist(...) and record the bound as the response."
+        )
+
+
+def _check_likelihood(model_type: ModelType, likelihood: Likelihood) -> None:
+    noisy = isinstance(likelihood, Latent) and not likelihood.noiseless
+    if not model_type.error.proper and not noisy:
+        raise ModelError(
+            f"{model_type.name}'s errors sum to zero in each connected part, and under "
+            f"likelihood={likelihood.name!r} nothing else stands between them and the response. "
+            "Use sz.bym2, which adds independent noise, or a likelihood such as 'poisson' or "
+            "'bernoulli'."
+        )
+    if isinstance(likelihood, ScaleMixture) and issubclass(model_type.error, Intrinsic):
+        raise ModelError(
+            f"{model_type.name} has two kinds of noise in each place, and so no one innovation for "
+            f"likelihood={likelihood.name!r} to give heavy tails. Use sz.leroux."
         )
 
 

@@ -133,7 +133,9 @@ def _both(batch: Group, rng: np.random.Generator) -> np.ndarray:
     def at(s: Equation) -> np.ndarray:
         u = batch.errors(s, y)
         observed = s.lag.solve(rho, u), s.error.apply(rho_error, u)
-        return np.array([observed, (s.lag.solve(rho, s.error.solve(rho_error, e)), e)])
+        return np.array(
+            [observed, (s.lag.solve(rho, s.error.solve(rho_error, e)), s.error.confined(e))]
+        )
 
     return batch.mix(at)
 
