@@ -73,6 +73,8 @@ def assert_impacts(model, idata, jacobian_at, scale="response", draws=(0, 31, -1
 
 def graphs(name):
     yield Dense(name, BINARY, A, case_weights="units")
+    if name == "sar":
+        yield Dense(name, BINARY, A + np.eye(24) / 2, durbin=True)
     if name in dense.LAGS:
         yield Dense(name, BINARY, DANGLING + np.eye(24) / 2, standardize=False, durbin=True)
 
@@ -101,6 +103,22 @@ def test_probabilities_hold_where_some_draws_near_the_end_of_the_range(name):
     idata = made_up(model, truth, 200, shares=(-0.5, 0.9999))
     expected = [probability(truth, p, SHIFT) for p in dense.each_draw(idata)]
     np.testing.assert_allclose(flat(sz.fitted(model, idata)), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["icar", "bym2", "leroux"])
+def test_a_probit_has_the_variances_of_the_laplacians_fields(name):
+    links = np.eye(24, k=1) + np.eye(24, k=-1) + np.eye(24, k=5) + np.eye(24, k=-5)
+    laplacian, truth = np.diag(links.sum(axis=1)) - links, Dense("sem", BINARY, links)
+    model = getattr(sz, name)(dense.FORMULA, BINARY, links, likelihood="probit")
+    idata = made_up(model, truth, shares=(0.01, 0.99))
+    phi = np.diag(np.linalg.pinv(laplacian, hermitian=True, rtol=1e-10))
+    for p, found in zip(dense.each_draw(idata), flat(sz.fitted(model, idata)), strict=True):
+        rho = p.get("rho", 1)
+        variances = 1 - rho + rho * phi / stats.gmean(phi)
+        if name == "leroux":
+            variances = np.diag(np.linalg.inv(rho * laplacian + (1 - rho) * np.eye(24)))
+        expected = special.ndtr(truth.Z @ p["beta"] / np.sqrt(variances))
+        np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
 def test_a_probit_follows_each_draws_learned_weights():
