@@ -19,6 +19,7 @@ from spatial_zoo.inference.ml.result import MLResult
 from spatial_zoo.inference.nuts import flattened
 from spatial_zoo.limits import BATCH
 from spatial_zoo.linalg.interpolation import Interpolation, decay_nodes_needed
+from spatial_zoo.processes import Independent
 from spatial_zoo.specification.equation import Equation
 from spatial_zoo.specification.spatial_design import SpatialDesign
 from spatial_zoo.specification.spec import Specification
@@ -76,7 +77,7 @@ class Group:
         """
         first, (rho, rho_error) = self.equations[0], self.rhos
         lag = first.lag.interpolation(rho, inverse)
-        other = first.error.interpolation(rho_error if error else 0 * rho_error, inverse)
+        other = (first.error if error else Independent(first.W)).interpolation(rho_error, inverse)
         nodes = [Node(s, a, b) for s in self.equations for a in lag.nodes for b in other.nodes]
         weights = np.einsum("di,dj,dk->dijk", self.weights, lag.weights, other.weights)
         return nodes, weights.reshape(len(rho), -1)

@@ -1,5 +1,6 @@
 """Each place's mean on the response's scale, and the probability that it passes a threshold."""
 
+import math
 from collections.abc import Iterator
 from numbers import Real
 
@@ -106,7 +107,7 @@ def exceedance(model: pm.Model, idata: Fitted, threshold: float | None = None) -
 
 def is_number(value: object) -> bool:
     """Say whether this is one finite number."""
-    return isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(value))
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def has_exposure(likelihood: Likelihood) -> bool:

@@ -110,7 +110,7 @@ class Custom(Latent):
         arrays = (values[rv.name].astype(rv.dtype) for rv in own)
         return [np.broadcast_to(x, (size, *x.shape[1:])) for x in arrays]
 
-    def _rows(self) -> dict[Tensor, Tensor]:
+    def _rows(self) -> dict:
         """Pair the field and each parameter with an input that holds many draws of it."""
         trial, latent, _ = self._trial
         inputs = (latent, *trial.free_RVs)

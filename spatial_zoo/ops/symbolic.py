@@ -35,6 +35,11 @@ class DecayingNeighbors:
     row_sums = np.ones(1)
 
     @property
+    def n(self) -> Tensor:
+        """The number of places."""
+        return self.nearest.shape[0]
+
+    @property
     def _used(self) -> tuple[Tensor, Tensor]:
         # A sampler may propose a count outside the table; its prior then rejects it.
         k = pt.clip(self.neighbors, 1, self.nearest.shape[1]).astype("int64")

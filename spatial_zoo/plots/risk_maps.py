@@ -1,5 +1,7 @@
 """Maps of risk."""
 
+from textwrap import fill
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -22,9 +24,12 @@ _NARROWEST, _WIDEST = 1.1, 100.0
 _TICKS = {
     2.0: (0.5, 0.6, 0.7, 0.8, 1, 1.2, 1.4, 1.6, 1.8, 2),
     5.0: (0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5),
-    np.inf: (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100),
+    20.0: (0.1, 0.2, 0.5, 1, 2, 5, 10),
+    np.inf: (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100),
 }
 _NEARLY_LINEAR = 1.4
+# The characters that fit above a map of the default size.
+_TITLE_WIDTH = 66
 
 
 def relative_risk(
@@ -80,7 +85,7 @@ def relative_risk(
     _set_ticks(ax, _ratios(reach))
     name = "the overall rate" if reference is None else "a rate"
     title = f"{spec.design.response}: risk relative to {name} of {rate:.3g}"
-    ax.set_title(title, fontsize="medium", **LITERAL)
+    ax.set_title(fill(title, _TITLE_WIDTH), fontsize="medium", **LITERAL)
     return ax
 
 
@@ -113,7 +118,7 @@ def exceedance(
     _set_ticks(ax, [0, 0.2, 0.5, 0.8, 1])
     level = f"{'the overall ' * (threshold is None)}{p.attrs['threshold']:.3g}"
     title = f"Probability that the {p.attrs['scale']} is above {level}"
-    ax.set_title(title, fontsize="medium", **LITERAL)
+    ax.set_title(fill(title, _TITLE_WIDTH), fontsize="medium", **LITERAL)
     return ax
 
 

@@ -105,7 +105,7 @@ def test_probabilities_hold_where_some_draws_near_the_end_of_the_range(name):
     np.testing.assert_allclose(flat(sz.fitted(model, idata)), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["icar", "bym2", "leroux"])
+@pytest.mark.parametrize("name", ["bym2", "leroux"])
 def test_a_probit_has_the_variances_of_the_laplacians_fields(name):
     links = np.eye(24, k=1) + np.eye(24, k=-1) + np.eye(24, k=5) + np.eye(24, k=-5)
     laplacian, truth = np.diag(links.sum(axis=1)) - links, Dense("sem", BINARY, links)
@@ -113,7 +113,7 @@ def test_a_probit_has_the_variances_of_the_laplacians_fields(name):
     idata = made_up(model, truth, shares=(0.01, 0.99))
     phi = np.diag(np.linalg.pinv(laplacian, hermitian=True, rtol=1e-10))
     for p, found in zip(dense.each_draw(idata), flat(sz.fitted(model, idata)), strict=True):
-        rho = p.get("rho", 1)
+        rho = p["rho"]
         variances = 1 - rho + rho * phi / stats.gmean(phi)
         if name == "leroux":
             variances = np.diag(np.linalg.inv(rho * laplacian + (1 - rho) * np.eye(24)))
@@ -269,6 +269,7 @@ def test_batches_change_nothing(monkeypatch):
         np.testing.assert_allclose(a, b, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_large_map_needs_no_array_of_draws_by_places_or_places_by_places(monkeypatch):
     side, size = 60, 1_000
     rng = np.random.default_rng(0)

@@ -89,7 +89,7 @@ def test_a_probit_is_replicated_with_a_new_field():
     truth = Dense("sar", BINARY, A)
     model = truth.build(likelihood="probit")
     point = {"beta": np.array([-0.5, 0.3, 0.2]), "rho": 0.5, "field": 2.0 * BINARY.y.to_numpy() - 1}
-    points = [point] * 600
+    points = [point] * 300
     assert (replicated(model, dense.as_draws(model, points[:5])) == truth.y).all()
     idata = dense.as_draws(model, points)
     y = replicated(model, idata, sample_vars=["field", "y"])

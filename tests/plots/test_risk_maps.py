@@ -4,13 +4,13 @@ import pytest
 from matplotlib.colors import LogNorm
 
 import spatial_zoo as sz
-from spatial_zoo.errors import ModelError
+from spatial_zoo.errors import DataWarning, ModelError
 from tests.dense import as_draws
 
 
-def disease(data, graph, exposure, spread=0.5, cases=None):
+def disease(data, graph, exposure, spread=0.5):
     """Return a model of counts, draws that are made up, and their rates."""
-    table = data.assign(cases=data["CRIME"].round() if cases is None else cases, size=exposure)
+    table = data.assign(cases=data["CRIME"].round(), size=exposure)
     model = sz.wcar("cases ~ 1", table, graph, likelihood="poisson", exposure="size")
     rng, level = np.random.default_rng(0), data["CRIME"].round().sum() / table["size"].sum()
     rates = level * np.exp(spread * (rng.normal(size=49) + rng.normal(size=(20, 49)) / 2))
@@ -83,8 +83,10 @@ def test_what_cannot_be_drawn_is_refused(ax, data, graph, fitted):
         sz.plots.relative_risk(*fitted, data, ax=ax)
     with pytest.raises(ModelError, match="one positive number"):
         sz.plots.relative_risk(*disease(data, graph, 100)[:2], data, reference=0, ax=ax)
+    with pytest.warns(DataWarning, match="separation"):
+        none = sz.wcar("y ~ offset(log(INC))", data.assign(y=0), graph, likelihood="poisson")
     with pytest.raises(ModelError, match="Every count is zero"):
-        sz.plots.relative_risk(*disease(data, graph, 100, cases=0)[:2], data, ax=ax)
+        sz.plots.relative_risk(none, disease(data, graph, 100)[1], data, ax=ax)
     with pytest.raises(ModelError, match="one finite number"):
         sz.plots.choropleth(data["INC"], data, center="mean", ax=ax)
     with pytest.raises(ModelError, match="diverging=False"):
@@ -93,4 +95,6 @@ def test_what_cannot_be_drawn_is_refused(ax, data, graph, fitted):
     with pytest.raises(ModelError, match="by place"):
         sz.plots.impacts(effects, ax=ax)
     sz.plots.impacts(effects.sel(area=20, coef="INC"), ax=ax)
-    assert ax.lines[1].get_xdata() == pytest.approx(effects.direct.sel(area=20, coef="INC").mean())
+    np.testing.assert_allclose(
+        ax.lines[1].get_xdata(), effects.direct.sel(area=20, coef="INC").mean()
+    )
