@@ -9,17 +9,16 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from spatial_zoo.aliases import Density
 from spatial_zoo.analysis.draws import Draws, Group, Node
 from spatial_zoo.analysis.filter_columns import ROUGH, blocks, check_reach, filter_columns
+from spatial_zoo.analysis.zero_sum import ZeroSumMoves
 from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.likelihoods import Latent, ScaleMixture
 from spatial_zoo.linalg.stacks import LOG_2PI
-from spatial_zoo.processes.laplacian import Intrinsic
+from spatial_zoo.processes.laplacian import ICAR
 from spatial_zoo.progress import track
 
 _PRECISION_NODES = 32
-_STEP = 1e-3
 
 
 def _precision_diagonal(node: Node) -> np.ndarray:
@@ -112,28 +111,6 @@ def _given_field(batch: Group, likelihood: Latent) -> np.ndarray:
     return likelihood.at(seen).log_density(batch.spec.y[seen], batch.unknown[:, seen], batch.values)
 
 
-def _with_the_rest(
-    batch: Group, density: Density, error: Intrinsic, g: np.ndarray, h: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return g and h for a field that sums to zero, where no place can move alone.
-
-    As a place rises by t (1 - 1 / m), the other m - 1 of its part fall by t / m. The prior's g and
-    h are the same for that, and the others' log likelihood is added to second order in t / m.
-    """
-    parts = error.laplacian.parts
-    scale = np.ones((len(g), 1)) if error.scale is None else error.scale[:, None]
-    down, here, up = (density(batch.unknown + step, batch.values).T for step in (-_STEP, 0, _STEP))
-    slope, curvature = (
-        (up - down) / (2 * _STEP * scale),
-        (2 * here - up - down) / (_STEP * scale) ** 2,
-    )
-    shares = parts.shares[:, None]
-    fall = batch.values["sigma"] * shares * scale
-    g = g + fall * (parts.totals(slope) - slope)
-    h = h + fall**2 * np.maximum(parts.totals(curvature) - curvature, 0)
-    return g / (1 - shares), h / (1 - shares) ** 2
-
-
 def _without_field(group: Group, likelihood: Latent) -> Iterator[tuple[Group, np.ndarray]]:
     """Integrate each place's likelihood over its own field, given the field everywhere else.
 
@@ -142,16 +119,17 @@ def _without_field(group: Group, likelihood: Latent) -> Iterator[tuple[Group, np
     spec, error = group.spec, group.equations[0].error
     seen = np.flatnonzero(spec.scored)
     mean_density = likelihood.at(seen).mean_density_of(spec.y[seen])
-    density = None if error.proper else likelihood.density_of_all(spec.y, spec.bounds)
-    for batch, g, h in _scores(group):
-        if density and isinstance(error, Intrinsic):
-            g, h = _with_the_rest(batch, density, error, g, h)
+    moves = ZeroSumMoves(spec, likelihood, error) if isinstance(error, ICAR) else None
+    for batch, *prior in _scores(group):
+        g, h = moves.with_the_rest(batch, *prior) if moves else prior
         field, sigma = batch.unknown[:, seen], batch.values["sigma"][:, None]
         g, h = g[seen].T, h[seen].T
         values = np.full((len(spec.y), len(field)), np.nan)
         values[seen] = mean_density(
             field - sigma * g / h, sigma / np.sqrt(h), field, batch.values
         ).T
+        if moves and len(moves.small):
+            values[moves.small] = moves.in_small_parts(batch, *prior).T
         yield batch, values
 
 

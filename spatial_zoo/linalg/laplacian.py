@@ -16,9 +16,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit
 
 from spatial_zoo.aliases import Function
 from spatial_zoo.linalg.factors import Pattern, SparseFactors
+from spatial_zoo.linalg.interpolation import Interpolation, nodes_needed, to_line
 from spatial_zoo.linalg.matrix import Matrix, scale_rows
 from spatial_zoo.linalg.parts import Parts
 from spatial_zoo.progress import track
@@ -152,6 +154,24 @@ class Laplacian:
             term *= coefficient
             total += term
         return self.centred(total).reshape(v.shape)
+
+    def blend(self, t: np.ndarray | float, v: np.ndarray, exponent: float) -> np.ndarray:
+        """Return ((1 - t) R + t I)^exponent v without the parts' means; t may differ by column."""
+        if exponent == -1 and np.ndim(t) == 1:
+            # Over a posterior's narrow range, a few values of t need fewer solves than the shifts.
+            line = to_line(t, (0, 1))
+            low, high = line.min(), line.max()
+            if (count := nodes_needed(low, high, (low + high) / 2 + np.pi * 1j)) < len(
+                self._shifts
+            ):
+                smooth, V = Interpolation.over(line, count), self.centred(v)
+                total = np.zeros(V.shape)
+                for node, weight in zip(expit(smooth.nodes), smooth.weights.T, strict=True):
+                    term = self.pattern.factors((1 - node) * self.entries, node).solve(V)
+                    term *= weight
+                    total += term
+                return self.centred(total)
+        return self.apply(lambda x: (x + t * (1 - x)) ** exponent, v)
 
     def gram(self, V: np.ndarray) -> Callable[[Spectral], np.ndarray]:
         """Return f -> V' f(R) V without the parts' means, with f's columns along a first axis."""

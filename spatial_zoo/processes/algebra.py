@@ -76,7 +76,7 @@ class Algebra:
 
     def blend(self, laplacian: Laplacian, t: Any, v: Any, exponent: float) -> Any:
         """Return ((1 - t) R + t I)^exponent v, without the parts' means."""
-        return laplacian.apply(lambda x: (x + t * (1 - x)) ** exponent, v)
+        return laplacian.blend(t, v, exponent)
 
     def blend_log_det(self, laplacian: Laplacian, t: Any) -> Any:
         """Return the log-determinant of that matrix, without the parts' means."""

@@ -53,7 +53,8 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
 
     The likelihood of a spatial model does not factor over places, so this uses the conditional
     densities ``p(y_i | y_-i)``. Over a latent field it uses ``p(y_i | field_-i)``, with the place's
-    own field integrated out. Places without a response are not scored.
+    own field integrated out; in an `icar`, the rest of its connected part falls as it rises. Places
+    without a response are not scored.
 
     Parameters
     ----------

@@ -76,6 +76,15 @@ def test_functions_are_as_accurate_as_the_module_says(graph, scaled):
                 np.testing.assert_allclose(laplacian.diagonal_of(f), U**2 @ f(x), **close)
 
 
+@pytest.mark.parametrize("ends", [(0.5, 0.5), (0.6, 0.8), (1e-6, 2e-6), (1e-6, 1 - 1e-6)])
+def test_each_column_may_have_its_own_blend(ends):
+    A, t = dense.archipelago(12), np.linspace(*ends, 20)
+    V, (x, U) = np.random.default_rng(0).standard_normal((len(A), 20)), spectrum(A, True)
+    expected = U @ (U.T @ V / (np.outer(x, 1 - t) + t))
+    found = laplacian_of(A, True).blend(t, V, -1)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5 * np.abs(expected).max())
+
+
 def test_thousands_of_small_parts_are_each_treated_alone(monkeypatch):
     monkeypatch.setattr(module, "_KEPT", 0)
     one, copies = dense.archipelago(), 2_000

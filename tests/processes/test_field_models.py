@@ -127,7 +127,9 @@ def test_only_who_neighbours_whom_is_read_and_rows_are_matched_by_id(name):
     expected = pytest.approx(truth.log_likelihood(p, p["field"]), abs=1e-6)
     shuffled = COUNTS.sample(frac=1, random_state=0)
     by_id = Graph.from_sparse(sparse.csr_array(truth.W), list(COUNTS.index))
-    assert field_density(factory(FORMULA, shuffled, by_id, **POISSON, **WEIGHTED), truth) == expected
+    assert (
+        field_density(factory(FORMULA, shuffled, by_id, **POISSON, **WEIGHTED), truth) == expected
+    )
     with warnings.catch_warnings(record=True, action="always") as seen:
         model = factory(FORMULA, COUNTS, A + np.eye(12), **POISSON, **WEIGHTED)
     assert [w.category for w in seen] == [DataWarning, IslandWarning]
@@ -136,6 +138,7 @@ def test_only_who_neighbours_whom_is_read_and_rows_are_matched_by_id(name):
     assert field_density(model, truth) == expected
 
 
+@pytest.mark.filterwarnings("ignore:Dropped 4 of 12 rows")
 @pytest.mark.parametrize("name", FIELDS)
 def test_dropping_rows_scales_the_parts_that_are_left(name):
     # Without its middle row the grid falls in two, and the pair becomes an island.

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import linalg, special, stats
 
@@ -29,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings(*QUIET)
 JOINT = linalg.block_diag(A, dense.path(2), 0, dense.path(3), 0)
 for link in ((8, 12), (2, 13), (11, 14)):
     JOINT[link] = JOINT[link[::-1]] = 1
-NEW = dense.places(7, seed=1).assign(exposure=1e10).rename(index=lambda name: f"new {name}")
+NEW = dense.places(7, seed=1).rename(index=lambda name: f"new {name}")
 
 
 def spread(truth, count, latent=False):
@@ -37,6 +38,10 @@ def spread(truth, count, latent=False):
     rng, shares = np.random.default_rng(0), special.expit(np.linspace(-7, 7, count))
     points = [truth.somewhere(share) | {"sigma": 0.3 + share / 2} for share in shares]
     return [p | {"field": field_at(truth, p, rng)} for p in points] if latent else points
+
+
+def noiseless(field, data):
+    return pm.Normal.dist(field, 1e-9)
 
 
 def conditional_scores(joint, p, field, draw):
@@ -50,7 +55,7 @@ def conditional_scores(joint, p, field, draw):
     gap, given = draw - mean[12:] - gain @ (field - mean[:12]), C[12:, 12:] - gain @ C[:12, 12:]
     values, vectors = np.linalg.eigh(given)
     free = values > 1e-7
-    np.testing.assert_allclose(vectors[:, ~free].T @ gap, 0, atol=0.01)
+    np.testing.assert_allclose(vectors[:, ~free].T @ gap, 0, atol=1e-6)
     return vectors[:, free] / np.sqrt(values[free]) @ (vectors[:, free].T @ gap), vectors[:, free]
 
 
@@ -60,10 +65,10 @@ def conditional_scores(joint, p, field, draw):
 def test_prediction_is_the_dense_conditional_on_the_joint_graph(name, latent):
     truth = Dense(name, COUNTS, A, **WEIGHTED)
     joint = Dense(name, pd.concat([COUNTS, NEW.assign(a=NEW.a - 3)]), JOINT, **WEIGHTED)
-    model, points = truth.build(**POISSON if latent else {}), spread(truth, 600, latent)
+    model = truth.build(likelihood=noiseless if latent else "normal")
+    points = spread(truth, 600, latent)
     idata, new = dense.as_draws(model, points), joint.data[12:].drop(columns="y")
     draws = flat(sz.predict(model, idata, new, JOINT, random_seed=0))
-    draws = np.log(draws / 1e10) if latent else draws
     pairs = zip(points, draws, strict=True)
     scores, bases = zip(
         *(conditional_scores(joint, p, p.get("field", truth.y), y) for p, y in pairs), strict=True
@@ -112,23 +117,65 @@ def test_gaussian_criteria_match_their_dense_definitions(name):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 
+def along_own_direction(truth, p, upper=None):
+    """Return each count's log density, with the field integrated along one line."""
+    n, t = len(truth.A), np.sinh(np.linspace(-5.5, 5.5, 1101))
+    # In an ICAR the rest of a part falls as one place rises.
+    C = dense.icar_covariance(truth.A) if truth.name == "icar" else np.eye(n)
+    directions = C @ np.linalg.pinv(C, 1e-10) / np.sqrt(truth.data.units.to_numpy())
+    fields = p["field"] + t[:, None, None] * directions
+    rate = truth.data.exposure.to_numpy() * np.exp(fields)
+    each = special.xlogy(truth.y, rate) - rate - special.gammaln(truth.y + 1)
+    each = np.where(np.isnan(each), np.where(upper == 0, -rate, 0), each)
+    prior = truth.log_likelihood(p, fields) + np.log(np.gradient(t))[:, None]
+    whole, rest = (prior + (each * counted).sum(axis=-1) for counted in (1, 1 - np.eye(n)))
+    return (special.logsumexp(whole, 0) - special.logsumexp(rest, 0))[~np.isnan(truth.y)]
+
+
 @pytest.mark.parametrize("name", FIELDS)
 def test_a_count_is_scored_with_the_field_integrated_along_its_own_direction(name):
-    truth, model = counted(name, case_weights="units")
-    points = spread(truth, 6, latent=True)
-    found, t = pointwise(model, dense.as_draws(model, points)), np.sinh(np.linspace(-3, 3, 2001))
-    # In an ICAR the rest of a part falls as one place rises.
-    C = dense.icar_covariance(A) if name == "icar" else np.eye(12)
-    directions = C @ np.linalg.pinv(C, 1e-10) / np.sqrt(COUNTS.units.to_numpy())
-    for p, row in zip(points, found, strict=True):
-        fields = p["field"] + t[:, None, None] * directions
-        rate = COUNTS.exposure.to_numpy() * np.exp(fields)
-        each = special.xlogy(truth.y, rate) - rate - special.gammaln(truth.y + 1)
-        whole = truth.log_likelihood(p, fields) + each.sum(axis=-1) + np.log(np.gradient(t))[:, None]
-        without = whole - np.diagonal(each, axis1=1, axis2=2)
-        expected = special.logsumexp(whole, axis=0) - special.logsumexp(without, axis=0)
-        print(np.round(row - expected, 3))
-        np.testing.assert_allclose(row, expected, atol=2e-3)
+    upper = np.where(np.arange(12) == 5, 0, np.nan)
+    data = COUNTS.assign(y=COUNTS.y.mask(COUNTS.index.isin(["p2", "p5"])), upper=upper)
+    truth = Dense(name, data, A, case_weights="units")
+    model = truth.build(**POISSON, missing="impute", censored=(None, "upper"))
+    points = spread(truth, 4, latent=True)
+    expected = [along_own_direction(truth, p, upper) for p in points]
+    found = pointwise(model, dense.as_draws(model, points))
+    np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def own_poisson(field, data):
+    return pm.Poisson.dist(data["exposure"].to_numpy() * pm.math.exp(field))
+
+
+@pytest.mark.parametrize(
+    "options", [POISSON, pytest.param({"likelihood": own_poisson}, marks=pytest.mark.slow)]
+)
+def test_in_a_large_part_of_an_icar_the_others_move_little_enough_for_a_second_order(options):
+    graph, rng = dense.archipelago(5), np.random.default_rng(0)
+    data = dense.places(28).assign(exposure=5.0)
+    p = {"beta": np.array([0, 0.1, 0.1]), "sigma": 0.7}
+    p["field"] = field_at(Dense("icar", data, graph, case_weights="units"), p, rng)
+    data["y"] = rng.poisson(5 * np.exp(p["field"]))
+    truth = Dense("icar", data, graph, case_weights="units")
+    model = truth.build(**options)
+    found = pointwise(model, dense.as_draws(model, [p]))[0]
+    np.testing.assert_allclose(found, along_own_direction(truth, p), atol=0.01)
+
+
+@pytest.mark.slow
+def test_icar_loo_matches_refits_on_scotland_with_its_islands(shared_data):
+    data = pd.read_csv(shared_data / "scotland_lip.csv", index_col="id")
+    graph = sz.weights.read(shared_data / "scotland_islands.gal")
+    options = {"likelihood": "poisson", "exposure": "expected", "missing": "impute"}
+    whole, *without = (
+        sz.icar("observed ~ aff", data.assign(observed=y), graph, **options)
+        for y in (data.observed.mask(data.index == place) for place in (None, *data.index))
+    )
+    full, *others = (sz.marginal_likelihood(m, random_seed=0).log_value for m in (whole, *without))
+    result = sz.loo(whole, sz.fit(whole, method="fast", random_seed=0))
+    # The fast engine's evidence is stated to 0.1.
+    np.testing.assert_allclose(result.elpd_i, full - np.array(others), atol=0.1)
 
 
 @pytest.mark.parametrize("name", FIELDS)

@@ -16,7 +16,13 @@ from spatial_zoo.inference.ml.likelihood import (
     gaussian_spec,
     log_likelihood,
 )
-from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared, on_boundary
+from spatial_zoo.inference.ml.result import (
+    ChiSquaredTest,
+    MLResult,
+    Sample,
+    chi_squared,
+    on_boundary,
+)
 from spatial_zoo.inference.ml.search import at_end, local_maxima
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.specification.identification import warn_if_unidentified

@@ -6,7 +6,13 @@ import numpy as np
 
 from spatial_zoo.errors import ComparisonError, ModelError
 from spatial_zoo.inference.ml.likelihood import Held
-from spatial_zoo.inference.ml.result import ChiSquaredTest, MLResult, Sample, chi_squared, on_boundary
+from spatial_zoo.inference.ml.result import (
+    ChiSquaredTest,
+    MLResult,
+    Sample,
+    chi_squared,
+    on_boundary,
+)
 from spatial_zoo.inference.ml.search import AT_END
 from spatial_zoo.processes import NUMERIC, Process, Simultaneous
 from spatial_zoo.specification.equation import Equation
