@@ -90,7 +90,8 @@ class Coefficients:
         for block, own in enumerate(effects.columns):
             squares = (effects.estimate[own] ** 2).sum()
             prior = self.prior.width.of_block(block)
-            widths, terms = scan(prior, len(own), squares, np.exp(noise[own].mean()))
+            typical, finest = np.exp(noise[own].mean()), self.prior.scales.width / 2
+            widths, terms = scan(prior, len(own), squares, typical, finest)
             log_sum(terms)
             scans.append((widths, terms / terms.sum()))
         return scans

@@ -69,11 +69,10 @@ class Coordinates:
     def __init__(self, spec: Specification, others: Mapping[str, ScalarPrior]) -> None:
         self.spec = spec
         self.each = {k: Coordinate(prior) for k, prior in {**spec.priors.scalars, **others}.items()}
-        for name, process in spec.processes.items():
-            if name in self.each:
-                bounded = np.isfinite(self.each[name].prior.support).any()
-                limit = _REACH if bounded else _RHO_LIMIT / process.W.radius
-                self.each[name] = Coordinate(self.each[name].prior, limit)
+        for name, process in spec.free_processes.items():
+            bounded = np.isfinite(self.each[name].prior.support).any()
+            limit = _REACH if bounded else _RHO_LIMIT / process.W.radius
+            self.each[name] = Coordinate(self.each[name].prior, limit)
         if not self.each:
             # A coordinate that nothing depends on spares all that follows a case without any.
             self.each["[idle]"] = Coordinate(normal(1.0))
@@ -97,8 +96,7 @@ class Coordinates:
 
     def starts(self, guesses: Mapping[str, float]) -> list[np.ndarray]:
         """Return points to search from. Two processes can stand in for each other: each leads."""
-        processes = {name: p for name, p in self.spec.processes.items() if name in self.each}
-        starts = []
+        processes, starts = self.spec.free_processes, []
         for leader in list(processes) or [""]:
             rhos = {
                 name: (p.bounds[1] if p.bounded else -1 / p.W.radius)

@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import spatial_zoo as sz
+from spatial_zoo.builder.snapshot import spec_of
 from tests import dense
 from tests.checks import flat
 from tests.dense import Dense
@@ -35,10 +36,23 @@ def censored_poisson(y, field, p):
     return np.where(np.isnan(y), stats.poisson.logcdf(2, rate), stats.poisson.logpmf(y, rate))
 
 
+def inflated(log_density):
+    def with_zeros(y, field, p):
+        extra = p["extra_zeros"]
+        return np.log(extra * (y == 0) + (1 - extra) * np.exp(log_density(y, field, p)))
+
+    return with_zeros
+
+
+def poisson(y, field, p):
+    return stats.poisson.logpmf(y, UNITS * np.exp(field))
+
+
+GAPPED = COUNTS * (np.arange(len(A)) % 4 > 0)
 POISSON = {"likelihood": "poisson", "exposure": "units"}
 # A response, the options, the log density given the field, and the priors of other parameters.
 LATENT = {
-    "poisson": (COUNTS, POISSON, lambda y, f, p: stats.poisson.logpmf(y, UNITS * np.exp(f)), {}),
+    "poisson": (COUNTS, POISSON, poisson, {}),
     "censored": (
         np.where(COUNTS <= 0, np.nan, COUNTS),
         POISSON | {"censored": (None, "two")},
@@ -63,6 +77,28 @@ LATENT = {
         lambda y, f, p: stats.bernoulli.logpmf(y, special.expit(f)),
         {},
     ),
+    "zero_inflated_poisson": (
+        GAPPED,
+        POISSON | {"likelihood": "zero_inflated_poisson"},
+        inflated(poisson),
+        {"extra_zeros": stats.uniform()},
+    ),
+    "zero_inflated_negative_binomial": (
+        GAPPED,
+        POISSON
+        | {
+            "likelihood": "zero_inflated_negative_binomial",
+            "priors": {"alpha": pm.Gamma.dist(4, 1)},
+        },
+        inflated(negative_binomial),
+        {"alpha": stats.gamma(4), "extra_zeros": stats.uniform()},
+    ),
+    "probit": (
+        (SIGNAL > 0) * 1,
+        {"likelihood": "probit"},
+        lambda y, f, p: np.log((f > 0) == y),
+        {"sigma": 1.0},
+    ),
     "own": (
         np.exp(SIGNAL),
         {"likelihood": gamma},
@@ -76,6 +112,9 @@ def from_prior(truth, rng, others, beta=None, draws=DRAWS):
     """Yield draws of the parameters at each node of rho, with the log of that node's weight."""
     axes = []
     for name in truth.rho_names:
+        if name in others:
+            axes.append([(others[name], 1.0)])
+            continue
         prior = truth.default_scalars()[name]
         share, weights = dense.gauss(0, 1, 24 if len(truth.rho_names) == 1 else 10)
         axes.append(list(zip(prior.ppf(share), weights, strict=True)))
@@ -85,7 +124,7 @@ def from_prior(truth, rng, others, beta=None, draws=DRAWS):
         p = {name: rho for name, (rho, _) in zip(truth.rho_names, node, strict=True)}
         p["beta"] = (beta or stats.norm(0, 0.5)).rvs((size, truth.Z.shape[1]), rng)
         p["sigma"] = rng.gamma(4, 1 / 8, (size, 1))
-        p |= {name: prior.rvs((size, 1), rng) for name, prior in others.items()}
+        p |= {name: x if np.isscalar(x) else x.rvs((size, 1), rng) for name, x in others.items()}
         yield p, np.log(np.prod([weight for _, weight in node]) / size)
 
 
@@ -98,8 +137,9 @@ def assert_agreement(model, rows, method):
     idata = sz.fit(model, draws=2_500, method="fast", random_seed=0)
     assert idata.posterior.attrs["method"] in method
     assert idata.posterior.attrs["effective_sample_size"] >= 9_000
-    assert set(idata.posterior) >= set(rows[0][0])
-    for name in rows[0][0]:
+    free = set(rows[0][0]) - set(spec_of(model).fixed)
+    assert set(idata.posterior) - {"y_missing"} == free - {"y_missing"}
+    for name in free:
         x = np.vstack([p[name] * np.ones((len(w), 1)) for p, w in rows])
         mean = weights @ x
         sd = np.sqrt(weights @ (x - mean) ** 2)
@@ -113,10 +153,10 @@ def assert_agreement(model, rows, method):
     return idata
 
 
-def latent_rows(name, case, beta=None):
+def latent_rows(name, case, beta=None, **fixed):
     y, _, log_density, others = LATENT[case]
     truth, rng, rows = Dense(name, PLACES, A), np.random.default_rng(0), []
-    for p, log_weight in from_prior(truth, rng, others, beta):
+    for p, log_weight in from_prior(truth, rng, others | fixed, beta):
         L, M = truth.filters(p)
         errors = p["sigma"] * rng.normal(size=(len(p["beta"]), len(y))) @ np.linalg.inv(M).T
         p["field"] = (p["beta"] @ truth.Z.T + errors) @ np.linalg.inv(L).T
@@ -127,8 +167,9 @@ def latent_rows(name, case, beta=None):
 
 
 def latent_model(name, case, **priors):
-    y, options, *_ = LATENT[case]
-    options = options | {"priors": PRIORS | options.get("priors", {}) | priors}
+    y, options, _, others = LATENT[case]
+    usual = {key: prior for key, prior in PRIORS.items() if key not in others}
+    options = options | {"priors": usual | options.get("priors", {}) | priors}
     return getattr(sz, name)(dense.FORMULA, PLACES.assign(y=y), A, **options)
 
 
@@ -144,6 +185,14 @@ def crossed(cases):
 @pytest.mark.parametrize(("name", "case"), list(crossed(LATENT)))
 def test_a_latent_field(name, case):
     assert_agreement(latent_model(name, case), latent_rows(name, case), ("ep", "importance"))
+
+
+@pytest.mark.parametrize(
+    ("name", "fixed"), [("sar", {"rho": 0.6}), ("wcar", {"rho": 0.9, "sigma": 0.7})], ids=str
+)
+def test_a_latent_field_with_fixed_parameters(name, fixed):
+    model = latent_model(name, "poisson", **fixed)
+    assert_agreement(model, latent_rows(name, "poisson", **fixed), ["ep"])
 
 
 def test_a_latent_field_under_a_laplace_prior():

@@ -22,20 +22,28 @@ def scotland(shared_data):
 
 
 @pytest.fixture(scope="module")
+def germany(shared_data):
+    data = pd.read_csv(shared_data / "germany.csv", index_col="id")
+    return data, sz.weights.read(shared_data / "germany.gal")
+
+
+@pytest.fixture(scope="module")
 def glasgow(shared_data):
     data = sz.read_data(shared_data / "glasgow.gpkg", id="area_id")
     level, rng = 2 * (np.log(data.price) - 5), np.random.default_rng(0)
     data = data.assign(dear=(level > level.median()) * 1, tested=20, cap=np.log(280))
     data["rare"] = rng.poisson(np.exp(level - 2))
     data["sold"] = rng.binomial(20, special.expit(level))
+    data["gapped"] = rng.poisson(np.exp(level + 1.5)) * (rng.random(len(data)) > 0.3)
     data["hidden"] = data.price.mask(np.arange(len(data)) % 9 == 0)
     data["capped"] = data.price.mask(data.price > 280)
     return data, sz.weights.read(shared_data / "glasgow_queen.gal")
 
 
+@pytest.mark.filterwarnings("ignore::spatial_zoo.errors.IslandWarning")
 def test_the_reference_rows(scotland, reference, shared_data):
-    rows = [row for row in reference("latent")["rows"] if hasattr(sz, row["model"])]
-    assert len(rows) >= 7
+    rows = reference("latent")["rows"]
+    assert len(rows) >= 13
     priors = {"beta": pm.Normal.dist(0, 5), "sigma": pm.HalfNormal.dist(1)}
     for row in rows:
         graph = sz.weights.read(shared_data / row["graph"])
@@ -96,13 +104,15 @@ CASES = {
     "binary": ("dear", {"likelihood": "bernoulli"}),
     "mostly zero": ("rare", {"likelihood": "poisson"}),
     "binomial": ("sold", {"likelihood": "binomial", "trials": "tested"}),
+    "probit": ("dear", {"likelihood": "probit"}),
+    "extra zeros": ("gapped", {"likelihood": "zero_inflated_poisson"}),
     "gamma": ("price", {"likelihood": gamma}),
 }
 
 
-def assert_agrees_with_nuts(model):
+def assert_agrees_with_nuts(model, long=None):
     fast = sz.fit(model, 5_000, method="fast", random_seed=0).posterior
-    long = sz.fit(model, 5_000, 2, method="nuts", random_seed=0, target_accept=0.9)
+    long = long or sz.fit(model, 5_000, 2, method="nuts", random_seed=0, target_accept=0.9)
     for name in fast:
         ours, theirs = flat(fast[name]), flat(long.posterior[name])
         sd = theirs.std(axis=0)
@@ -129,7 +139,70 @@ def test_scotland_agrees_with_nuts(scotland, likelihood, name):
 
 
 @pytest.mark.slow
-def test_germany_where_rho_is_near_its_bound_agrees_with_nuts(shared_data):
-    data = pd.read_csv(shared_data / "germany.csv", index_col="id")
-    graph = sz.weights.read(shared_data / "germany.gal")
-    assert_agrees_with_nuts(sz.wcar("observed ~ 1", data, graph, **POISSON))
+def test_germany_where_rho_is_near_its_bound_agrees_with_nuts(germany):
+    assert_agrees_with_nuts(sz.wcar("observed ~ 1", *germany, **POISSON))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::spatial_zoo.errors.IslandWarning")
+@pytest.mark.parametrize("name", ["icar", "bym2", "leroux"])
+@pytest.mark.parametrize("where", ["connected", "islands", "germany"])
+def test_plain_pymc_samples_a_disease_map(scotland, germany, shared_data, where, name):
+    given = ("observed ~ 1", *germany)
+    if where != "germany":
+        given = FORMULA, scotland[0], sz.weights.read(shared_data / f"scotland_{where}.gal")
+    with getattr(sz, name)(*given, **POISSON) as model:
+        long = pm.sample(random_seed=0, progressbar=False)
+    assert not long.sample_stats.diverging.any()
+    assert_agrees_with_nuts(model, long)
+
+
+def assert_published(draws, mean, effective=1_000, digits=3):
+    """Allow for the rounding, and for the Monte Carlo error of both runs."""
+    excess = abs(draws.mean() - mean) - 10.0**-digits / 2
+    assert_within_error(max(excess, 0), draws.std() * np.sqrt(1 / effective + 1 / draws.size))
+
+
+def stan_priors(scale):
+    normal = {"beta": pm.Normal.dist(0, scale), "sigma": pm.HalfNormal.dist(scale)}
+    return normal | {"rho": pm.Beta.dist(0.5, 0.5)}
+
+
+def test_stans_bym2_of_scotland(scotland):
+    model = sz.bym2(FORMULA, *scotland, priors=stan_priors(5), **POISSON)
+    posterior = sz.fit(model, method="fast", random_seed=0).posterior
+    for draws, mean in zip(flat(posterior.beta).T, (-0.217, 0.365), strict=True):
+        assert_published(draws, mean)
+    assert_published(flat(posterior.sigma), 0.514)
+    assert_published(flat(posterior.rho), 0.878)
+
+
+def test_stans_bym2_of_new_york(shared_data):
+    data = pd.read_csv(shared_data / "nyc_1921.csv", index_col="tract")
+    graph = sz.weights.read(shared_data / "nyc_1921_queen.gal")
+    options = {"likelihood": "poisson", "exposure": np.maximum(data.pop_2001, 10)}
+    model = sz.bym2("events_2001 ~ 1", data, graph, priors=stan_priors(1), **options)
+    posterior = sz.fit(model, method="fast", random_seed=0).posterior
+    assert_published(flat(posterior.beta), -6.61, digits=2)
+    assert_published(flat(posterior.sigma), 1.18, digits=2)
+    # Stan's chains are slow in rho.
+    assert_published(flat(posterior.rho), 0.540, effective=200)
+
+
+@pytest.mark.parametrize(
+    ("response", "neighbors", "rho"), [("y1", 11, 0.400), ("y2", 15, 0.577), ("y3", 15, 0.578)]
+)
+def test_spatialprobits_fits_of_katrina(shared_data, response, neighbors, rho):
+    data = pd.read_csv(shared_data / "katrina.csv", index_col="id")
+    terms = " + ".join(data.loc[:, "flood_depth":"owntype_national_chain"])
+    graph = sz.weights.read(shared_data / f"katrina_knn{neighbors}.gal")
+    model = sz.sar(f"{response} ~ {terms}", data, graph, likelihood="probit", priors="flat")
+    idata = sz.fit(model, method="fast", random_seed=0)
+    assert ((flat(idata.posterior.field) > 0) == data[response].to_numpy()).all()
+    # A Gibbs sampler's draws of a probit are worth few independent ones.
+    assert_published(flat(idata.posterior.rho), rho, effective=300)
+    if response == "y1":
+        assert_published(flat(idata.posterior.beta.sel(coef="flood_depth")), -0.160, 300)
+        effects = sz.impacts(model, idata, scale="response").sel(coef="flood_depth")
+        for kind, value in {"direct": -0.046, "indirect": -0.030, "total": -0.075}.items():
+            assert_published(flat(effects[kind]), value, 300)
