@@ -5,7 +5,7 @@ import os
 import platform
 import warnings
 
-from benchmarks import fast, kernels, large, priors, real
+from benchmarks import fast, kernels, large, mapping, priors, real
 
 SECTIONS = {
     "small": real.small,
@@ -14,6 +14,9 @@ SECTIONS = {
     "adaptive-million": priors.million,
     "subsets": priors.subsets,
     "diseases": fast.diseases,
+    "bym2": mapping.new_york,
+    "probit": mapping.katrina,
+    "grid": mapping.grid,
     "counts": fast.counts,
     "responses": fast.responses,
     "op": kernels.op,

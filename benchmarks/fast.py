@@ -1,6 +1,7 @@
 """The fast engine, against hand-written PyMC and against the Gaussian fit."""
 
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ MAPS = {
     "Germany": ("germany", "id", "germany", "observed ~ 1", "expected"),
     "New York": ("nyc_1921", "tract", "nyc_1921_queen", "events_2001 ~ 1", "population"),
 }
+RUNS = 5
 WATCHED = ["beta", "sigma", "rho"]
 
 
@@ -44,52 +46,63 @@ def by_hand(y, X, exposure, A, low):
     return model
 
 
-def diseases():
+def disease_map(name):
+    """Return the formula, data, graph and exposure; or None if the data are absent."""
+    file, key, graph, formula, exposure = MAPS[name]
+    if not (real.SHARED / f"{file}.csv").exists():
+        return None
+    data = pd.read_csv(real.SHARED / f"{file}.csv", index_col=key)
+    if "pop_2001" in data:
+        data["population"] = np.maximum(data.pop_2001, 10)
+    return formula, data, sz.weights.read(real.SHARED / f"{graph}.gal"), exposure
+
+
+def against_nutpie(job, build, peer, most=np.inf):
+    """Compare effective draws a second. The two take turns, so that both meet the same machine."""
     import nutpie
 
+    def fit():
+        return sz.fit(build(), method="fast", random_seed=0)
+
+    # Resampled draws are worth no more than the engine says, whatever ArviZ makes of them.
+    idata = fit()
+    ess = min(least_ess(idata), idata.posterior.attrs["effective_sample_size"])
+    start = time.perf_counter()
+    compiled = nutpie.compile_pymc_model(peer())
+    compiling, runs = time.perf_counter() - start, []
+    for seed in range(RUNS):
+        took, start = median_time(fit, 3), time.perf_counter()
+        trace = nutpie.sample(compiled, chains=4, seed=seed, progress_bar=False)
+        runs.append((took, time.perf_counter() - start, least_ess(trace)))
+    took, sampling, theirs = np.median(runs, axis=0)
+    ratio = ess / took / (theirs / sampling)
+    return Row(
+        job,
+        f"{seconds(took)}, {ess:,.0f} effective",
+        f"nutpie, {seconds(sampling)}, {theirs:,.0f} effective",
+        f"{ratio:.0f}x ({ratio * (1 + compiling / sampling):,.0f}x with compiling)",
+        "≥ 20x" + f", ≤ {most} s" * (most < np.inf),
+        ratio >= 20 and took <= most,
+    )
+
+
+def diseases():
     from spatial_zoo.builder.snapshot import spec_of
     from spatial_zoo.weights.align import align
 
-    for name, (file, key, graph, formula, exposure) in MAPS.items():
+    for name in MAPS:
         job = f"Poisson WCAR, {name}"
-        if not (real.SHARED / f"{file}.csv").exists():
+        if (found := disease_map(name)) is None:
             yield Row(job, "the data are absent")
             continue
-        data = pd.read_csv(real.SHARED / f"{file}.csv", index_col=key)
-        if "pop_2001" in data:
-            data["population"] = np.maximum(data.pop_2001, 10)
-        weights = sz.weights.read(real.SHARED / f"{graph}.gal")
+        formula, data, weights, exposure = found
         priors = {"beta": pm.Normal.dist(0, 5), "sigma": pm.HalfNormal.dist(1)}
         options = {"likelihood": "poisson", "exposure": exposure, "priors": priors}
-
-        def fit(given=(formula, data, weights), options=options):
-            return sz.fit(sz.wcar(*given, **options), method="fast", random_seed=0)
-
-        # Resampled draws are worth no more than the engine says, whatever ArviZ makes of them.
-        idata = fit()
-        ess = min(least_ess(idata), idata.posterior.attrs["effective_sample_size"])
-        took = median_time(fit, 3)
-
-        spec = spec_of(sz.wcar(formula, data, weights, **options))
+        build = partial(sz.wcar, formula, data, weights, **options)
+        spec = spec_of(build())
         arrays = spec.y, spec.design.X, data[exposure].to_numpy(), align(weights, data.index)
-        start = time.perf_counter()
-        compiled = nutpie.compile_pymc_model(by_hand(*arrays, spec.processes["rho"].bounds[0]))
-        ready = time.perf_counter()
-        trace = nutpie.sample(compiled, chains=4, seed=0, progress_bar=False)
-        sampling, whole, theirs = (
-            time.perf_counter() - ready,
-            time.perf_counter() - start,
-            least_ess(trace),
-        )
-        ratio = ess / took / (theirs / sampling)
-        yield Row(
-            job,
-            f"{seconds(took)}, {ess:,.0f} effective",
-            f"nutpie, {seconds(sampling)}, {theirs:,.0f} effective",
-            f"{ratio:.0f}x ({ratio * whole / sampling:.0f}x with compiling)",
-            "≥ 20x",
-            ratio >= 20,
-        )
+        low = spec.processes["rho"].bounds[0]
+        yield against_nutpie(job, build, partial(by_hand, *arrays, low))
 
 
 def with_evidence(factory, *given, **options):

@@ -34,8 +34,11 @@ ADAPTIVE += ("adaptive learned mess_durbin",)
 NUTS = ("student_t sar", "poisson wcar")
 FAST = ("poisson wcar", "bernoulli sem", "negative_binomial mess", "student_t sar", "normal sdm")
 FAST = tuple(f"fast {case}" for case in FAST)
+MAPS = ("poisson icar", "poisson bym2", "poisson leroux", "normal bym2", "probit sar")
+MAPS = tuple(f"fast {case}" for case in (*MAPS, "zero_inflated_poisson sem"))
 COUNTED = (("poisson", "linear"), ("poisson", "sem"), ("poisson", "mess"))
 COUNTED += (("negative_binomial", "linear"),)
+MAPPED = tuple(("poisson", name) for name in ("linear", "icar", "bym2", "leroux", "wcar"))
 CANDIDATES = ("linear", "slx", "mess", "sar", "sem", "wcar")
 #: Over all the p-values of a run, a correct engine fails once in this many runs.
 ONCE_IN = 1000
@@ -58,7 +61,9 @@ def from_prior(truth, rng, adaptive=False):
 def field(truth, p, rng):
     L, M = truth.filters(p)
     e = rng.standard_t(p["nu"], len(L)) if "nu" in p else rng.normal(size=len(L))
-    return np.linalg.solve(L, truth.Z @ p["beta"] + p["sigma"] * np.linalg.solve(M, e))
+    # An ICAR's filter is singular.
+    u = np.linalg.pinv(M, 1e-9) @ e if truth.name == "icar" else np.linalg.solve(M, e)
+    return np.linalg.solve(L, truth.Z @ p["beta"] + p["sigma"] * u)
 
 
 def posterior_given(spec, y):
@@ -80,7 +85,7 @@ def with_joint(p):
     """Add products of parameters, whose ranks go wrong if only the marginals are right."""
     beta = np.asarray(p["beta"])
     rho = p.get("rho", 1)
-    joint = {"rho*beta": rho * beta[..., 0], "sigma*beta": p["sigma"] * beta[..., 1]}
+    joint = {"rho*beta": rho * beta[..., 0], "sigma*beta": p.get("sigma", rho) * beta[..., 1]}
     if "width" in p:
         joint["beta/width"] = beta[..., -1] / p["width"][..., -1]
     return p | joint
@@ -131,6 +136,10 @@ def simulated(likelihood, truth, rng):
     """Return parameters from a fixed prior, and a response. A Normal one has gaps."""
     p = from_prior(truth, rng) | ({"nu": rng.gamma(2, 10)} if likelihood == "student_t" else {})
     p["beta"] /= 2
+    if likelihood == "probit":
+        y = field(truth, p | {"sigma": 1}, rng)
+        del p["sigma"]
+        return p | {"field": y[:2]}, (y > 0) * 1
     y = field(truth, p, rng)
     if likelihood == "normal":
         p["y_missing"] = y[::10].copy()
@@ -140,6 +149,9 @@ def simulated(likelihood, truth, rng):
         if likelihood == "negative_binomial":
             p["alpha"] = rng.gamma(4, 1)
             rate *= rng.gamma(p["alpha"], 1 / p["alpha"], len(y))
+        if likelihood == "zero_inflated_poisson":
+            p["extra_zeros"] = rng.random()
+            rate *= rng.random(len(y)) > p["extra_zeros"]
         y = rng.binomial(1, special.expit(y)) if likelihood == "bernoulli" else rng.poisson(rate)
     return p, y
 
@@ -148,7 +160,9 @@ def fast_posterior(likelihood, name, y):
     options = {"priors": priors() | {"beta": pm.Normal.dist(0, 0.5)}, "likelihood": likelihood}
     if likelihood == "negative_binomial":
         options["priors"]["alpha"] = pm.Gamma.dist(4, 1)
-    if likelihood in ("poisson", "negative_binomial"):
+    if likelihood == "probit":
+        del options["priors"]["sigma"]
+    if likelihood in ("poisson", "negative_binomial", "zero_inflated_poisson"):
         options["exposure"] = "size"
     model = getattr(sz, name)(dense.FORMULA, DATA.assign(y=y), A, missing="impute", **options)
     return approximate(spec_of(model))
@@ -190,7 +204,7 @@ def uniformity(found):
 
 
 def p_values(case, replicates, seed):
-    source = nuts_ranks if case in NUTS else fast_ranks if case in FAST else exact_ranks
+    source = nuts_ranks if case in NUTS else fast_ranks if "fast" in case else exact_ranks
     return uniformity(source(case, replicates, np.random.default_rng(seed)))
 
 
@@ -206,14 +220,14 @@ def model_probabilities(replicates, seed, adaptive=False):
     return reliability(rows)
 
 
-def count_probabilities(replicates, seed):
+def count_probabilities(replicates, seed, pairs):
     """The same for counts, across processes and likelihoods."""
-    rng, truths = np.random.default_rng(seed), [Dense(name, DATA, A) for _, name in COUNTED]
+    rng, truths = np.random.default_rng(seed), [Dense(name, DATA, A) for _, name in pairs]
 
     def attempt():
-        chosen = rng.integers(len(COUNTED))
-        y = simulated(COUNTED[chosen][0], truths[chosen], rng)[1]
-        stated = special.softmax([fast_posterior(*pair, y).evidence(rng)[0] for pair in COUNTED])
+        chosen = rng.integers(len(pairs))
+        y = simulated(pairs[chosen][0], truths[chosen], rng)[1]
+        stated = special.softmax([fast_posterior(*pair, y).evidence(rng)[0] for pair in pairs])
         return [(probability, i == chosen) for i, probability in enumerate(stated)]
 
     return reliability([row for rows in passing(attempt, replicates) for row in rows])
@@ -230,6 +244,7 @@ def reliability(rows):
 def main():
     cases = (*dense.NAMES, *LEARNED, *NUTS, "probabilities")
     cases += (*ADAPTIVE, "adaptive probabilities", "choices", *FAST, "count probabilities")
+    cases += (*MAPS, "map probabilities", "bym2", "leroux")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=cases, help=f"any of: {', '.join(cases)}")
     parser.add_argument("--replicates", type=int, default=500)
@@ -244,8 +259,8 @@ def main():
                 return 1
             continue
         if case.endswith("probabilities"):
-            if "count" in case:
-                table = count_probabilities(arguments.replicates, seed)
+            if pairs := {"count": COUNTED, "map": MAPPED}.get(case.split()[0]):
+                table = count_probabilities(arguments.replicates, seed, pairs)
             else:
                 table = model_probabilities(4 * arguments.replicates, seed, "adaptive" in case)
             print(table.round(3).to_string())

@@ -104,10 +104,10 @@ class Completion:
         if propagation is None or self.weighted:
             return weighted
         if propagation.interval is None:
-            shape = shapes.skewed(joint.sd, node.skewness)
-        else:
-            shape = shapes.truncated(joint, node.sites, propagation.interval)
-        return lambda gamma: (shape(joint.deviations(gamma, self.rng)), np.zeros(len(gamma)))
+            skew = shapes.skewed(joint, node.skewness)
+            return lambda gamma: (joint.deviations(gamma, self.rng, skew), np.zeros(len(gamma)))
+        cut = shapes.truncated(joint, node.sites, propagation.interval)
+        return lambda gamma: (cut(joint.deviations(gamma, self.rng)), np.zeros(len(gamma)))
 
     def _errors(self, values: Values, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return (L field - Z beta) / sigma, places by draws."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatial_zoo.aliases import Values
+from spatial_zoo.aliases import Function, Values
 from spatial_zoo.inference.fast.coefficients import Coefficients
 from spatial_zoo.linalg.factors import Factors
 from spatial_zoo.specification.spec import Specification
@@ -45,14 +45,22 @@ class Joint:
         return self.slopes @ self.coefficients.root
 
     @cached_property
+    def own_variances(self) -> np.ndarray:
+        """The variances of x given gamma."""
+        return self.factors.variances()
+
+    @cached_property
     def sd(self) -> np.ndarray:
         """The standard deviations of x."""
-        return np.sqrt(self.factors.variances() + np.vecdot(self.shared, self.shared))
+        return np.sqrt(self.own_variances + np.einsum("ij,ij->i", self.shared, self.shared))
 
-    def deviations(self, gamma: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draw x less its `mean`, a row for each row of gamma."""
-        x = np.dot(gamma - self.coefficients.mean, self.slopes.T)
-        x += self.factors.draw(len(gamma), rng).T
+    def deviations(
+        self, gamma: np.ndarray, rng: np.random.Generator, shape: Function | None = None
+    ) -> np.ndarray:
+        """Draw x less its `mean`, a row for each row of gamma; `shape` acts on the noise."""
+        x = np.ascontiguousarray(self.factors.draw(len(gamma), rng).T)
+        x = x if shape is None else shape(x)
+        x += np.dot(gamma - self.coefficients.mean, self.slopes.T)
         return x
 
 

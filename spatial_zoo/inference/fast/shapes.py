@@ -12,9 +12,14 @@ from spatial_zoo.inference.fast.joint import Joint, Sites
 from spatial_zoo.linalg.stacks import LOG_2PI
 
 
-def skewed(sd: np.ndarray, skewness: np.ndarray) -> Function:
-    """Return Cornish and Fisher's map z -> a z + c (z^2 - 1), whose skewness is about 6 c."""
-    c = np.minimum(np.maximum(skewness, -1), 1) / 6
+def skewed(joint: Joint, skewness: np.ndarray) -> Function:
+    """Return Cornish and Fisher's map z -> a z + c (z^2 - 1), whose skewness is about 6 c.
+
+    It is for the noise given gamma, which has its share of the `skewness` of x. Bending gamma's
+    part too would tear the field from its equation.
+    """
+    sd = np.sqrt(joint.own_variances)
+    c = np.minimum(np.maximum(skewness, -1), 1) * (sd / joint.sd) ** 3 / 6
     square, linear, constant = c / sd, np.sqrt(1 - 2 * c * c), c * sd
 
     def shape(deviations: np.ndarray) -> np.ndarray:
@@ -28,7 +33,7 @@ def skewed(sd: np.ndarray, skewness: np.ndarray) -> Function:
 
 
 def truncated(joint: Joint, sites: Sites, interval: np.ndarray) -> Function:
-    """Return the map to a Normal that is cut at a place's bound, of which it has one at most."""
+    """Return the map of x to a Normal that is cut at the place's one bound, if it has any."""
     side = np.isfinite(interval[0]) * 1.0 - np.isfinite(interval[1])
     cut = np.flatnonzero(side)
     side, bound = side[cut], np.where(side > 0, *interval)[cut]

@@ -96,7 +96,7 @@ LATENT = {
     "probit": (
         (SIGNAL > 0) * 1,
         {"likelihood": "probit"},
-        lambda y, f, p: np.log((f > 0) == y),
+        None,
         {"sigma": 1.0},
     ),
     "own": (
@@ -153,11 +153,26 @@ def assert_agreement(model, rows, method):
     return idata
 
 
+def with_signs(mean, covariance, signs, rng):
+    """Draw Normal rows with these signs, place by place, and their log weights (Geweke, 1989)."""
+    root, e, log_weights = np.linalg.cholesky(covariance), np.zeros(mean.shape), 0
+    for i, sign in enumerate(signs):
+        mass = special.log_ndtr(sign * (mean[:, i] + e @ root[i]) / root[i, i])
+        e[:, i] = -sign * special.ndtri_exp(mass + np.log(rng.random(len(e))))
+        log_weights += mass
+    return mean + e @ root.T, log_weights
+
+
 def latent_rows(name, case, beta=None, **fixed):
     y, _, log_density, others = LATENT[case]
     truth, rng, rows = Dense(name, PLACES, A), np.random.default_rng(0), []
     for p, log_weight in from_prior(truth, rng, others | fixed, beta):
         L, M = truth.filters(p)
+        if log_density is None:
+            mean = p["beta"] @ np.linalg.solve(L, truth.Z).T
+            p["field"], terms = with_signs(mean, np.linalg.inv(L.T @ M.T @ M @ L), 2 * y - 1, rng)
+            rows.append((p, terms + log_weight))
+            continue
         errors = p["sigma"] * rng.normal(size=(len(p["beta"]), len(y))) @ np.linalg.inv(M).T
         p["field"] = (p["beta"] @ truth.Z.T + errors) @ np.linalg.inv(L).T
         with np.errstate(all="ignore"):
