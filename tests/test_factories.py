@@ -121,7 +121,7 @@ def test_pymc_draws_from_the_prior_and_the_posterior_and_draws_the_graph():
 
 def test_every_factory_has_the_same_options_and_its_own_equation():
     common = list(inspect.signature(sz.mess).parameters)
-    for name in dense.NAMES:
+    for name in (*dense.NAMES, *dense.FIELDS):
         factory = getattr(sz, name)
         extra = ["error_weights"] * (name in ("sac", "gnm"))
         assert list(inspect.signature(factory).parameters) == common + extra

@@ -11,9 +11,13 @@ import pytensor.tensor as pt
 from spatial_zoo.aliases import Bounds, Frozen, Parameters, Tensor, Values
 from spatial_zoo.design import numeric_column
 from spatial_zoo.design.options import check_named, refuse_rows
+from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.likelihoods.base import Latent
 from spatial_zoo.ops.distributions import data as constant
 from spatial_zoo.priors.coefficients import Scales
+
+# NumPy draws no count beyond 9e18. A field that the data do not hold, as on an island, can pass it.
+_LARGEST_MEAN = 1e15
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +123,14 @@ class Counts(Latent):
         return replace(self, size=np.ones(len(self.size)))
 
     def draw(self, field: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
+        highest = np.log(_LARGEST_MEAN) - np.log(np.maximum(self.size, 1e-100))
+        if self.link == "log" and (beyond := field > highest).any():
+            warn(
+                f"{beyond.sum():,} of {field.size:,} counts have a mean above {_LARGEST_MEAN:g}, "
+                "and are drawn at that mean. Summarise them by quantiles, not by means.",
+                AccuracyWarning,
+            )
+            field = np.minimum(field, highest)
         return self.frozen(field, values).rvs(size=field.shape, random_state=rng)
 
     def impute(

@@ -161,9 +161,8 @@ class Laplacian:
             # Over a posterior's narrow range, a few values of t need fewer solves than the shifts.
             line = to_line(t, (0, 1))
             low, high = line.min(), line.max()
-            if (count := nodes_needed(low, high, (low + high) / 2 + np.pi * 1j)) < len(
-                self._shifts
-            ):
+            count = nodes_needed(low, high, (low + high) / 2 + np.pi * 1j)
+            if count < len(self._shifts):
                 smooth, V = Interpolation.over(line, count), self.centred(v)
                 total = np.zeros(V.shape)
                 for node, weight in zip(expit(smooth.nodes), smooth.weights.T, strict=True):

@@ -170,6 +170,52 @@ def test_missing_gaussian_responses_are_integrated_out(name, absent):
     assert_mean(np.square(scores), 1)
 
 
+@pytest.mark.parametrize("name", PROPER)
+def test_a_censored_gaussian_response_counts_by_its_probability(name):
+    truth = Dense(name, DATA.assign(y=DATA.y.mask(DATA.index == "p4"), upper=4.0), A, **WEIGHTED)
+    priors = {"beta": pm.Normal.dist(0, 3), "rho": 0.8, "sigma": 0.7}
+    model = truth.build(censored=(None, "upper"), priors=priors)
+    C = truth.moments({"beta": np.zeros(5), "rho": 0.8, "sigma": 0.7})[1] + 9 * truth.Z @ truth.Z.T
+    x, w = dense.gauss(-4, 4, 60)
+    y = np.where(np.isnan(truth.y), x[:, None], truth.y)
+    terms = stats.multivariate_normal(cov=C).logpdf(y) + np.log(w)
+    found = sz.marginal_likelihood(model, random_seed=0)
+    assert_within_error(found.log_value - special.logsumexp(terms), found.mcse)
+    draws = flat(sz.fit(model, 250, method="fast", random_seed=0).posterior.y_missing)
+    assert_mean(draws, special.softmax(terms) @ x)
+
+
+@SLOW
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"priors": {"beta": "adaptive"}, "durbin": True},
+        {"priors": {"beta": "conjugate", "sigma": 0.5}},
+        {"priors": {"beta": "flat", "sigma": 0.5}},
+        {"priors": {"beta": pm.Laplace.dist(0, 2)}},
+        {"splines": 2, "coordinates": ("east", "north")},
+        {"likelihood": "negative_binomial"},
+        {"likelihood": "zero_inflated_poisson"},
+        {"likelihood": "binomial", "trials": np.full(39, 40), "exposure": None},
+    ],
+    ids=["adaptive", "conjugate", "flat", "laplace", "splines", "nb", "zip", "binomial"],
+)
+def test_at_the_ends_of_rho_a_latent_field_is_a_simpler_model(options):
+    graph, data = dense.archipelago(6), dense.places(39)
+    data["y"] = np.random.default_rng(0).poisson(data.units * np.exp(np.cos(np.arange(39) / 6)) * 2)
+    options = {"likelihood": "poisson", "exposure": "units", "case_weights": "units"} | options
+    priors = options.pop("priors", {})
+
+    def evidence(factory, **rho):
+        model = factory(FORMULA, data, graph, **options, priors=priors | rho)
+        return sz.marginal_likelihood(model, random_seed=0).log_value
+
+    # The fast engine's evidence is stated to 0.1.
+    independent = pytest.approx(evidence(sz.linear), abs=0.1)
+    assert [evidence(factory, rho=1e-8) for factory in (sz.bym2, sz.leroux)] == [independent] * 2
+    assert evidence(sz.bym2, rho=1 - 1e-8) == pytest.approx(evidence(sz.icar), abs=0.1)
+
+
 # The fast engine is held to prior draws, weighted by the likelihood.
 PRIORS = {"beta": pm.Normal.dist(0, 0.5), "sigma": pm.Gamma.dist(4, 8)}
 EMPTY = np.isin(np.arange(12), [4, 9, 10])
@@ -243,14 +289,17 @@ def test_the_fast_engine_and_loo_match_weighted_prior_draws(name, case):
         difference = (draws.mean(axis=0) - weights @ prior[key]) / draws.std(axis=0)
         assert_within_error(difference, np.hypot(error, (len(draws) / 2) ** -0.5))
 
-    # Given exact draws, 1 / p(y_i | field_-i) has the mean 1 / p(y_i | y_-i).
-    chosen = np.random.default_rng(0).choice(len(weights), 2000, p=weights)
-    points = [{key: prior[key][i] for key in prior.keys() & idata.posterior.keys()} for i in chosen]
-    scored = np.flatnonzero(data.y.notna() & (data.exposure > 0))
-    expected = special.logsumexp(total) - special.logsumexp(total[:, None] - each[:, scored], 0)
-    ratios = np.exp(expected - pointwise(model, dense.as_draws(model, points)))
-    error = np.hypot(error, len(ratios) ** -0.5) * np.maximum(ratios.std(axis=0), 0.5)
-    assert_within_error(ratios.mean(axis=0) - 1, error)
+    # Over a refit without place i, what loo scores has the mean p(y_i | y_-i).
+    names, rng = prior.keys() & idata.posterior.keys(), np.random.default_rng(0)
+    for column, i in enumerate(np.flatnonzero(data.y.notna() & (data.exposure > 0))):
+        refit = special.softmax(total - each[:, i])
+        chosen = rng.choice(len(refit), 300, p=refit)
+        points = [{key: prior[key][j] for key in names} for j in chosen]
+        found = np.exp(pointwise(model, dense.as_draws(model, points))[:, column])
+        expected = refit @ np.exp(each[:, i])
+        assert_within_error(
+            found.mean() - expected, np.hypot(found.std() / 300**0.5, expected * error)
+        )
 
 
 @pytest.mark.parametrize("name", PROPER)

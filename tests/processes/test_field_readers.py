@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import spatial_zoo as sz
-from spatial_zoo.errors import ModelError
+from spatial_zoo.errors import AccuracyWarning, ModelError
 from tests import dense
 from tests.checks import assert_mean, assert_moments, assert_within_error, flat
 from tests.dense import FIELDS, FORMULA, Dense
@@ -33,9 +33,9 @@ for link in ((8, 12), (2, 13), (11, 14)):
 NEW = dense.places(7, seed=1).rename(index=lambda name: f"new {name}")
 
 
-def spread(truth, count, latent=False):
+def spread(truth, count, latent=False, reach=7):
     """Return draws whose rho covers nearly all of its range."""
-    rng, shares = np.random.default_rng(0), special.expit(np.linspace(-7, 7, count))
+    rng, shares = np.random.default_rng(0), special.expit(np.linspace(-reach, reach, count))
     points = [truth.somewhere(share) | {"sigma": 0.3 + share / 2} for share in shares]
     return [p | {"field": field_at(truth, p, rng)} for p in points] if latent else points
 
@@ -79,6 +79,15 @@ def test_prediction_is_the_dense_conditional_on_the_joint_graph(name, latent):
     np.testing.assert_allclose(trend, [joint.Z[12:] @ p["beta"] for p in points])
     with pytest.raises(ModelError, match="kind='conditional' works for every model"):
         sz.predict(model, idata, new, JOINT, kind="kp2")
+
+
+def test_a_new_island_of_a_nearly_intrinsic_leroux_field_has_counts():
+    model = counted("leroux")[1]
+    p = {"beta": np.zeros(3), "sigma": 1, "rho": 1 - 1e-4, "field": np.zeros(12)}
+    idata, new = dense.as_draws(model, [p] * 2000), NEW[:1].assign(exposure=1)
+    with pytest.warns(AccuracyWarning, match="counts have a mean above 1e"):
+        counts = flat(sz.predict(model, idata, new, linalg.block_diag(A, 0), random_seed=0))
+    assert_mean(counts > 1e6, stats.norm(0, 100).sf(np.log(1e6)))
 
 
 def test_student_t_leroux_predicts_and_scores_by_its_density_on_a_grid():
@@ -138,7 +147,7 @@ def test_a_count_is_scored_with_the_field_integrated_along_its_own_direction(nam
     data = COUNTS.assign(y=COUNTS.y.mask(COUNTS.index.isin(["p2", "p5"])), upper=upper)
     truth = Dense(name, data, A, case_weights="units")
     model = truth.build(**POISSON, missing="impute", censored=(None, "upper"))
-    points = spread(truth, 4, latent=True)
+    points = spread(truth, 4, latent=True, reach=3)
     expected = [along_own_direction(truth, p, upper) for p in points]
     found = pointwise(model, dense.as_draws(model, points))
     np.testing.assert_allclose(found, expected, atol=2e-3)

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::spatial_zoo.errors.DataWarning"
 PAGE = (Path(__file__).parents[2] / "docs/options.md").read_text(encoding="utf-8")
 DATA = dense.places().assign(tested=12, low=1.0, high=9.0)
 A, KNN = dense.adjacency(DATA), dense.adjacency(DATA, symmetric=False)
+NAMES = (*dense.NAMES, *dense.FIELDS)
 ENGINES = ("exact", "fast", "NUTS")
 
 
@@ -48,8 +49,10 @@ COUNTS += ("zero_inflated_poisson", "zero_inflated_negative_binomial")
 EXCLUDED = [tuple(row[:2]) for row in table("Options together")[1]]
 # What the error of each refused option must offer.
 REMEDIES = {
-    'priors="jeffreys"': "use priors='flat'|Use priors='default'",
-    'priors={"rho"': "'beta', 'sigma'",
+    'priors="jeffreys"': "[Uu]se priors='flat'|Use priors='default'",
+    'priors={"rho"': "'sigma'",
+    'priors={"sigma"': "Take sigma out of priors",
+    "likelihood": "Use sz.bym2|Use sz.leroux",
     "weights=knn": "sz.weights.symmetrize",
     "weights=sz.weights.LearnedKNN": "works with mess, mess_durbin, mess_error",
     "error_weights": "belongs to sac and gnm",
@@ -77,6 +80,8 @@ def keywords(*options):
 def build(name, *options):
     """Call a factory with options as the page spells them, on data that suit them."""
     given, data = keywords(*options), DATA.copy()
+    if name == "icar":
+        given.setdefault("likelihood", "poisson")
     if given.get("likelihood") in COUNTS:
         data["y"] = data.y.round()
     elif given.get("likelihood") in ("bernoulli", "probit"):
@@ -100,7 +105,7 @@ def test_the_table_has_every_factory_likelihood_and_preset():
     from spatial_zoo.priors.presets import PRESETS
 
     for row in CELLS.values():
-        assert sorted(row) == sorted(dense.NAMES)
+        assert sorted(row) == sorted(NAMES)
         assert set(row.values()) <= {*ENGINES, "no"}
     named = set(re.findall(r'(?:likelihood|priors)="(\w+)"', " ".join(CELLS)))
     assert named | {"default"} == {*LIKELIHOODS, *PRESETS}
@@ -120,7 +125,7 @@ def allowed_cells():
     """Yield every allowed cell. All are slow but a diagonal that meets each row and factory."""
     for i, (option, row) in enumerate(CELLS.items()):
         names = [name for name, cell in row.items() if cell != "no"]
-        turn = dense.NAMES[i % len(dense.NAMES)]
+        turn = NAMES[i % len(NAMES)]
         quick = turn if turn in names else names[-1]
         for name in names:
             yield pytest.param(name, option, marks=[pytest.mark.slow] * (name != quick))
@@ -142,17 +147,18 @@ def test_options_that_exclude_each_other_say_what_would_work(option, other):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["mess_durbin", "sac"])
+@pytest.mark.parametrize("name", ["mess_durbin", "sac", "bym2", "leroux"])
 def test_all_other_pairs_combine_and_take_the_later_engine(name):
     row = {option: cell[name] for option, cell in CELLS.items() if cell[name] != "no"}
     for pair in combinations(row, 2):
         expected = max((row[option] for option in pair), key=ENGINES.index)
         if expected == "fast" and "LearnedKNN" in " ".join(pair):
             expected = "NUTS"
-        latent = re.search(r'likelihood=("poisson|"neg|"b|own)', " ".join(pair))
+        latent = re.search(r'likelihood=("poisson|"neg|"zero|"b|own)', " ".join(pair))
         improper = {'priors="flat"', 'priors="jeffreys"'} & set(pair) and latent
         repeated = keywords(pair[0]).keys() & keywords(pair[1]).keys()
-        if not (improper or repeated or pair in EXCLUDED or pair[::-1] in EXCLUDED):
+        scaled = 'likelihood="probit"' in pair and '"sigma"' in " ".join(pair)
+        if not (improper or repeated or scaled or pair in EXCLUDED or pair[::-1] in EXCLUDED):
             assert engine(build(name, *pair)) == expected, pair
 
 
@@ -207,7 +213,7 @@ def test_a_bad_value_is_refused_with_its_row(options, row, message):
         (
             {"likelihood": "student_t", "nu": 4, "priors": {"nu": pm.Exponential.dist(0.1)}},
             ModelError,
-            "no free parameter 'nu'",
+            "nu=4 fixes nu, and priors names it too",
         ),
         ({"censored": "low"}, ModelError, "a pair of columns"),
         (CENSORED, DataError, "none is missing"),
