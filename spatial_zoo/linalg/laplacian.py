@@ -28,6 +28,8 @@ from spatial_zoo.progress import track
 _RATIO = 1.6
 _BEYOND = 4.0
 _POINTS_PER_SHIFT = 4
+# R plus no more than this is too nearly singular to factorise.
+_SINGULAR = 1e-9
 # The factors at all the shifts are kept if they hold no more numbers than this.
 _KEPT = 20_000_000
 _known: WeakKeyDictionary[Matrix, dict[bool, "Laplacian"]] = WeakKeyDictionary()
@@ -157,19 +159,19 @@ class Laplacian:
 
     def blend(self, t: np.ndarray | float, v: np.ndarray, exponent: float) -> np.ndarray:
         """Return ((1 - t) R + t I)^exponent v without the parts' means; t may differ by column."""
-        if exponent == -1 and np.ndim(t) == 1:
+        if exponent == -1 and np.min(t) > _SINGULAR and np.max(t) < 1:
             # Over a posterior's narrow range, a few values of t need fewer solves than the shifts.
-            line = to_line(t, (0, 1))
+            line = to_line(np.atleast_1d(t), (0, 1))
             low, high = line.min(), line.max()
             count = nodes_needed(low, high, (low + high) / 2 + np.pi * 1j)
             if count < len(self._shifts):
-                smooth, V = Interpolation.over(line, count), self.centred(v)
+                smooth, V = Interpolation.over(line, count), self.centred(v.reshape(len(v), -1))
                 total = np.zeros(V.shape)
                 for node, weight in zip(expit(smooth.nodes), smooth.weights.T, strict=True):
                     term = self.pattern.factors((1 - node) * self.entries, node).solve(V)
                     term *= weight
                     total += term
-                return self.centred(total)
+                return self.centred(total).reshape(v.shape)
         return self.apply(lambda x: (x + t * (1 - x)) ** exponent, v)
 
     def gram(self, V: np.ndarray) -> Callable[[Spectral], np.ndarray]:

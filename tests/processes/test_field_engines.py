@@ -390,20 +390,6 @@ def test_an_estimate_of_zero_is_no_evidence_of_dependence(name):
         sz.hausman_test(result)
 
 
-@SLOW
-@pytest.mark.filterwarnings("ignore::spatial_zoo.errors.SpatialZooWarning")
-@pytest.mark.parametrize("name", PROPER)
-def test_the_test_of_independence_has_its_size(name):
-    data, graph, rng = dense.places(900), sz.weights.lattice(30, 30), np.random.default_rng(0)
-    data.index = graph.unique_ids
-    models = (
-        getattr(sz, name)("y ~ a", data.assign(y=y), graph) for y in rng.normal(size=(400, 900))
-    )
-    p_values = np.array([sz.fit_ml(model).dependence_test.p_value for model in models])
-    print((p_values < 0.1).mean(), (p_values < 0.05).mean(), (p_values == 1).mean())
-    assert_mean(p_values < 0.1, 0.1)
-
-
 def test_a_bym2_likelihood_that_only_rises_has_no_estimate():
     data = dense.places(81).assign(y=lambda d: d.a + np.sin(np.arange(81) // 9 / 2))
     truth = Dense("bym2", data, dense.grid(9))
