@@ -82,9 +82,8 @@ def _add_direct(model: pm.Model, symbolic: SymbolicEquation, p: Parameters) -> N
         return pt.switch(pt.all((value >= lower) & (value <= upper)), 0.0, -np.inf)
 
     def joint(value: Tensor, q: Parameters) -> Tensor:
-        return symbolic.log_density(
-            pt.zeros(symbolic.n)[seen].set(value)[absent].set(q["missing"]), q
-        )
+        whole = pt.zeros(symbolic.n)[data(seen)].set(value)[data(absent)].set(q["missing"])
+        return symbolic.log_density(whole, q)
 
     missing = model.register_rv(
         symbolic.variable(p, guess[absent], absent, within),
@@ -122,7 +121,8 @@ def _add_latent(
     start, transform = _coordinates(symbolic, rough, list(p))
     variable = symbolic.variable(p, start)
     latent = model.register_rv(variable, "field", dims=("area",), default_transform=transform)
-    response = likelihood.at(seen).distribution(latent[seen] if spec.missing.any() else latent, p)
+    where_seen = latent[data(seen)] if spec.missing.any() else latent
+    response = likelihood.at(seen).distribution(where_seen, p)
     observed = spec.y[seen].astype(response.dtype)
     if not np.allclose(observed, spec.y[seen]):
         raise ModelError("The likelihood is discrete, but the response is not whole numbers.")

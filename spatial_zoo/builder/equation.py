@@ -111,7 +111,7 @@ class SymbolicEquation:
             self.spec.model_type.name.upper() + self.spec.likelihood.suffix,
             p,
             start.shape,
-            self.draw if places is None else lambda noise, q: self.draw(noise, q)[places],
+            self.draw if places is None else lambda noise, q: self.draw(noise, q)[data(places)],
             log_density or self.log_density,
             lambda q: start,
         )

@@ -70,7 +70,7 @@ class _ZeroSum:
 
     def __init__(self, parts: Parts) -> None:
         n, self.parts = len(parts.labels), parts
-        self.free = np.setdiff1d(np.arange(n), parts.pivots)
+        self.free = data(np.setdiff1d(np.arange(n), parts.pivots))
         root = np.sqrt(parts.sizes)[parts.labels]
         #: The mirror that swaps a pivot with its part's mean has this unit normal.
         self.normal = (parts.member / root + np.isin(np.arange(n), parts.pivots)) / np.sqrt(
@@ -149,6 +149,6 @@ class StandardiseOnLaplacian(Transform):
         # On a part that sums to zero, each of the two scalings changes the volume a little less.
         parts = self.zero_sum.parts
         of_diagonal, of_unit = (
-            SYMBOLIC.means(parts, x)[parts.pivots] for x in (diagonal, unit**-2)
+            SYMBOLIC.means(parts, x)[data(parts.pivots)] for x in (diagonal, unit**-2)
         )
         return total + (pt.log(of_diagonal) + pt.log(of_unit) / 2).sum()

@@ -137,7 +137,8 @@ class Symbolic(Algebra):
 
     @override
     def totals(self, parts: Parts, v: Tensor) -> Tensor:
-        return pt.zeros(len(parts.sizes))[parts.labels].inc(v * parts.member)[parts.labels]
+        labels = pt.constant(parts.labels)
+        return pt.zeros(len(parts.sizes))[labels].inc(v * parts.member)[labels]
 
     @override
     def blend(self, laplacian: Laplacian, t: Scalar, v: Tensor, exponent: float) -> Tensor:
@@ -156,7 +157,9 @@ class Symbolic(Algebra):
     @override
     def intrinsic(self, laplacian: Laplacian, e: Tensor) -> Tensor:
         factors = laplacian.grounded
-        free = actions.Substitute()(*factors.L, e / np.sqrt(factors.D))[factors.positions]
+        free = actions.Substitute()(*factors.L, e / np.sqrt(factors.D))[
+            pt.constant(factors.positions)
+        ]
         return free - self.means(laplacian.parts, free)
 
 

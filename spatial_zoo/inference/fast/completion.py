@@ -125,8 +125,8 @@ class Completion:
         self, node: Node, values: Values, gamma: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return x given gamma, and its log weight, at a draw's own values and a node's sites."""
-        node, propagation = replace(node, values=values, joint=None), self.nodes.propagation
-        joint = self.nodes.joint(node)
+        joint, propagation = self.nodes.algebra.given(values, node.sites), self.nodes.propagation
+        node = replace(node, values=values)
         if propagation is not None and self.weighted:
             node = replace(node, log_mass=propagation.tilted(joint, values, node.sites).log_mass)
         deviations, log_weight = self._sampler(node, joint)(gamma)

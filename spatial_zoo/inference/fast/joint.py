@@ -33,6 +33,8 @@ class Joint:
     slopes: np.ndarray
     base: np.ndarray
     coefficients: Coefficients
+    #: `own_variances`, if they are known already.
+    known_variances: np.ndarray | None = None
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -47,7 +49,7 @@ class Joint:
     @cached_property
     def own_variances(self) -> np.ndarray:
         """The variances of x given gamma."""
-        return self.factors.variances()
+        return self.factors.variances() if self.known_variances is None else self.known_variances
 
     @cached_property
     def sd(self) -> np.ndarray:

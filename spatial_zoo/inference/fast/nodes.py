@@ -26,7 +26,8 @@ class Node:
 
     values: Values
     sites: Sites
-    joint: Joint | None
+    #: On a large map only its `own_variances` are kept, which cost more to find than its factors.
+    joint: Joint | np.ndarray
     log_mass: float
     log_likelihood: float
     #: The means, and the log sds.
@@ -96,7 +97,9 @@ class Nodes(list[Node]):
 
     def joint(self, node: Node) -> Joint:
         """Return the distribution at a node."""
-        return node.joint or self.algebra.given(node.values, node.sites)
+        if isinstance(node.joint, Joint):
+            return node.joint
+        return replace(self.algebra.given(node.values, node.sites), known_variances=node.joint)
 
     def modes(self) -> tuple[list[Mode], Node]:
         """Return the modes of the scalar parameters, and the solution at the best."""
@@ -150,6 +153,7 @@ class Nodes(list[Node]):
             node = next(filter(None, (self._solved(values, x) for x in starts)), None)
             found.append(-np.inf if node is None else node.log_likelihood)
             if node is not None:
-                kept = len(self) * (self.joint(node).factors.size + len(first)) < _KEPT
-                self.append(node if kept else replace(node, joint=None))
+                joint = self.joint(node)
+                kept = (len(self) + 1) * (joint.factors.size + len(first)) < _KEPT
+                self.append(node if kept else replace(node, joint=joint.own_variances))
         return np.array(found)
