@@ -36,9 +36,10 @@ priors : str or dict, default "default"
     learns a ``width`` for each block of columns: use it to compare models whose columns differ.
     A number fixes a scalar parameter, as in ``{{"rho": 0.5}}``, which is then not a variable.
 likelihood : str or callable, default "normal"
-    "normal" or "student_t" for the innovations. With "poisson", "negative_binomial", "binomial",
-    "bernoulli" or a function ``(field, data) -> unnamed distribution``, the equation describes a
-    latent field instead of the response.
+    "normal" or "student_t" for the innovations. With "poisson", "negative_binomial", their
+    "zero_inflated_" forms, "binomial", "bernoulli", "probit" or a function
+    ``(field, data) -> unnamed distribution``, the equation describes a latent field instead of the
+    response.
 standardize : bool, default True
     Divide each row of the weights by its sum.
 durbin : bool or list of str, default False
@@ -59,7 +60,7 @@ coordinates : (str, str), optional
 nu : float, optional
     Fix the degrees of freedom of "student_t". Otherwise they have a prior.
 exposure : str or array_like, optional
-    Multiplies the mean of "poisson" and "negative_binomial".
+    Multiplies the mean of "poisson", "negative_binomial" and their zero-inflated forms.
 trials : str or array_like, optional
     The numbers of trials of "binomial".
 {error_weights}
