@@ -1,6 +1,7 @@
 """A 3 x 3 grid, a detached pair and an island, with responses of each kind."""
 
 import numpy as np
+import pytest
 
 from tests import dense
 from tests.dense import Dense
@@ -15,6 +16,10 @@ POISSON = {"likelihood": "poisson", "exposure": "exposure"}
 PROPER = ("bym2", "leroux")
 WEIGHTED = {"case_weights": "units", "durbin": True}
 QUIET = ("ignore::spatial_zoo.errors.IslandWarning", "error::RuntimeWarning")
+
+
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def field_at(truth, p, rng, size=None):

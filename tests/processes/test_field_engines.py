@@ -25,6 +25,7 @@ from tests.processes.maps import (
     WEIGHTED,
     A,
     field_at,
+    slow,
 )
 from tests.selection.test_criteria import pointwise
 
@@ -113,7 +114,7 @@ def simulated(name, rho, graph, seed=0, **options):
 
 
 @pytest.mark.filterwarnings("ignore::spatial_zoo.errors.BoundaryWarning")
-@pytest.mark.parametrize("rho", [1e-6, 1 - 1e-4])
+@pytest.mark.parametrize("rho", [*slow(1e-6), 1 - 1e-4])
 @pytest.mark.parametrize("graph", [dense.grid(9), dense.archipelago(9)], ids=["whole", "in parts"])
 @pytest.mark.parametrize("name", PROPER)
 def test_the_exact_engine_holds_at_either_end_of_rho(name, graph, rho):
@@ -123,6 +124,7 @@ def test_the_exact_engine_holds_at_either_end_of_rho(name, graph, rho):
     assert_posterior(truth.build(), expected, means)
 
 
+@SLOW
 @pytest.mark.parametrize("name", PROPER)
 def test_splines_offsets_and_subsets_change_only_the_columns(name):
     truth = Dense(name, DATA, A)
@@ -147,7 +149,7 @@ def test_the_adaptive_prior_matches_brute_force(name):
     assert_matches_brute_force(truth, truth.build(priors="adaptive"), priors, 2e-3)
 
 
-@pytest.mark.parametrize("absent", [[4, 9], [9, 10, 11]], ids=["some", "whole parts"])
+@pytest.mark.parametrize("absent", [*slow([4, 9]), [9, 10, 11]], ids=["some", "whole parts"])
 @pytest.mark.parametrize("name", PROPER)
 def test_missing_gaussian_responses_are_integrated_out(name, absent):
     truth, seen = Dense(name, DATA, A, case_weights="units"), ~np.isin(np.arange(12), absent)
@@ -318,6 +320,7 @@ def test_a_probit_has_log_cpo_but_no_dic(name):
     assert values.dropna().to_dict() == {"log_cpo": pytest.approx(expected, abs=1e-5)}
 
 
+@SLOW
 def test_student_t_leroux_matches_weighted_prior_draws():
     truth, rng = Dense("leroux", DATA.assign(y=DATA.y / 4 - 1), A), np.random.default_rng(0)
     cells, terms, sigmas = (np.arange(100) + 0.5) / 100, [], rng.gamma(4, 1 / 8, (100, 2000, 1))

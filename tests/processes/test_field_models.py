@@ -26,6 +26,7 @@ from tests.processes.maps import (
     A,
     counted,
     field_at,
+    slow,
 )
 
 pytestmark = pytest.mark.filterwarnings(*QUIET)
@@ -36,7 +37,7 @@ def with_field(truth, share=0.7):
     return p | {"field": field_at(truth, p, np.random.default_rng(0))}
 
 
-@pytest.mark.parametrize("options", [{}, WEIGHTED], ids=["plain", "weighted"])
+@pytest.mark.parametrize("options", [*slow({}), WEIGHTED], ids=["plain", "weighted"])
 @pytest.mark.parametrize("name", FIELDS)
 def test_a_latent_field_has_the_dense_density(name, options):
     truth, model = counted(name, **options)
@@ -58,6 +59,7 @@ def test_a_gaussian_response_has_the_dense_density_up_to_the_ends_of_rho(name):
     assert [log_density(model, p | {"rho": rho}, ["y"]) for rho in (0, 1, 2)] == [-np.inf] * 3
 
 
+@pytest.mark.slow
 def test_student_t_innovations_are_those_of_the_symmetric_root():
     truth = Dense("leroux", DATA, A, **WEIGHTED)
     model, p = truth.build(likelihood="student_t"), truth.somewhere(0.9) | {"nu": 3.3}
@@ -78,9 +80,7 @@ def test_an_icar_has_no_density_where_any_part_does_not_sum_to_zero():
     assert found == [-np.inf, -np.inf, pytest.approx(truth.log_likelihood(p, p["field"]), abs=1e-4)]
 
 
-@pytest.mark.parametrize(
-    "mode", [PYTHON, pytest.param("NUMBA", marks=pytest.mark.slow)], ids=["python", "numba"]
-)
+@pytest.mark.parametrize("mode", [PYTHON, *slow("NUMBA")], ids=["python", "numba"])
 @pytest.mark.parametrize("name", FIELDS)
 def test_pymc_draws_the_field_with_the_dense_covariance(name, mode):
     truth, model = counted(name, **WEIGHTED)
@@ -90,6 +90,7 @@ def test_pymc_draws_the_field_with_the_dense_covariance(name, mode):
     assert np.isfinite(truth.log_likelihood(p, draws)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIELDS)
 def test_simulate_draws_the_field_with_the_dense_covariance(name):
     truth, rng = Dense(name, COUNTS, A, **WEIGHTED), np.random.default_rng(0)
@@ -100,7 +101,7 @@ def test_simulate_draws_the_field_with_the_dense_covariance(name):
     assert_moments(np.log(counts / 1e10), *truth.moments(p))
 
 
-@pytest.mark.parametrize("name", FIELDS)
+@pytest.mark.parametrize("name", ["bym2", *slow("icar", "leroux")])
 def test_a_pickled_model_draws_from_its_prior_and_draws_its_graph(name):
     truth = Dense(name, COUNTS, A)
     priors = {"beta": pm.Normal.dist(0, 0.5), "sigma": pm.Gamma.dist(4, 8)}

@@ -243,6 +243,7 @@ def test_implied_correlations_match_dense_algebra(name):
     assert sz.sign_disagreement(model, given)["share"] == pytest.approx(differ)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_the_three_are_compared_averaged_saved_and_plotted(tmp_path):
     from matplotlib.figure import Figure
