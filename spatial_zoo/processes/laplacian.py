@@ -88,7 +88,7 @@ class OnLaplacian(Conditional):
 
     @override
     def covariance(self, rho: Scalar, v: Operand) -> Operand:
-        X = NUMERIC.scale(self.inverse_scale, v).reshape(len(v), -1)
+        X = NUMERIC.scale(self.inverse_scale, v).reshape(self.W.n, -1)
         return NUMERIC.scale(self.inverse_scale, self._inverse(rho, X)).reshape(v.shape)
 
 

@@ -11,6 +11,7 @@ from libpysal.graph import Graph
 from scipy import sparse, stats
 
 import spatial_zoo as sz
+from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import DataWarning, IslandWarning, ModelError, WeightsError
 from tests import dense
 from tests.checks import PYTHON, assert_mean, assert_moments, log_density
@@ -175,3 +176,10 @@ def test_an_asymmetric_graph_is_refused(name):
 def test_what_cannot_work_is_refused_with_a_remedy(name, options, remedy):
     with pytest.raises(ModelError, match=remedy):
         getattr(sz, name)(FORMULA, BINARY, A, **options)
+
+
+def test_leroux_filters_a_sparse_matrix_as_it_does_an_array():
+    truth = Dense("leroux", dense.places(679), dense.archipelago(26), case_weights="units")
+    error, units = spec_of(truth.build()).equation.error, sparse.eye_array(679, format="csr")
+    M = truth.filters({"rho": 0.8})[1]
+    np.testing.assert_allclose(error.apply(0.8, units[:, ::97]).toarray(), M[:, ::97], atol=1e-8)
