@@ -16,6 +16,12 @@ from spatial_zoo.datasets.catalogue import CATALOGUE
 from spatial_zoo.errors import SpatialZooError
 
 _DEMO = "boston"
+_SYMBOLS = (
+    "W holds the weights, A is 1 for each pair of neighbours, and D counts each place's "
+    "neighbours. e and v are independent noise. phi ~ ICAR has precision D - A, is scaled to a "
+    "typical variance of 1, and sums to zero in each connected part. For a count or binary "
+    "response, y stands for the latent field. Without --model, compare tries these:"
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -78,8 +84,9 @@ def _command(function: Callable[[Request, Messages], None]) -> None:
 def compare(request: Request, messages: Messages) -> None:
     """Rank models by posterior probability, and fit the best.
 
-    Each --model is tried on each --weights. The defaults are every model, and queen
-    contiguity or an example's own graph. Without DATA, it runs on Boston house values.
+    Each --model is tried on each --weights. The defaults are the models that suit the
+    --likelihood, and queen contiguity or an example's own graph. Without DATA, it runs on
+    Boston house values.
 
     Examples
     --------
@@ -87,6 +94,8 @@ def compare(request: Request, messages: Messages) -> None:
       spatial-zoo compare houses.gpkg --formula "log(price) ~ rooms + crime" \\
           --weights queen --weights knn:7 --out results
       spatial-zoo compare sales.csv --formula "price ~ rooms" --id sale --weights sales.gal
+      spatial-zoo compare counties.gpkg --formula "cases ~ 1" \\
+          --likelihood poisson --exposure population --out results
     """  # noqa: D301  (the backslash is shown to the user)
     _run(_DEMO if request.data is None else request.data, request, True, messages)
 
@@ -100,7 +109,7 @@ def fit(request: Request, messages: Messages) -> None:
       spatial-zoo fit columbus --model sdm --out results
       spatial-zoo fit baltimore --model mess --weights learned --splines 3
       spatial-zoo fit sids --model wcar --formula "SID74 ~ NWR74" \\
-          --likelihood poisson --exposure BIR74
+          --likelihood poisson --exposure BIR74 --method fast
     """  # noqa: D301
     if request.data is None:
         raise SpatialZooError("Name the data, as in: spatial-zoo fit columbus --model sar")
@@ -108,6 +117,8 @@ def fit(request: Request, messages: Messages) -> None:
         raise SpatialZooError("Name the model, as in --model sar. `spatial-zoo models` lists them.")
     if len(request.models) > 1 or "," in request.models[0] or len(request.weights or ()) > 1:
         raise SpatialZooError("fit takes one --model and one --weights. For several, use compare.")
+    if "," in request.likelihood:
+        raise SpatialZooError("fit takes one --likelihood. For several, use compare.")
     _run(request.data, request, False, messages)
 
 
@@ -126,6 +137,8 @@ def _run(source: str, request: Request, comparing: bool, messages: Messages) -> 
 @app.command()
 def models(format: FormatOption = Format.table) -> None:
     """List the models."""
+    from spatial_zoo.cli.defaults import DEFAULT_MODELS
+    from spatial_zoo.cli.terminal import paragraph
     from spatial_zoo.specification.model_types import MODEL_TYPES
 
     keys = ("name", "title", "equation")
@@ -133,6 +146,10 @@ def models(format: FormatOption = Format.table) -> None:
         [{key: getattr(model_type, key) for key in keys} for model_type in MODEL_TYPES.values()],
         format,
     )
+    if format is Format.table:
+        typer.echo(f"\n{paragraph(_SYMBOLS)}")
+        for kind, names in DEFAULT_MODELS.items():
+            typer.echo(paragraph(f"  for a {kind} response: {', '.join(names)}", "    "))
 
 
 @app.command()

@@ -2,14 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spatial_zoo.cli.calls import Call, Named
+from spatial_zoo.cli.defaults import default_types
 from spatial_zoo.cli.graphs import Graph
 from spatial_zoo.cli.options import Request, pair
 from spatial_zoo.cli.source import Source
 from spatial_zoo.errors import LimitError, ModelError, SpatialZooError, suggestion
+from spatial_zoo.report.results import label_of
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
+
+if TYPE_CHECKING:
+    from spatial_zoo.likelihoods import Likelihood
 
 #: A candidate with its PyMC model.
 type Built = tuple[Candidate, Any]
@@ -17,41 +22,45 @@ type Built = tuple[Candidate, Any]
 
 @dataclass(frozen=True)
 class Candidate:
-    """A family on a graph; `linear` has none."""
+    """A family on a graph, under a likelihood; `linear` has no graph.
+
+    The likelihood is `named` only where the candidates differ in it.
+    """
 
     model_type: ModelType
     graph: Graph | None
+    likelihood: "type[Likelihood]"
+    named: bool = False
 
     @property
     def label(self) -> str:
-        """The name to show, such as ``sar (queen)``."""
-        return self.model_type.name + ("" if self.graph is None else f" ({self.graph.name})")
+        """The name to show, such as ``sar (queen)`` or ``sar (queen, probit)``."""
+        return label_of(self.names)
 
     @property
     def names(self) -> dict[str, str | None]:
         """The model and the weights, as tables give them."""
         weights = None if self.graph is None else self.graph.name
-        return {"model": self.model_type.name, "weights": weights}
+        likelihood = {"likelihood": self.likelihood.name} if self.named else {}
+        return {"model": self.model_type.name, "weights": weights, **likelihood}
 
     def call(self, places: Source, request: Request) -> Call:
         """Return the factory's call, with only the options that differ from its defaults."""
-        splines = request.splines
+        splines, option = request.splines, self.likelihood.option
         return Call(
             self.model_type.name,
             places.formula,
             Named("data", places.data),
             *([] if self.graph is None else [Named("weights", self.graph.weights)]),
             priors=_unless(request.priors, "default"),
-            likelihood=_unless(request.likelihood, "normal"),
+            likelihood=_unless(self.likelihood.name, "normal"),
             standardize=_unless(not request.unstandardized, True),
             durbin=request.durbin_terms or request.durbin or None,
             splines=Call("Splines", splines, tensor=True) if request.tensor else splines,
             case_weights=request.case_weights,
             missing=_unless(request.missing, "raise"),
             censored=pair(request.censored, "--censored", "low,high"),
-            nu=request.nu,
-            exposure=request.exposure,
-            trials=request.trials,
+            **({option: getattr(request, option)} if option else {}),
         )
 
 
@@ -59,13 +68,46 @@ def _unless[T](value: T, default: T) -> T | None:
     return None if value == default else value
 
 
-def chosen_types(request: Request) -> list[ModelType]:
-    """Return the families that ``--model`` names, which may be lists with commas; or all."""
+def named_types(request: Request) -> list[ModelType]:
+    """Return the families that ``--model`` names, which may be lists with commas."""
     names = [name.strip().lower() for given in request.models or () for name in given.split(",")]
     for name in names:
         if name not in MODEL_TYPES:
             raise ModelError(f"There is no model {name!r}. {suggestion(name, MODEL_TYPES)}")
-    return [MODEL_TYPES[name] for name in dict.fromkeys(names or MODEL_TYPES)]
+    return [MODEL_TYPES[name] for name in dict.fromkeys(names)]
+
+
+def named_likelihoods(request: Request) -> "list[type[Likelihood]]":
+    """Return those that ``--likelihood`` names, and refuse the flags that none of them takes."""
+    from spatial_zoo.likelihoods import LIKELIHOODS, choose_likelihood
+
+    names = dict.fromkeys(name.strip() for name in request.likelihood.split(","))
+    chosen = [type(choose_likelihood(name, {})) for name in names]
+    takers = {
+        option: [name for name, row in LIKELIHOODS.items() if row.option == option]
+        for option in dict.fromkeys(row.option for row in LIKELIHOODS.values() if row.option)
+    }
+    latent = [name for name, row in LIKELIHOODS.items() if row.latent]
+    for flag, able in (takers | {"threshold": latent, "reference": latent}).items():
+        if getattr(request, flag) is not None and names.keys().isdisjoint(able):
+            choices = " or ".join(filter(None, [", ".join(able[:-1]), able[-1]]))
+            raise ModelError(
+                f"--{flag} belongs to --likelihood {choices}, and not to {request.likelihood}. "
+                f"Add --likelihood {able[0]}, or leave --{flag} out."
+            )
+    return chosen
+
+
+def candidates_of(
+    request: Request, likelihoods: "Sequence[type[Likelihood]]", graphs: Sequence[Graph]
+) -> list[Candidate]:
+    """Return each named model, or else each default one, on each graph and likelihood."""
+    return [
+        Candidate(model_type, graph, likelihood, len(likelihoods) > 1)
+        for likelihood in likelihoods
+        for model_type in named_types(request) or default_types(likelihood)
+        for graph in (graphs if needs_graph(model_type, request) else [None])
+    ]
 
 
 def needs_graph(model_type: ModelType, request: Request) -> bool:
@@ -75,7 +117,7 @@ def needs_graph(model_type: ModelType, request: Request) -> bool:
 
 
 def build_all(
-    model_types: Sequence[ModelType], graphs: Sequence[Graph], places: Source, request: Request
+    candidates: Sequence[Candidate], places: Source, request: Request
 ) -> tuple[list[Built], list[tuple[Candidate, str]]]:
     """Return the models that exist, and the other pairs with their reasons."""
     from spatial_zoo.builder.snapshot import spec_of
@@ -85,36 +127,31 @@ def build_all(
     one_design = request.priors in IMPROPER and not request.models
     built: dict[tuple, Built] = {}
     left_out, errors = [], []
-    for model_type in model_types:
-        for graph in graphs if needs_graph(model_type, request) else [None]:
-            candidate = Candidate(model_type, graph)
-            if one_design and model_type.durbin and not (request.durbin or request.durbin_terms):
-                reason = f"--priors {request.priors} compares only models with the same columns."
-                left_out.append((candidate, reason))
-                continue
-            try:
-                model = candidate.call(places, request).run()
-            except LimitError:
-                raise
-            except SpatialZooError as error:
-                errors.append(error)
-                left_out.append((candidate, str(error)))
-                continue
-            # One model under two names would have twice the prior probability.
-            lagged = spec_of(model).spatial.lagged
-            spatial = model_type.main_process.spatial or lagged
-            key = (
-                model_type.lag,
-                model_type.error,
-                lagged,
-                graph.name if graph and spatial else None,
-            )
-            if key in built and model_type.durbin != bool(lagged):
-                left_out.append((candidate, f"Here it is the same as {built[key][0].label}."))
-                continue
-            if key in built:
-                left_out.append((built[key][0], f"Here it is the same as {candidate.label}."))
-            built[key] = candidate, model
+    for candidate in candidates:
+        model_type, graph = candidate.model_type, candidate.graph
+        if one_design and model_type.durbin and not (request.durbin or request.durbin_terms):
+            reason = f"--priors {request.priors} compares only models with the same columns."
+            left_out.append((candidate, reason))
+            continue
+        try:
+            model = candidate.call(places, request).run()
+        except LimitError:
+            raise
+        except SpatialZooError as error:
+            errors.append(error)
+            left_out.append((candidate, str(error)))
+            continue
+        # One model under two names would have twice the prior probability.
+        lagged = spec_of(model).spatial.lagged
+        spatial = model_type.main_process.spatial or lagged
+        weights = graph.name if graph and spatial else None
+        key = model_type.lag, model_type.error, lagged, weights, candidate.likelihood
+        if key in built and model_type.durbin != bool(lagged):
+            left_out.append((candidate, f"Here it is the same as {built[key][0].label}."))
+            continue
+        if key in built:
+            left_out.append((built[key][0], f"Here it is the same as {candidate.label}."))
+        built[key] = candidate, model
     if not built:
         raise errors[0]
     return list(built.values()), left_out

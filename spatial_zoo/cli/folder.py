@@ -15,6 +15,8 @@ from spatial_zoo.storage import save_draws
 _RECORD = "results.json"
 _FILES = (_RECORD, "coefficients.csv", "impacts.csv", "draws.nc", "report.html")
 _COMPARISON = "comparison.csv"
+#: What a count or binary response adds.
+LATENT_FILES = ("response_impacts.csv", "risks.csv")
 _HIDDEN = ".spatial-zoo-"
 
 
@@ -58,6 +60,8 @@ class Folder:
         from spatial_zoo.report.page import render
 
         page = render(results)
+        absent = set(LATENT_FILES) - {f"{name}.csv" for name in results.tables}
+        self.files = [name for name in self.files if name not in absent]
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=_HIDDEN, dir=self.path) as hidden:
@@ -96,7 +100,7 @@ class Folder:
             listed = list(record["files"]) if "spatial_zoo_version" in record else []
         except (OSError, ValueError, KeyError, TypeError):
             return []
-        ours = (*_FILES, _COMPARISON)
+        ours = (*_FILES, _COMPARISON, *LATENT_FILES)
         return [name for name in ours if name in listed and (self.path / name).is_file()]
 
     def _unwritable(self, error: OSError) -> DataError:

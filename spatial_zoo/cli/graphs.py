@@ -10,6 +10,7 @@ import pandas as pd
 from spatial_zoo.cli.calls import Call, Named
 from spatial_zoo.cli.source import Source
 from spatial_zoo.errors import DataWarning, SpatialZooError, WeightsError, suggestion, warn
+from spatial_zoo.weights import LearnedKNN, connect
 from spatial_zoo.weights.align import align
 from spatial_zoo.weights.geometry import geometry_column
 from spatial_zoo.weights.graphs import to_graph
@@ -65,11 +66,15 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Graph:
-    """Weights, the text that asked for them and the call that built them."""
+    """Weights, the text that asked for them and the call that built them.
+
+    `added` holds the pairs of ids that ``--connect`` linked, if it was given.
+    """
 
     name: str
     call: Call
     weights: Any
+    added: list[tuple] | None = None
 
 
 def _prefix(text: str, choices: dict[str, Any]) -> tuple[str | None, str]:
@@ -114,6 +119,19 @@ def build_graph(recipe: Recipe, places: Source, encoding: str | None) -> Graph:
     except SpatialZooError as error:
         raise type(error)(f"--weights {recipe.text}: {error}") from None
     return Graph(recipe.text, call, weights)
+
+
+def connected(graph: Graph, places: Source) -> Graph:
+    """Link the graph's islands and separate parts to their nearest places."""
+    if isinstance(graph.weights, LearnedKNN):
+        raise WeightsError("Learned weights have no islands to link. Leave --connect out.")
+    try:
+        weights, links = connect(graph.weights, places.data, return_links=True)
+    except SpatialZooError as error:
+        raise type(error)(f"--connect looks for the nearest places. {error}") from None
+    call = Call("weights.connect", graph.call, Named("data", places.data))
+    added = list(zip(links["focal"].tolist(), links["neighbor"].tolist(), strict=True))
+    return Graph(graph.name, call, weights, added)
 
 
 def _warn_of_order(recipe: Recipe, data: pd.DataFrame) -> None:

@@ -15,10 +15,16 @@ from spatial_zoo.errors import IslandWarning, SpatialZooError, SpatialZooWarning
 _KEYWORDS = "method|missing|likelihood|priors|censored|trials|exposure|splines"
 _READER = "id|coordinates|crs|layer|sheet|encoding|separator|decimal"
 
+BY_NUTS = "To fit it alone, use `spatial-zoo fit` with --method nuts."
+
 # The library's remedies are Python. Each pattern here gives the same remedy in flags.
 _REMEDIES = [
     (r"Pass sz\.weights\.symmetrize\(weights\)", "Write symmetric: first, as in symmetric:knn:7"),
     (r"sz\.weights\.symmetrize(\(weights\))?", "symmetric: before the weights"),
+    (r"(use|with) sz\.weights\.connect\(weights, data\)", r"\1 --connect"),
+    (r"Use sz\.(bym2|leroux)\b", r"Use --model \1"),
+    (r"^ModelError: (?=Over a latent field)", ""),
+    (r"Compare such models with sz\.loo and az\.compare\.", BY_NUTS),
     (r"Leave out mutual=True", "Write symmetric: in place of mutual:"),
     (r"fixed sz\.weights\.knn graphs", "fixed graphs, such as knn:7"),
     (r"its weights: LearnedKNN works", "its weights: --weights learned works"),

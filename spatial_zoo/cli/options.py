@@ -1,5 +1,6 @@
 """The options of `compare` and `fit`, declared once."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
@@ -34,6 +35,7 @@ def _panel(title: str) -> Callable:
 
 
 _what, _file, _model = _panel("What to fit"), _panel("Reading the data"), _panel("The model")
+_risk = _panel("Risks, for counts and binary responses")
 _sampling, _output = _panel("Sampling"), _panel("Output")
 
 FormatOption = Annotated[Format, _output("--format", None, "How to print the results.")]
@@ -73,6 +75,9 @@ class Request:
             "repeat it.",
         ),
     ] = None
+    connect: Annotated[
+        bool, _what("--connect", "", "Link islands and separate parts to their nearest places.")
+    ] = False
 
     id: Annotated[
         str | None, _file("--id", "COLUMN", "The ids, by which a weights file is matched.")
@@ -115,14 +120,16 @@ class Request:
         _model(
             "--likelihood",
             "NAME",
-            "normal, student_t, poisson, negative_binomial, binomial or bernoulli.",
+            "normal or student_t. For counts poisson, negative_binomial, zero_inflated_poisson, "
+            "zero_inflated_negative_binomial or binomial. For zeros and ones probit or bernoulli "
+            "(logit). compare takes several, with commas between them.",
         ),
     ] = "normal"
     nu: Annotated[
         float | None, _model("--nu", "NUMBER", "Fix the degrees of freedom of student_t.")
     ] = None
     exposure: Annotated[
-        str | None, _model("--exposure", "COLUMN", "Multiplies the mean of a count.")
+        str | None, _model("--exposure", "COLUMN", "A count's population or expected count.")
     ] = None
     trials: Annotated[
         str | None, _model("--trials", "COLUMN", "The numbers of trials of binomial.")
@@ -151,9 +158,28 @@ class Request:
         bool, _model("--no-standardize", "", "Do not divide the weights by their row sums.")
     ] = False
 
+    threshold: Annotated[
+        float | None,
+        _risk("--threshold", "RISK", "The relative risk whose exceedance is mapped; by default 1."),
+    ] = None
+    reference: Annotated[
+        float | None,
+        _risk(
+            "--reference",
+            "RATE",
+            "The rate that is a relative risk of 1; by default the overall rate. Give 1 to keep "
+            "expected counts from an outside standard.",
+        ),
+    ] = None
+
     method: Annotated[
         Method,
-        _sampling("--method", None, "fast fits counts and the like in seconds, and checks itself."),
+        _sampling(
+            "--method",
+            None,
+            "fast fits counts and the like in seconds, and checks itself. compare uses it for "
+            "counts and binary responses.",
+        ),
     ] = Method.auto
     draws: Annotated[int, _sampling("--draws", "N", "Draws in each chain.", min=10)] = 1000
     chains: Annotated[int, _sampling("--chains", "N", "Chains.", min=1)] = 4
@@ -179,6 +205,9 @@ class Request:
             raise SpatialZooError("--overwrite applies to a folder of results. Add --out FOLDER.")
         if self.target_accept is not None and not 0 < self.target_accept < 1:
             raise SpatialZooError("--target-accept must lie between 0 and 1, such as 0.99.")
+        for flag, value in (("--threshold", self.threshold), ("--reference", self.reference)):
+            if value is not None and not 0 < value < math.inf:
+                raise SpatialZooError(f"{flag} must be a positive number, such as 1 or 1.5.")
 
 
 def pair(text: str | None, flag: str, example: str) -> tuple[str | None, ...] | None:

@@ -1,29 +1,27 @@
 """From a request to its results."""
 
-from typing import TYPE_CHECKING, Any
-
-import pandas as pd
-import xarray as xr
-
-import spatial_zoo as sz
 from spatial_zoo.cli.calls import Call
-from spatial_zoo.cli.candidates import Built, Candidate, build_all, chosen_types, needs_graph
-from spatial_zoo.cli.folder import Folder
-from spatial_zoo.cli.graphs import Graph, Recipe, build_graph, default_recipe
+from spatial_zoo.cli.candidates import (
+    build_all,
+    candidates_of,
+    named_likelihoods,
+    named_types,
+    needs_graph,
+)
+from spatial_zoo.cli.folder import LATENT_FILES, Folder
+from spatial_zoo.cli.graphs import Graph, Recipe, build_graph, connected, default_recipe
 from spatial_zoo.cli.messages import Messages, in_flags
 from spatial_zoo.cli.options import Request
+from spatial_zoo.cli.ranking import Ranking, fit, fit_best
 from spatial_zoo.cli.source import Source, read_source
 from spatial_zoo.limits import check_draws
 from spatial_zoo.report.results import Results
-
-if TYPE_CHECKING:
-    from pymc import Model
 
 
 def run(source: str, request: Request, comparing: bool, messages: Messages) -> Results:
     """Fit the one model or the best of several, and write the results if asked to."""
     # Whatever can be checked in an instant comes before the data, and the data before PyMC.
-    model_types = chosen_types(request)
+    model_types = named_types(request)
     recipes = [Recipe.parse(text) for text in dict.fromkeys(request.weights or ())]
     check_draws(request.draws * request.chains)
     folder = None if request.out is None else Folder(request.out, request.overwrite, comparing)
@@ -32,19 +30,26 @@ def run(source: str, request: Request, comparing: bool, messages: Messages) -> R
 
     messages.progress(f"Reading {source}")
     places = read_source(source, request, [r.detail for r in recipes if r.kind == "file"])
-    if not recipes and any(needs_graph(model_type, request) for model_type in model_types):
+    spatial = not model_types or any(needs_graph(x, request) for x in model_types)
+    if not recipes and spatial:
         recipes = [default_recipe(places)]
     graphs = [build_graph(recipe, places, request.encoding) for recipe in recipes]
+    if request.connect:
+        graphs = [connected(graph, places) for graph in graphs]
     messages.progress(f"Building {'models' if comparing else 'the model'}")
-    built, left_out = build_all(model_types, graphs, places, request)
+    likelihoods = named_likelihoods(request)
+    if folder is not None and any(likelihood.latent for likelihood in likelihoods):
+        folder.files += LATENT_FILES
+        folder.check()
+    built, left_out = build_all(candidates_of(request, likelihoods, graphs), places, request)
 
-    (best, model), comparison = built[0], None
-    failed: list[tuple[Candidate, str]] = []
     if comparing:
         messages.progress(f"Comparing {len(built)} model{'s' * (len(built) > 1)}")
-        (best, model), comparison, failed = _compare(built, request)
-    messages.progress(f"Fitting {best.label}")
-    idata = _fit(model, request)
+        (best, model), idata, ranking = fit_best(built, request, messages)
+    else:
+        (best, model), ranking = built[0], Ranking()
+        messages.progress(f"Fitting {best.label}")
+        idata = fit(model, request)
 
     results = Results.of(
         model,
@@ -53,9 +58,14 @@ def run(source: str, request: Request, comparing: bool, messages: Messages) -> R
         source=places.name,
         weights=best.names["weights"],
         graphs={graph.name: graph.weights for graph in graphs},
-        comparison=comparison,
-        left_out=[c.names | {"reason": in_flags(reason)} for c, reason in left_out],
-        failed=[c.names | {"reason": in_flags(reason)} for c, reason in failed],
+        reference=request.reference,
+        threshold=request.threshold,
+        added_links={graph.name: graph.added for graph in graphs if graph.added is not None},
+        comparison=ranking.table if comparing else None,
+        left_out=[
+            c.names | {"reason": in_flags(reason)} for c, reason in left_out + ranking.left_out
+        ],
+        failed=[c.names | {"reason": in_flags(reason)} for c, reason in ranking.failed],
         python=_python(places, best.graph, best.call(places, request), folder),
         warnings=messages.warnings,
     )
@@ -63,41 +73,6 @@ def run(source: str, request: Request, comparing: bool, messages: Messages) -> R
         messages.progress(f"Writing {request.out}")
         folder.write(results)
     return results
-
-
-def _compare(
-    built: list[Built], request: Request
-) -> tuple[Built, pd.DataFrame, list[tuple[Candidate, str]]]:
-    """Return the most probable model, the table, and the models that failed."""
-    from spatial_zoo.selection.sensitivity import rival_probabilities
-
-    candidates = {candidate.label: candidate for candidate, _ in built}
-    models = {candidate.label: model for candidate, model in built}
-    table = sz.compare(models, random_seed=request.seed, progressbar=not request.quiet)
-    rival = table.attrs.get("adaptive")
-    if request.priors == "adaptive":
-        rival = rival_probabilities(models, table, "adaptive", request.seed)
-    if rival is not None:
-        other = "default" if request.priors == "adaptive" else "adaptive"
-        table[f"probability_{other}"] = pd.Series(rival)
-    failed = table.attrs["failed"]
-    table = table.drop(index=list(failed))
-    names = pd.DataFrame([candidates[label].names for label in table.index], table.index)
-    best = table.index[0]
-    return (
-        (candidates[best], models[best]),
-        names.join(table).rename_axis(None),
-        [(candidates[label], reason) for label, reason in failed.items()],
-    )
-
-
-def _fit(model: "Model", request: Request) -> xr.DataTree:
-    tuning: dict[str, Any] = {"tune": request.tune, "progressbar": not request.quiet}
-    if request.target_accept is not None:
-        tuning["target_accept"] = request.target_accept
-    return sz.fit(
-        model, request.draws, request.chains, request.method.value, request.seed, **tuning
-    )
 
 
 def _python(places: Source, graph: Graph | None, model: Call, folder: Folder | None) -> str:

@@ -5,8 +5,8 @@ import textwrap
 from spatial_zoo.cli.messages import printable
 from spatial_zoo.cli.terminal import paragraph, table
 from spatial_zoo.report import words
-from spatial_zoo.report.results import Results
-from spatial_zoo.report.tables import Shown, coefficients, comparison, impacts
+from spatial_zoo.report.results import Results, impacts_table
+from spatial_zoo.report.tables import Shown, coefficients, comparison, highest_risks, impacts
 
 
 def _titled(title: str, shown: Shown) -> str:
@@ -28,14 +28,23 @@ def summary(results: Results, saved: bool) -> str:
     heading = "Model" if results.comparison is None else "Best model"
     parts.append(
         _titled(
-            f"{heading}: {results.label}. {model_type.title}, {model_type.equation}",
+            f"{heading}: {results.label}. {model_type.title}, {words.equation(results)}",
             coefficients(results),
         )
     )
     if results.spills_over and len(results.impacts):
         title = f"Impacts on {results.effects.attrs['scale']}: mean [95% interval]"
-        parts.append(_titled(title, impacts(results)))
+        parts.append(_titled(title, impacts(results.impacts)))
+    if (effects := results.response_effects) is not None and len(results.impacts):
+        title = f"Impacts on {words.response_scale(results)}: mean [95% interval]"
+        parts.append(_titled(title, impacts(impacts_table(effects), results.spills_over)))
+    if (risks := results.risks) is not None:
+        title = f"Highest risks, relative to {risks.baseline}: mean [95% interval]"
+        parts.append(_titled(title, highest_risks(results, risks)))
     parts.append("\n".join(paragraph(finding.text) for finding in words.findings(results)))
+    if results.risks is not None:
+        where = "The folder has" if saved else "Add --out FOLDER for"
+        parts.append(paragraph(f"{where} every place's risk, in risks.csv, and report.html."))
     if saved:
         code = textwrap.indent(printable(results.python), "    ")
         parts.append(f"To continue in Python, with the saved draws:\n\n{code}")

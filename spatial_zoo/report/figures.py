@@ -10,8 +10,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from spatial_zoo import plots
+from spatial_zoo.analysis.means import has_exposure, scale_name
 from spatial_zoo.errors import SpatialZooError
 from spatial_zoo.likelihoods import ScaleMixture
+from spatial_zoo.report import words
 from spatial_zoo.report.results import Results
 from spatial_zoo.weights.geometry import geometry_column
 
@@ -40,6 +42,34 @@ def _picture(title: str, text: str, draw: Callable, size: tuple[float, float]) -
     return Picture(title, text, f"data:image/png;base64,{encoded}")
 
 
+def risk_maps(results: Results) -> list[Picture]:
+    """Map the relative risks, and the probability that each is above the threshold."""
+    if (risks := results.risks) is None or geometry_column(results.data) is None:
+        return []
+    fitted = results.model, results.idata, results.data
+    reference = None if risks.overall else risks.reference
+    at_overall = risks.overall and risks.threshold == 1
+    rate = None if at_overall else risks.threshold * risks.reference
+    drawings: list[tuple[str, str, Callable]] = [
+        (
+            "Relative risk",
+            f"Each place's fitted rate, as a multiple of {risks.baseline}.",
+            partial(plots.relative_risk, *fitted, reference=reference),
+        ),
+        (
+            "Exceedance",
+            f"The probability that the relative risk is above {risks.threshold:g}. Near one half, "
+            "the data cannot tell.",
+            partial(plots.exceedance, *fitted, rate),
+        ),
+    ]
+    if words.binary(results):
+        p = pd.Series(risks.table["fitted"].to_numpy(), results.spec.index, name="Probability")
+        text = f"The posterior mean of {words.response_scale(results)}."
+        drawings.insert(0, ("Fitted probability", text, partial(plots.choropleth, p, results.data)))
+    return [_picture(*drawing, _MAP) for drawing in drawings]
+
+
 def maps(results: Results) -> list[Picture]:
     """Map the response, the residuals and whatever else the model has by place."""
     if geometry_column(results.data) is None:
@@ -47,13 +77,16 @@ def maps(results: Results) -> list[Picture]:
     spec, fitted = results.spec, (results.model, results.idata, results.data)
     response = pd.Series(spec.design.y, spec.index, name=spec.design.response)
     drawings: list[tuple[str, str, Callable]] = [
-        ("The response", "As observed.", partial(plots.choropleth, response, results.data)),
-        (
-            "Raw residuals",
-            "What the covariates leave unexplained. A spatial model expects clusters here.",
-            partial(plots.residuals, *fitted, kind="raw"),
-        ),
+        ("The response", "As observed.", partial(plots.choropleth, response, results.data))
     ]
+    if results.risks is not None and has_exposure(spec.likelihood):
+        exposure = results.risks.table["exposure"].replace(0, float("nan")).to_numpy()
+        rates = (response / exposure).rename(scale_name(spec, per_exposure=True))
+        text = "Before any smoothing. Small places take extreme values by chance."
+        drawings.append(("Observed rate", text, partial(plots.choropleth, rates, results.data)))
+    where = " in the latent field" * spec.likelihood.latent
+    text = f"What the covariates leave unexplained{where}. A spatial model expects clusters here."
+    drawings.append(("Raw residuals", text, partial(plots.residuals, *fitted, kind="raw")))
     if spec.processes:
         text = "What is left after the spatial dependence. This should look like noise."
         drawings.append(
@@ -70,11 +103,12 @@ def maps(results: Results) -> list[Picture]:
 
 def impacts(results: Results) -> Picture | None:
     """Draw the impacts, unless they only repeat the coefficients or are too many to read."""
-    count = results.effects.sizes["coef"]
+    effects = results.effects if results.response_effects is None else results.response_effects
+    count = effects.sizes["coef"]
     if not (results.spills_over and 0 < count <= _MOST_COVARIATES):
         return None
     text = "An interval that crosses zero leaves the direction in doubt."
-    return _picture("Impacts", text, partial(plots.impacts, results.effects), (7, 1.3 + count / 2))
+    return _picture("Impacts", text, partial(plots.impacts, effects), (7, 1.3 + count / 2))
 
 
 def learned_weights(results: Results) -> Picture | None:

@@ -4,8 +4,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from spatial_zoo import __version__
 from spatial_zoo.errors import listing
+from spatial_zoo.processes.conditional import Conditional
 from spatial_zoo.report import figures, tables, words
-from spatial_zoo.report.results import Results
+from spatial_zoo.report.results import Results, impacts_table
 
 
 def render(results: Results) -> str:
@@ -17,6 +18,7 @@ def render(results: Results) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    effects, risks = results.response_effects, results.risks
     return environment.get_template("report.html").render(
         results=results,
         version=__version__,
@@ -28,9 +30,20 @@ def render(results: Results) -> str:
         if results.comparison is None
         else tables.comparison(results, results.comparison),
         coefficients=tables.coefficients(results),
-        impacts=tables.impacts(results),
+        logarithmic=words.logarithmic(results),
+        impacts=tables.impacts(results.impacts),
+        response_scale=words.response_scale(results),
+        response_impacts=None
+        if effects is None
+        else tables.impacts(impacts_table(effects), results.spills_over),
+        highest_risks=None if risks is None else tables.highest_risks(results, risks),
+        risk_maps=figures.risk_maps(results),
         graphs=tables.graphs(results),
         islands={name: listing(g.islands, 10) for name, g in results.graphs.items()},
+        added_links={
+            name: listing((f"{a} and {b}" for a, b in pairs), 10) or "none were needed"
+            for name, pairs in results.added_links.items()
+        },
         maps=figures.maps(results),
         impacts_picture=figures.impacts(results),
         learned_picture=figures.learned_weights(results),
@@ -46,14 +59,14 @@ def _facts(results: Results) -> dict[str, str]:
     if absent := int(spec.missing.sum()):
         places += f"; {absent:,} missing or censored responses are estimated"
     scaling = "rows scaled to sum to one" if options.standardize else "not scaled"
-    if spec.model_type.name.endswith("car"):
+    if issubclass(spec.model_type.error, Conditional):
         scaling = "read only for who neighbours whom"
     lagged = [spec.design.names[j] for j in spec.spatial.lagged]
     fixed = spec.likelihood.fixed.items()
     facts = {
         "Data": places,
         "Model": f"{spec.model_type.title} ({spec.model_type.name})",
-        "Equation": spec.model_type.equation,
+        "Equation": words.equation(results),
         "Weights": results.weights and f"{results.weights}, {scaling}",
         "Lagged terms": "all" if lagged and options.durbin in (True, False) else ", ".join(lagged),
         "Splines": spec.spline_basis and f"{len(spec.spline_basis.names)} columns",

@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy import sparse
 import spatial_zoo as sz
 from spatial_zoo.aliases import Weights
 from spatial_zoo.errors import AccuracyWarning, SpatialZooError, warn
+from spatial_zoo.report.risks import Risks
 from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.align import align
 from spatial_zoo.weights.summary import Summary, summarize
@@ -31,7 +32,8 @@ class Results:
     """One fitted model, and the comparison that chose it if there was one.
 
     `graphs` leaves out learned weights. `left_out` and `failed` hold a model, weights and a
-    reason. `warnings` is the run's own list, which may still grow.
+    reason. `warnings` is the run's own list, which may still grow. Over a latent field `effects`
+    are on the field's scale, and there are also `response_effects` and `risks`.
     """
 
     model: "Model"
@@ -50,6 +52,9 @@ class Results:
     left_out: Sequence[Mapping] = ()
     failed: Sequence[Mapping] = ()
     warnings: Sequence[str] = ()
+    added_links: Mapping[str, Sequence[tuple]] = field(default_factory=dict)
+    response_effects: xr.Dataset | None = None
+    risks: Risks | None = None
 
     @classmethod
     def of(
@@ -58,13 +63,22 @@ class Results:
         idata: xr.DataTree,
         data: pd.DataFrame,
         graphs: Mapping[str, Weights | LearnedKNN],
+        reference: float | None = None,
+        threshold: float | None = None,
         **described: Any,
     ) -> "Results":
         """Summarise the draws and the graphs; `described` gives the remaining fields."""
         from spatial_zoo.builder.snapshot import spec_of
 
         spec, effects = spec_of(model), sz.impacts(model, idata)
-        impacts = sz.impacts_summary(effects).rename_axis(["name", "effect"]).reset_index()
+        if spec.likelihood.latent:
+            described["response_effects"] = _if_possible(
+                lambda: sz.impacts(model, idata, scale="response"),
+                "There are no impacts on the response's scale.",
+            )
+            described["risks"] = _if_possible(
+                lambda: Risks.of(model, idata, reference, threshold), "There are no risks."
+            )
         parameters = idata["posterior"].to_dataset()[spec.priors.names]
         fixed = {
             name: _among_fitted(graph, data, spec)
@@ -74,13 +88,16 @@ class Results:
         first = next(iter(fixed.values()), None)
         diagnostics = _sampling(idata, parameters) | _moran(model, spec, idata, first)
         summaries = {name: summarize(matrix, spec.index) for name, matrix in fixed.items()}
-        tables = _coefficients(parameters), impacts
+        tables = _coefficients(parameters), impacts_table(effects)
         return cls(model, spec, idata, data, effects, *tables, diagnostics, summaries, **described)
 
     @property
     def label(self) -> str:
-        """The fitted model's name, with its weights."""
-        return self.spec.model_type.name + ("" if self.weights is None else f" ({self.weights})")
+        """The fitted model's name, with its weights, and its likelihood if others were tried."""
+        several = self.comparison is not None and "likelihood" in self.comparison
+        likelihood = self.spec.likelihood.name if several else None
+        name = self.spec.model_type.name
+        return label_of({"model": name, "weights": self.weights, "likelihood": likelihood})
 
     @property
     def rival(self) -> str | None:
@@ -97,11 +114,15 @@ class Results:
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables by the name that they have in JSON and as files."""
         ranked = {} if self.comparison is None else {"comparison": self.comparison}
-        return ranked | {"coefficients": self.coefficients, "impacts": self.impacts}
+        tables = ranked | {"coefficients": self.coefficients, "impacts": self.impacts}
+        if self.response_effects is not None:
+            tables["response_impacts"] = impacts_table(self.response_effects)
+        return tables if self.risks is None else tables | {"risks": self.risks.table}
 
     def as_dict(self) -> dict[str, object]:
         """Return the results under the keys that ``docs/command-line.md`` promises."""
         attrs, sizes = self.idata["posterior"].attrs, self.idata["posterior"].sizes
+        risks, added = self.risks, self.added_links
         return {
             "spatial_zoo_version": sz.__version__,
             "data": self.source,
@@ -115,16 +136,34 @@ class Results:
             "chains": sizes["chain"],
             "draws": sizes["draw"],
             "seed": int(attrs["random_seed"]),
-            "graphs": [{"weights": name} | asdict(g) for name, g in self.graphs.items()],
+            "graphs": [
+                {"weights": name, **asdict(graph), "added_links": added.get(name, [])}
+                for name, graph in self.graphs.items()
+            ],
             "comparison": None,
             "left_out": self.left_out,
             "failed": self.failed,
+            "response_impacts": None,
+            "risks": None,
             **{name: table.to_dict("records") for name, table in self.tables.items()},
             "impacts_scale": self.effects.attrs["scale"],
+            "reference": None if risks is None else risks.reference,
+            "threshold": None if risks is None else risks.threshold,
             "diagnostics": self.diagnostics,
             "warnings": self.warnings,
             "python": self.python,
         }
+
+
+def label_of(names: Mapping[str, str | None]) -> str:
+    """Name a model with its weights and its likelihood, where it is given them."""
+    details = ", ".join(filter(None, [names["weights"], names.get("likelihood")]))
+    return f"{names['model']} ({details})" if details else str(names["model"])
+
+
+def impacts_table(effects: xr.Dataset) -> pd.DataFrame:
+    """Return a row for each covariate and kind of impact."""
+    return sz.impacts_summary(effects).rename_axis(["name", "effect"]).reset_index()
 
 
 def to_json(value: object) -> str:
@@ -138,6 +177,15 @@ def _finite(value: object) -> object:
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _if_possible[T](work: Callable[[], T], otherwise: str) -> T | None:
+    try:
+        return work()
+    except SpatialZooError as error:
+        # The fit may have taken hours, and stands without this part.
+        warn(f"{otherwise} {error}", AccuracyWarning)
+        return None
 
 
 def _among_fitted(graph: Weights, data: pd.DataFrame, spec: "Specification") -> sparse.csr_array:
@@ -191,11 +239,11 @@ def _moran(
     own = spec.equation.W.csr.nnz > 0
     if not own and spare is None:
         return figures
-    try:
-        moran = sz.moran(model, idata, None if own else spare, random_seed=0, progressbar=False)
-    except SpatialZooError as error:
-        # The fit may have taken hours, and stands without this check.
-        warn(f"The residuals were not checked for spatial dependence. {error}", AccuracyWarning)
+    moran = _if_possible(
+        lambda: sz.moran(model, idata, None if own else spare, random_seed=0, progressbar=False),
+        "The residuals were not checked for spatial dependence.",
+    )
+    if moran is None:
         return figures
     moran = moran.sel(residuals="filtered")
     return {"moran_i": float(moran["observed"].mean()), "moran_p_value": float(moran["p_value"])}

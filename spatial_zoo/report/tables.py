@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 from spatial_zoo.report.results import Results
+from spatial_zoo.report.risks import Risks
+
+_HIGHEST = 10
 
 
 @dataclass(frozen=True)
@@ -38,18 +41,18 @@ def comparison(results: Results, table: pd.DataFrame) -> Shown:
     if (rival := results.rival) is not None:
         own = results.spec.priors.preset
         shares = {"probability": f"{own} prior", f"probability_{rival}": f"{rival} prior"}
+    names = [name for name in ("model", "weights", "likelihood") if name in table]
     rows = [
         [
-            row["model"],
-            row["weights"] if isinstance(row["weights"], str) else "-",
+            *(row[name] if isinstance(row[name], str) else "-" for name in names),
             *(probability(row[column]) for column in shares),
             f"{row['log_marginal_likelihood']:.2f}",
             f"{row['mcse']:.3f}",
         ]
         for row in table.to_dict("records")
     ]
-    header = ["model", "weights", *shares.values(), "log marginal likelihood", "its error"]
-    return Shown(header, rows, 2)
+    header = [*names, *shares.values(), "log marginal likelihood", "its error"]
+    return Shown(header, rows, len(names))
 
 
 def coefficients(results: Results) -> Shown:
@@ -61,14 +64,34 @@ def coefficients(results: Results) -> Shown:
     return Shown(["", "mean", "sd", "2.5%", "97.5%"], rows)
 
 
-def impacts(results: Results) -> Shown:
+def impacts(table: pd.DataFrame, spills_over: bool = True) -> Shown:
     """Return one row for each covariate, with an interval for each kind of impact."""
     rows: dict[str, list[str]] = {}
-    for row in results.impacts.to_dict("records"):
+    for row in table.to_dict("records"):
         mean, lower, upper = numbers([row["mean"], row["lower"], row["upper"]], row["sd"])
         cell = f"{mean} [{lower}, {upper}]" if row["sd"] else mean
         rows.setdefault(row["name"], [row["name"]]).append(cell)
+    if not spills_over:
+        return Shown(["", "impact"], [row[:2] for row in rows.values()])
     return Shown(["", "direct", "indirect", "total"], list(rows.values()))
+
+
+def highest_risks(results: Results, risks: Risks) -> Shown:
+    """Return the places with the highest relative risks."""
+    rows = []
+    for row in risks.table.nlargest(_HIGHEST, "relative_risk").to_dict("records"):
+        risk = [row[f"relative_risk{end}"] for end in ("", "_lower", "_upper")]
+        rows.append(
+            [
+                str(row["id"]),
+                "-" if math.isnan(row["observed"]) else f"{row['observed']:,.0f}",
+                f"{row['fitted']:,.{2 if row['fitted'] < 10 else 1}f}",
+                "{:.2f} [{:.2f}, {:.2f}]".format(*risk),
+                probability(row["exceedance"]),
+            ]
+        )
+    place, above = results.spec.index.name or "row", f"P(risk > {risks.threshold:g})"
+    return Shown([str(place), "observed", "fitted", "relative risk", above], rows)
 
 
 def graphs(results: Results) -> Shown:

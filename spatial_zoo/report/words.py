@@ -1,15 +1,19 @@
 """Say in plain words what the results mean."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from spatial_zoo.processes import Exponential
-from spatial_zoo.report.results import Results
+from spatial_zoo.processes.laplacian import Intrinsic, OnLaplacian
+from spatial_zoo.report.results import Results, label_of
 from spatial_zoo.report.tables import numbers, probability
 
 _DECISIVE = 0.95
 _MAX_R_HAT, _MIN_ESS = 1.01, 400
 _TAIL = 0.025
+# An interval that covers this much of 0 to 1 is little narrower than the uniform prior's.
+_VAGUE = 0.8
 
 
 @dataclass(frozen=True)
@@ -24,14 +28,49 @@ def by_reason(entries: Sequence[Mapping]) -> dict[str, str]:
     """Gather the names of models under the reason that they share."""
     names: dict[str, list[str]] = {}
     for entry in entries:
-        graph = "" if entry["weights"] is None else f" ({entry['weights']})"
-        names.setdefault(entry["reason"], []).append(entry["model"] + graph)
+        names.setdefault(entry["reason"], []).append(label_of(entry))
     return {reason: ", ".join(labels) for reason, labels in names.items()}
+
+
+def equation(results: Results) -> str:
+    """Return the model's equation; over a latent field z, with how the response arises from z."""
+    spec = results.spec
+    likelihood, response = spec.likelihood, spec.design.response
+    if not likelihood.latent:
+        return spec.model_type.equation
+    field = re.sub(r"\by\b", "z", spec.model_type.equation)
+    z = "z" if spec.design.offset is None else "z + offset"
+    if getattr(likelihood, "noiseless", False):
+        return f"{field}; {response} is 1 where {z} > 0"
+    size = likelihood.setting if isinstance(likelihood.setting, str) else None
+    if logarithmic(results):
+        mean = f"{size} * exp({z})" if size else f"exp({z})"
+        return f"{field}; {response} ~ {likelihood.name}({mean})"
+    return f"{field}; {response} ~ {likelihood.name}, with log odds {z}"
+
+
+def logarithmic(results: Results) -> bool:
+    """Say whether the field is the logarithm of a rate."""
+    return getattr(results.spec.likelihood, "link", None) == "log"
+
+
+def binary(results: Results) -> bool:
+    """Say whether the response is a zero or a one."""
+    from spatial_zoo.likelihoods.bernoulli import Bernoulli
+
+    return isinstance(results.spec.likelihood, Bernoulli)
+
+
+def response_scale(results: Results) -> str:
+    """Name the mean of a count or binary response."""
+    response = results.spec.design.response
+    return f"the probability that {response} is 1" if binary(results) else f"the mean of {response}"
 
 
 def findings(results: Results) -> list[Finding]:
     """Return what a reader should know before using the numbers."""
     found = [_choice(results), _rival(results), *_dependence(results)]
+    found += [_field(results), _risks(results)]
     found += [_residuals(results), _sampling(results)]
     return [finding for finding in found if finding is not None]
 
@@ -68,16 +107,28 @@ def _rival(results: Results) -> Finding | None:
 def _dependence(results: Results) -> list[Finding]:
     model_type, table = results.spec.model_type, results.coefficients
     rows = table[table["kind"] == "parameter"].set_index("name")
-    subject = "the latent field" if results.spec.likelihood.latent else "the response"
+    latent = results.spec.likelihood.latent
+    subject = "the latent field" if latent else "the response"
+    errors = "the latent field's errors" if latent else "the errors"
     found = []
     for name, process, where in (
         (model_type.lag_parameter, model_type.lag, subject),
-        (model_type.error_parameter, model_type.error, "the errors"),
+        (model_type.error_parameter, model_type.error, errors),
     ):
         if name not in results.spec.free_processes:
             continue
         mean, sd, lower, upper = rows.loc[name, ["mean", "sd", "lower", "upper"]]
         shown = "{} is {}, 95% interval {} to {}".format(name, *numbers([mean, lower, upper], sd))
+        if issubclass(process, OnLaplacian):
+            # Its rho cannot be negative, so an interval above zero is no sign of dependence.
+            meaning = (
+                "It is the share of the variance in {} that is spatial"
+                if issubclass(process, Intrinsic)
+                else "At 0 {} are independent, and at 1 they are as smooth as in icar"
+            ).format(where)
+            vague = "; the data say little about it" * bool(upper - lower > _VAGUE)
+            found.append(Finding(f"{shown}. {meaning}{vague}."))
+            continue
         reversed_sign = process is Exponential
         if reversed_sign:
             shown += "; in a MESS model, positive dependence is negative rho"
@@ -89,13 +140,42 @@ def _dependence(results: Results) -> list[Finding]:
     return found
 
 
+def _field(results: Results) -> Finding | None:
+    """Explain a parameter that the reader will look for, and not find."""
+    if not results.spec.model_type.error.proper:
+        return Finding(
+            "This model takes it as given that neighbours resemble each other, so it has no rho. "
+            "sigma is the typical size of its spatial field."
+        )
+    if getattr(results.spec.likelihood, "noiseless", False):
+        return Finding(
+            "Only the sign of the latent field is seen, so sigma is fixed at 1 and the "
+            "coefficients are in its units. Read the impacts on the probability."
+        )
+    return None
+
+
+def _risks(results: Results) -> Finding | None:
+    if (risks := results.risks) is None:
+        return None
+    p, level = risks.table["exceedance"], risks.baseline
+    if risks.threshold != 1:
+        level = f"{risks.threshold:g} times {level}"
+    return Finding(
+        f"With a probability of at least {_DECISIVE}, the risk is above {level} in "
+        f"{(p >= _DECISIVE).sum():,} of {len(p):,} places, and below it in "
+        f"{(1 - p >= _DECISIVE).sum():,}."
+    )
+
+
 def _residuals(results: Results) -> Finding | None:
     moran, p = results.diagnostics["moran_i"], results.diagnostics["moran_p_value"]
     if p is None:
         return None
+    whose = "The latent field's" if results.spec.likelihood.latent else "The"
     figures = f"(Moran's I {moran:z.3f}, predictive p-value {probability(p)})"
     if _TAIL <= p <= 1 - _TAIL:
-        return Finding(f"The residuals show no spatial pattern beyond chance {figures}.")
+        return Finding(f"{whose} residuals show no spatial pattern beyond chance {figures}.")
     return Finding(
         f"Neighbours' residuals are {'more' if p < _TAIL else 'less'} alike than the model expects "
         f"{figures}. Try other weights or another model, or look for a missing covariate.",
@@ -109,9 +189,11 @@ def _sampling(results: Results) -> Finding:
     if posterior.attrs["method"] == "exact":
         return Finding(f"The {count} are exact and independent, so need no convergence checks.")
     if (method := posterior.attrs["method"]) != "nuts":
+        from spatial_zoo.inference.fast.field import MAX_ERROR
+
         check = (
             f"Expectation propagation gave {count}, and estimates its error at "
-            f"{checks['ep_error']:.2g} sd"
+            f"{checks['ep_error']:.2g} sd (the limit is {MAX_ERROR})"
             if method == "ep"
             else f"Importance sampling gave {count}, with a Pareto k of {checks['pareto_k']:.2f}"
         )
