@@ -38,13 +38,13 @@ def summary(results: Results, saved: bool) -> str:
     if (effects := results.response_effects) is not None and len(results.impacts):
         title = f"Impacts on {words.response_scale(results)}: mean [95% interval]"
         parts.append(_titled(title, impacts(impacts_table(effects), results.spills_over)))
-    if (risks := results.risks) is not None:
+    if (risks := results.risks) is not None and not words.binary(results):
         title = f"Highest risks, relative to {risks.baseline}: mean [95% interval]"
         parts.append(_titled(title, highest_risks(results, risks)))
     parts.append("\n".join(paragraph(finding.text) for finding in words.findings(results)))
     if results.risks is not None:
         where = "The folder has" if saved else "Add --out FOLDER for"
-        parts.append(paragraph(f"{where} every place's risk, in risks.csv, and report.html."))
+        parts.append(paragraph(f"{where} the report, and every place's risk in risks.csv."))
     if saved:
         code = textwrap.indent(printable(results.python), "    ")
         parts.append(f"To continue in Python, with the saved draws:\n\n{code}")

@@ -31,12 +31,14 @@ class Picture:
     source: str | None
 
 
-def _picture(title: str, text: str, draw: Callable, size: tuple[float, float]) -> Picture:
+def _picture(title: str, text: str, draw: Callable, size: tuple[float, float], titled: bool = True) -> Picture:
     figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
     try:
-        draw(ax=figure.add_subplot())
+        draw(ax=(ax := figure.add_subplot()))
     except SpatialZooError as error:
         return Picture(title, f"This could not be drawn. {error}", None)
+    if not titled:
+        ax.set_title("")
     figure.savefig(buffer, format="png", dpi=_DPI, bbox_inches="tight", metadata={"Software": None})
     encoded = base64.b64encode(buffer.getvalue()).decode()
     return Picture(title, text, f"data:image/png;base64,{encoded}")
@@ -66,8 +68,11 @@ def risk_maps(results: Results) -> list[Picture]:
     if words.binary(results):
         p = pd.Series(risks.table["fitted"].to_numpy(), results.spec.index, name="Probability")
         text = f"The posterior mean of {words.response_scale(results)}."
+        if getattr(results.spec.likelihood, "noiseless", False):
+            text += " It rests on the covariates, and not on the responses seen nearby."
         drawings.insert(0, ("Fitted probability", text, partial(plots.choropleth, p, results.data)))
-    return [_picture(*drawing, _MAP) for drawing in drawings]
+    # The captions say what the maps' own titles do, which are too long for so small a figure.
+    return [_picture(*drawing, _MAP, titled=False) for drawing in drawings]
 
 
 def maps(results: Results) -> list[Picture]:

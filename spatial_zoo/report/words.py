@@ -64,7 +64,7 @@ def binary(results: Results) -> bool:
 def response_scale(results: Results) -> str:
     """Name the mean of a count or binary response."""
     response = results.spec.design.response
-    return f"the probability that {response} is 1" if binary(results) else f"the mean of {response}"
+    return f"the probability that {response} is 1" if binary(results) else "the mean count"
 
 
 def findings(results: Results) -> list[Finding]:
@@ -152,6 +152,11 @@ def _field(results: Results) -> Finding | None:
             "Only the sign of the latent field is seen, so sigma is fixed at 1 and the "
             "coefficients are in its units. Read the impacts on the probability."
         )
+    if results.spec.likelihood.latent and not results.spec.model_type.main_process.spatial:
+        return Finding(
+            "This model has no spatial field. Each place has an independent effect on z, whose "
+            "typical size is sigma."
+        )
     return None
 
 
@@ -162,9 +167,9 @@ def _risks(results: Results) -> Finding | None:
     if risks.threshold != 1:
         level = f"{risks.threshold:g} times {level}"
     return Finding(
-        f"With a probability of at least {_DECISIVE}, the risk is above {level} in "
-        f"{(p >= _DECISIVE).sum():,} of {len(p):,} places, and below it in "
-        f"{(1 - p >= _DECISIVE).sum():,}."
+        f"In {(p >= _DECISIVE).sum():,} of {len(p):,} places the risk is above {level}, and in "
+        f"{(1 - p >= _DECISIVE).sum():,} it is below, each with a probability of {_DECISIVE} or "
+        "more."
     )
 
 
