@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from spatial_zoo.cli.calls import Call, Named
-from spatial_zoo.cli.defaults import default_types
+from spatial_zoo.cli.defaults import default_types, too_slow
 from spatial_zoo.cli.graphs import Graph
 from spatial_zoo.cli.options import Request, pair
 from spatial_zoo.cli.source import Source
@@ -132,6 +132,10 @@ def build_all(
         if one_design and model_type.durbin and not (request.durbin or request.durbin_terms):
             reason = f"--priors {request.priors} compares only models with the same columns."
             left_out.append((candidate, reason))
+            continue
+        slow = too_slow(model_type, candidate.likelihood, len(places.data))
+        if slow and not request.models:
+            left_out.append((candidate, slow))
             continue
         try:
             model = candidate.call(places, request).run()

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from spatial_zoo.processes import Exponential
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
 
 if TYPE_CHECKING:
@@ -18,6 +19,8 @@ DEFAULT_MODELS = {
     # These differ in what spills over: the outcome, the covariates or the errors.
     "binary": ("linear", "slx", "sar", "sdm", "sem", "sdem"),
 }
+# A latent MESS field needs dense algebra: seconds at this many places, and minutes at twice that.
+_QUICK_DENSE = 600
 
 
 def default_types(likelihood: "type[Likelihood]") -> list[ModelType]:
@@ -27,3 +30,13 @@ def default_types(likelihood: "type[Likelihood]") -> list[ModelType]:
     latent = "binary" if issubclass(likelihood, Bernoulli) else "count"
     kind = latent if likelihood.latent else "continuous"
     return [MODEL_TYPES[name] for name in DEFAULT_MODELS[kind]]
+
+
+def too_slow(model_type: ModelType, likelihood: "type[Likelihood]", places: int) -> str | None:
+    """Say why a default model would hold up a first run, if it would."""
+    if likelihood.latent and model_type.main_process is Exponential and places > _QUICK_DENSE:
+        return (
+            f"A MESS field has no sparse precision, so past {_QUICK_DENSE} places it is slow, and "
+            "is tried only if --model names it."
+        )
+    return None

@@ -21,6 +21,11 @@ BY_NUTS = "To fit it alone, use `spatial-zoo fit` with --method nuts."
 _REMEDIES = [
     (r"Pass sz\.weights\.symmetrize\(weights\)", "Write symmetric: first, as in symmetric:knn:7"),
     (r"sz\.weights\.symmetrize(\(weights\))?", "symmetric: before the weights"),
+    # The links are added before any row is dropped.
+    (
+        r"(New islands after .*sz\.weights\.connect\(weights, data\))",
+        r"\1 on the complete rows alone",
+    ),
     (r"(use|with) sz\.weights\.connect\(weights, data\)", r"\1 --connect"),
     (r"Use sz\.(bym2|leroux)\b", r"Use --model \1"),
     (r"^ModelError: (?=Over a latent field)", ""),

@@ -12,7 +12,7 @@ import spatial_zoo as sz
 from spatial_zoo.cli.candidates import Built, Candidate
 from spatial_zoo.cli.messages import BY_NUTS, Messages
 from spatial_zoo.cli.options import Method, Request
-from spatial_zoo.errors import AccuracyWarning, ComparisonError, ComparisonWarning, warn
+from spatial_zoo.errors import ComparisonError, ComparisonWarning, SpatialZooWarning, warn
 from spatial_zoo.progress import hidden, track
 
 if TYPE_CHECKING:
@@ -82,9 +82,9 @@ def fit_best(
             return (best, model), fit(model, request), ranking
         try:
             with warnings.catch_warnings():
-                warnings.filterwarnings("error", _GIVING_WAY, AccuracyWarning)
+                warnings.filterwarnings("error", _GIVING_WAY, SpatialZooWarning)
                 return (best, model), fit(model, replace(request, method=Method.fast)), ranking
-        except AccuracyWarning as check:
+        except SpatialZooWarning as check:
             reason = str(check).removeprefix(_GIVING_WAY).rpartition(". NUTS")[0]
             lead = f"it led the table at {ranking.table.loc[label, 'probability']:.3f}"
             ranking.fail(best, f"{lead}, but in drawing from it, {reason}")

@@ -31,7 +31,9 @@ class Picture:
     source: str | None
 
 
-def _picture(title: str, text: str, draw: Callable, size: tuple[float, float], titled: bool = True) -> Picture:
+def _picture(
+    title: str, text: str, draw: Callable, size: tuple[float, float], titled: bool = True
+) -> Picture:
     figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
     try:
         draw(ax=(ax := figure.add_subplot()))

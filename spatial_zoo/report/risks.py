@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatial_zoo.errors import DataError
 from spatial_zoo.limits import BATCH
 
 if TYPE_CHECKING:
@@ -37,10 +36,6 @@ class Risks:
         draws = Draws.of(model, idata)
         spec, threshold = draws.spec, threshold or 1.0
         rate = reference or means.overall_rate(draws)
-        if rate == 0:
-            raise DataError(
-                "Every count is zero, and so is the overall rate. Add --reference RATE."
-            )
         rates = means.fitted(model, idata, per_exposure=means.has_exposure(spec.likelihood))
         by_place = rates.to_numpy().reshape(draws.size, -1)
         # Quantiles copy what they sort, so they take a few places at a time.

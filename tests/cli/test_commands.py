@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import signal
@@ -13,6 +14,7 @@ from spatial_zoo.specification.model_types import MODEL_TYPES
 from tests.cli.helpers import gal_text, gwt_text, rook_neighbors
 
 TOWNS = "compare towns.csv --id code --coordinates east,north --formula y~a+b --format json"
+RELEASE = json.loads((Path(__file__).parents[1] / "releases/0.1.0.json").read_text("utf-8"))
 
 
 def pairs(entries):
@@ -24,8 +26,8 @@ def test_the_demo_ranks_the_zoo_and_prints_the_best_models_coefficients(cli):
     assert (result.status, "Warning" in result.err) == (0, False)
     lines = result.out.splitlines()
     first = lines.index("Posterior model probabilities") + 3
-    ranked = [line.split()[0] for line in lines[first : first + len(MODEL_TYPES)]]
-    assert sorted(ranked) == sorted(MODEL_TYPES)
+    ranked = [line.split()[0] for line in lines[first : lines.index("", first)]]
+    assert sorted(ranked) == sorted(RELEASE["evidence"])
     assert f"Best model: {ranked[0]} " in result.out
     assert any(line.startswith("log(LSTAT) ") for line in lines)
     assert "Comparing 14 models" in result.err
@@ -75,6 +77,15 @@ def test_listings_as_json(cli):
     assert [entry["name"] for entry in cli("models --format json").json] == list(MODEL_TYPES)
     expected = sz.datasets.available().reset_index().to_dict("records")
     assert cli("datasets --format json").json == expected
+
+
+def test_the_newer_fields_serve_a_gaussian_response_by_name(cli):
+    found = cli("compare columbus --model icar,bym2,leroux --format json").json
+    assert pairs(found["comparison"]) == {("bym2", "bundled"), ("leroux", "bundled")}
+    assert [(x["model"], "--model bym2" in x["reason"]) for x in found["left_out"]] == [
+        ("icar", True)
+    ]
+    assert (found["method"], found["risks"], found["response_impacts"]) == ("exact", None, None)
 
 
 def test_compare_agrees_with_the_library(cli):
@@ -240,6 +251,15 @@ def test_learned_weights(fit):
         ("fit columbus --model sar --likelihood binomial", "needs --trials,"),
         ("fit columbus --model sar --trials INC", "--trials belongs to"),
         ("fit columbus --model sar --exposure INC", "leave --exposure out"),
+        ("compare sids --formula SID74~1 --exposure BIR74", "Add --likelihood poisson, or"),
+        ("compare sids --formula SID74~1 --likelihood poisson,poison", "Did you mean 'poisson'"),
+        ("compare sids --formula SID74~1 --likelihood poisson,normal", "likelihoods of counts"),
+        ("fit sids --model icar --likelihood poisson,probit", "one --likelihood"),
+        ("fit columbus --model bym2 --likelihood student_t", "Use --model leroux"),
+        ("compare columbus --threshold 2", "leave --threshold out"),
+        ("compare sids --likelihood poisson --reference nan", "must be a positive number"),
+        ("compare columbus --weights learned --connect", "Leave --connect out"),
+        ("compare towns.csv --formula y~a --id code --weights towns.gal --connect", "X,Y"),
         ("fit columbus --model sar --censored INC,", "--censored bounds missing"),
         ("fit columbus --model sar --weights learned", "--weights learned works with mess"),
         ("fit columbus --model sar --target-accept 2", "between 0 and 1"),

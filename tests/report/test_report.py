@@ -76,6 +76,52 @@ def test_the_sign_of_rho_is_read_for_each_process(results):
     assert "Neighbours resemble each other" in said(fitted("mess"))
 
 
+def test_a_rho_that_cannot_be_negative_is_not_taken_as_proof_of_dependence():
+    bym2, leroux = said(fitted("bym2")), said(fitted("leroux"))
+    assert "share of the variance" in bym2 and "At 0 the errors are independent" in leroux
+    assert "Neighbours resemble" not in bym2 + leroux
+
+
+def latent(name, formula, risks=(), **options):
+    data, weights = sz.datasets.load("sids"), sz.datasets.weights("sids")
+    data["many"] = (data["SID74"] > 3).astype(int)
+    model = getattr(sz, name)(formula, data, weights, **options)
+    idata = sz.fit(model, 400, 1, "fast", random_seed=1)
+    return Results.of(model, idata, data, {"w": weights}, *risks, source="", weights="w", python="")
+
+
+def test_the_page_of_counts_maps_what_its_table_holds(monkeypatch):
+    results = latent("icar", "SID74 ~ 1", (0.003, 1.5), likelihood="poisson", exposure="BIR74")
+    drawn = []
+
+    def choropleth(values, *args, real=sz.plots.choropleth, **options):
+        drawn.append(values.to_numpy())
+        return real(values, *args, **options)
+
+    monkeypatch.setattr("spatial_zoo.plots.risk_maps.choropleth", choropleth)
+    page = Page(results)
+    assert list(page.pictures)[:4] == [
+        "Relative risk",
+        "Exceedance",
+        "The response",
+        "Observed rate",
+    ]
+    assert drawn[0] == pytest.approx(results.risks.table["relative_risk"].to_numpy())
+    assert drawn[1] == pytest.approx(results.risks.table["exceedance"].to_numpy())
+    for expected in ("has no rho", "SID74 ~ poisson(BIR74 * exp(z))", "1.5 times a rate of 0.003"):
+        assert expected in page.text
+
+
+def test_the_page_of_a_probit_speaks_of_probabilities():
+    results = latent("sar", "many ~ log(BIR74)", likelihood="probit")
+    page = Page(results)
+    assert {"Fitted probability", "Exceedance", "Impacts"} < set(page.pictures)
+    assert "sigma" not in results.coefficients["name"].tolist()
+    for expected in ("sigma is fixed at 1", "many is 1 where z > 0", "probability that many is 1"):
+        assert expected in page.text
+    assert "multiplied by" not in page.text
+
+
 def test_dependence_left_in_the_residuals_is_pointed_out(results):
     assert "no spatial pattern" in said(results)
     assert "more alike than the model expects" in said(fitted("linear", "CRIME ~ 1"))
@@ -115,7 +161,7 @@ def test_a_covariate_named_rho_is_kept_apart_from_the_parameter():
 
 
 def test_an_indirect_impact_that_is_zero_reads_as_zero():
-    assert tables.impacts(fitted("sem", durbin=["INC"])).rows[1][2] == "0"
+    assert tables.impacts(fitted("sem", durbin=["INC"]).impacts).rows[1][2] == "0"
 
 
 @pytest.mark.parametrize(
