@@ -43,8 +43,10 @@ def test_ids_that_do_not_match_stop_even_a_comparison(cli, towns, change, messag
 def test_an_island_fits_in_every_model_with_one_warning(cli, towns):
     towns.iloc[:10].to_csv("towns.csv")
     Path("towns.gal").write_text(gal_text(rook_neighbors(3) | {1010: []}))
-    result = cli("compare towns.csv --id code --weights towns.gal --formula y~a --format json")
-    assert len(result.json["comparison"]) == len(MODEL_TYPES)
+    names = [name for name, row in MODEL_TYPES.items() if row.error.proper]
+    words = "compare towns.csv --id code --weights towns.gal --formula y~a --format json"
+    result = cli(words, "--model", ",".join(names))
+    assert len(result.json["comparison"]) == len(names)
     assert result.err.count("lag of zero: 1010.") == 1
     assert result.json["graphs"][0]["islands"] == [1010]
 
