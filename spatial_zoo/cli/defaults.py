@@ -1,0 +1,42 @@
+"""The models that `compare` tries unasked, for each kind of response."""
+
+from typing import TYPE_CHECKING
+
+from spatial_zoo.processes import Exponential
+from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
+
+if TYPE_CHECKING:
+    from spatial_zoo.likelihoods import Likelihood
+
+#: A new model joins a row only by choice, since it would move every probability in the table.
+DEFAULT_MODELS = {
+    "continuous": (
+        *("linear", "slx", "mess", "mess_durbin", "mess_error", "sar", "sdm", "sem", "sdem"),
+        *("sac", "gnm", "hcar", "wcar", "acar"),
+    ),
+    # These share their columns, and differ only in the field that smooths the risks.
+    "count": ("linear", "icar", "bym2", "leroux", "wcar", "sem", "mess_error"),
+    # These differ in what spills over: the outcome, the covariates or the errors.
+    "binary": ("linear", "slx", "sar", "sdm", "sem", "sdem"),
+}
+# A latent MESS field needs dense algebra: seconds at this many places, and minutes at twice that.
+_QUICK_DENSE = 600
+
+
+def default_types(likelihood: "type[Likelihood]") -> list[ModelType]:
+    """Return the row for the kind of response that the likelihood describes."""
+    from spatial_zoo.likelihoods.bernoulli import Bernoulli
+
+    latent = "binary" if issubclass(likelihood, Bernoulli) else "count"
+    kind = latent if likelihood.latent else "continuous"
+    return [MODEL_TYPES[name] for name in DEFAULT_MODELS[kind]]
+
+
+def too_slow(model_type: ModelType, likelihood: "type[Likelihood]", places: int) -> str | None:
+    """Say why a default model would hold up a first run, if it would."""
+    if likelihood.latent and model_type.main_process is Exponential and places > _QUICK_DENSE:
+        return (
+            f"A MESS field has no sparse precision, so past {_QUICK_DENSE} places it is slow, and "
+            "is tried only if --model names it."
+        )
+    return None
