@@ -24,9 +24,10 @@ rho, the default priors and advice on use.
 Parameters
 ----------
 formula : str
-    Such as ``"log(price) ~ rooms + C(kind)"``. It is Python code: never take one from a stranger.
+    Such as ``"log(price) ~ rooms + C(kind)"``. ``(1|g)`` adds an intercept for each group, with
+    a learned sd. A formula is Python code: never take one from a stranger.
 data : DataFrame or GeoDataFrame
-    One row for each place, indexed by its id.
+    One row for each place, indexed by its id; or, with `area`, a long table in any order.
 weights : libpysal Graph or W, DataFrame, dict, SciPy or NumPy matrix, or LearnedKNN
     A matrix is matched to the rows by position, and the others to ``data.index`` by id.
 priors : str or dict, default "default"
@@ -63,6 +64,15 @@ exposure : str or array_like, optional
     Multiplies the mean of "poisson", "negative_binomial" and their zero-inflated forms.
 trials : str or array_like, optional
     The numbers of trials of "binomial".
+area : str, optional
+    The column that gives each row's place, matched to the weights by id. Without `time`, the rows
+    of a place share its field, and a Normal response gains ``sigma_row``.
+time : str, optional
+    The column that gives each row's period in a panel. The processes act within each period.
+fixed_effects : {{"area", "time", "both"}}, optional
+    Remove these effects from a panel's Normal response, by contrasts. They absorb the intercept.
+dynamic : bool, default False
+    Add a panel's response in the period before, ``lag_y``, and its spatial lag, ``W_lag_y``.
 {error_weights}
 Returns
 -------

@@ -160,10 +160,10 @@ def _joint(batch: Group, on: Determinants) -> np.ndarray:
     else:
         y = batch.field()
         squares = batch.mix(lambda s: s.error.quadratic(rho_error, batch.errors(s, y)))
-        total = -(squares + len(y) * LOG_2PI) / 2
+        total = -(squares + batch.spec.equation.size * LOG_2PI) / 2
     equation = batch.equations[0]
-    total += equation.lag.log_det(rho, on) + equation.error.log_det(rho_error, on)
-    return total - len(batch.spec.y) * np.log(batch.values["sigma"])
+    total += equation.log_jacobian(rho, rho_error, on)
+    return total - equation.size * np.log(batch.values["sigma"])
 
 
 def log_likelihoods(draws: Draws, on: Determinants) -> np.ndarray:

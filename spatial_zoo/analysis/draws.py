@@ -59,6 +59,8 @@ class Group:
         """The field where the data do not give it, draws by those places."""
         if not self.spec.unknown.any():
             return np.empty((len(self.positions), 0))
+        if self.spec.likelihood.latent:
+            return self.spec.latent(self.values)
         likelihood = self.spec.likelihood.at(self.spec.missing)
         values = self.values[likelihood.unknown]
         return values - likelihood.shift if np.ndim(likelihood.shift) else values
@@ -99,10 +101,17 @@ class Group:
         y[self.spec.unknown] = self.unknown.T
         return y
 
+    def mean(self, equation: Equation) -> np.ndarray:
+        """Return Z beta with the intercepts of any groups, rows by draws."""
+        total = equation.Z @ self.values["beta"].T
+        if self.spec.design.groupings:
+            total += self.spec.memberships @ self.spec.effects(self.values).T
+        return total
+
     def errors(self, equation: Equation, field: np.ndarray) -> np.ndarray:
         """Return (L y - Z beta) / sigma at one structure, places by draws."""
         filtered = equation.lag.apply(self.rhos[0], field)
-        return (filtered - equation.Z @ self.values["beta"].T) / self.values["sigma"]
+        return (filtered - self.mean(equation)) / self.values["sigma"]
 
     def innovations(self) -> np.ndarray:
         """Return e = M (L y - Z beta) / sigma, places by draws."""
@@ -122,7 +131,7 @@ class Draws:
         """Accept draws from `fit` or `pm.sample`, or a result of `fit_ml` as a single draw."""
         spec = spec_of(model, unchanged_for)
         if isinstance(idata, MLResult):
-            posterior = _single_draw(spec, idata.params)
+            posterior = _single_draw(spec, idata.params, idata._effects)
             posterior.attrs = {"specification": idata.specification}
         elif isinstance(idata, xr.DataTree) and "posterior" in idata.children:
             posterior = idata["posterior"].to_dataset()
@@ -189,14 +198,21 @@ class Draws:
         return xr.DataArray(shaped, sample | coords, (*sample, *coords), name)
 
 
-def _single_draw(spec: Specification, params: pd.Series) -> xr.Dataset:
+def _single_draw(
+    spec: Specification, params: pd.Series, effects: Mapping[str, pd.Series]
+) -> xr.Dataset:
     scalars = [name for name in spec.priors.scalars if name in params.index]
     names = [name for name in params.index if name not in scalars]
     variables: dict[str, tuple] = {name: (("chain", "draw"), [[params[name]]]) for name in scalars}
     if "neighbors" in variables:
         variables["neighbors"] = ("chain", "draw"), [[int(params["neighbors"])]]
     variables["beta"] = ("chain", "draw", "coef"), params[names].to_numpy()[None, None]
-    return xr.Dataset(variables, {"chain": [0], "draw": [0], "coef": names})
+    coords: dict[str, object] = {"chain": [0], "draw": [0], "coef": names}
+    for name, values in effects.items():
+        dim = str(values.index.name)
+        variables[name] = ("chain", "draw", dim), values.to_numpy()[None, None]
+        coords[dim] = values.index.to_numpy()
+    return xr.Dataset(variables, coords)
 
 
 def _foreign(reason: str) -> ModelError:
@@ -230,12 +246,14 @@ def _check_response(spec: Specification, idata: xr.DataTree) -> None:
 def _aligned(spec: Specification, posterior: xr.Dataset, own: Iterable[str]) -> xr.Dataset:
     """Check that the variables are there, and put coefficients and places in the model's order."""
     needed = ["beta", *spec.priors.scalars]
+    needed += [grouping.name for grouping in spec.design.groupings]
     needed += [spec.likelihood.unknown] * bool(spec.unknown.any())
     if absent := [name for name in needed if name not in posterior]:
         raise _foreign(f"they lack {listing(absent)}")
     if varying := [name for name in spec.fixed if name in posterior and name not in own]:
         raise _foreign(f"they have {listing(varying)}, which this model fixes")
     others = {"rho", "rho_error", "nu", "decay", "neighbors", "field", "width"} - {*needed, *own}
+    others |= {name for name in map(str, posterior) if name.startswith("1|")} - {*needed, *own}
     if extra := sorted(others & set(posterior)):
         raise _foreign(f"they have {listing(extra)}, which this model has not")
     if not {"chain", "draw"} <= set(posterior["beta"].dims):

@@ -10,15 +10,18 @@ from spatial_zoo.aliases import Parameters, Tensor
 from spatial_zoo.builder.coefficients import add_coefficients
 from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate, given_field
-from spatial_zoo.builder.labels import as_coords
+from spatial_zoo.builder.groups import Working, add_group, pooled_estimate
+from spatial_zoo.builder.labels import as_coords, dims_of
 from spatial_zoo.builder.laplacian import StandardiseOnLaplacian
-from spatial_zoo.builder.latent import Approximation, Standardise
+from spatial_zoo.builder.latent import Approximation, ByPlace, Guesses, Standardise
 from spatial_zoo.builder.snapshot import attach
 from spatial_zoo.errors import ModelError, listing
 from spatial_zoo.likelihoods import Latent
+from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.ops.distributions import Between, data
 from spatial_zoo.ops.internals import asked_by_smc
 from spatial_zoo.ops.settings import graph_work
+from spatial_zoo.ops.symbolic import SYMBOLIC
 from spatial_zoo.processes.laplacian import OnLaplacian
 from spatial_zoo.specification.spec import Specification
 
@@ -45,20 +48,39 @@ def build(spec: Specification) -> pm.Model:
 
 
 def _with_mean(
-    symbolic: SymbolicEquation, p: Parameters, estimate: BetaEstimate
+    symbolic: SymbolicEquation,
+    p: Parameters,
+    estimate: BetaEstimate,
+    working: Working | None = None,
 ) -> dict[str, Tensor]:
+    """Add beta and any groups' intercepts, and return the parameters with their `mean`."""
     Z = symbolic.design(p)
     beta = add_coefficients(symbolic, p, Z, estimate)
-    return {"mean": (data(Z) if isinstance(Z, np.ndarray) else Z) @ beta} | dict(p)
+    mean = (data(Z) if isinstance(Z, np.ndarray) else Z) @ beta
+    if working is not None:
+        for grouping in sorted(symbolic.spec.design.groupings, key=lambda g: len(g.levels)):
+            mean = add_group(grouping, p[grouping.scale], mean, working)
+    return {"mean": mean} | dict(p)
+
+
+def _mean_near(symbolic: SymbolicEquation, p: Parameters, y: np.ndarray) -> dict[str, Tensor]:
+    """Return `_with_mean` for a field that is known to be, or to be near, y."""
+    spec = symbolic.spec
+    if not spec.design.groupings:
+        return _with_mean(symbolic, p, given_field(symbolic, p, y))
+    error, y = spec.equation.error, spec.equation.error.confined(y)
+    target = symbolic.processes(p)[0].apply(symbolic.rhos(p)[1], data(y), SYMBOLIC)
+    working = Working(target, (error.typical_scale / p["sigma"]) ** 2)
+    return _with_mean(symbolic, p, pooled_estimate(spec, y, None, target), working)
 
 
 def _add_direct(model: pm.Model, symbolic: SymbolicEquation, p: Parameters) -> None:
     """Add a response that follows the processes itself."""
     spec = symbolic.spec
-    y = spec.design.y
+    y, dims = spec.design.y, dims_of(spec)
     if not spec.missing.any():
-        variable = symbolic.variable(_with_mean(symbolic, p, given_field(symbolic, p, spec.y)), y)
-        model.register_rv(variable, "y", observed=data(y), dims=("area",))
+        variable = symbolic.variable(_mean_near(symbolic, p, spec.y), y)
+        model.register_rv(variable, "y", observed=data(y), dims=(dims["y"],))
         return
 
     seen, absent = np.flatnonzero(~spec.missing), np.flatnonzero(spec.missing)
@@ -66,9 +88,9 @@ def _add_direct(model: pm.Model, symbolic: SymbolicEquation, p: Parameters) -> N
     margin = np.minimum(np.nanstd(spec.y) / 4, (upper - lower) / 2)
     guess = y.copy()
     guess[absent] = np.clip(
-        np.nanmean(spec.y) + spec.likelihood.at(absent).shift, lower + margin, upper - margin
+        spec.filled[absent] + spec.likelihood.at(absent).shift, lower + margin, upper - margin
     )
-    p = _with_mean(symbolic, p, given_field(symbolic, p, guess - spec.likelihood.shift))
+    p = _mean_near(symbolic, p, guess - spec.likelihood.shift)
 
     # The joint density does not split over places, so y carries all of it. Each of the two
     # variables draws from its own marginal distribution.
@@ -88,26 +110,60 @@ def _add_direct(model: pm.Model, symbolic: SymbolicEquation, p: Parameters) -> N
     missing = model.register_rv(
         symbolic.variable(p, guess[absent], absent, within),
         "y_missing",
-        dims=("area_missing",),
+        dims=(dims["y_missing"],),
         default_transform=Between(lower, upper, guess[absent], np.nanstd(spec.y) / 4),
     )
     variable = symbolic.variable(p | {"missing": missing}, guess[seen], seen, joint)
-    model.register_rv(variable, "y", observed=data(y[seen]), dims=("area_observed",))
+    model.register_rv(variable, "y", observed=data(y[seen]), dims=(dims["y"],))
 
 
-def _coordinates(
-    symbolic: SymbolicEquation, rough: Approximation, keys: list[str]
-) -> tuple[np.ndarray, Transform]:
-    """Return where a latent field's chain starts, and the transform that it is sampled under."""
-    spec = symbolic.spec
-    if rough.likelihood.noiseless:
+def _standardising(symbolic: SymbolicEquation, guesses: Guesses, p: Parameters) -> Transform:
+    if isinstance(error := symbolic.spec.equation.error, OnLaplacian):
+        return StandardiseOnLaplacian(symbolic, error, guesses, list(p))
+    return Standardise(symbolic, guesses, list(p))
+
+
+def _latent_mean(
+    symbolic: SymbolicEquation, rough: Approximation, p: Parameters
+) -> dict[str, Tensor]:
+    """Return `_with_mean` under a latent likelihood."""
+    spec, nest = symbolic.spec, symbolic.spec.spatial.nest
+    if nest is None and not spec.design.groupings:
+        return _with_mean(symbolic, p, rough.estimate(symbolic, p))
+    # Rows that share a field are worth no more than one row against it.
+    sharing = 1.0 if nest is None else nest.counts[nest.codes]
+    of_field = data(sharing / spec.equation.error.typical_scale**2) * p["sigma"] ** 2
+    working = Working(rough.lagged(symbolic, p), 1 / (of_field + 1 / rough.precision_at(p)))
+    variances = 1 / rough.precision + (nest is None) * rough.variance / 2
+    known = None if isinstance(rough.likelihood, NormalRows) else variances
+    return _with_mean(
+        symbolic, p, pooled_estimate(spec, rough.start, known, working.target), working
+    )
+
+
+def _add_field(
+    model: pm.Model, symbolic: SymbolicEquation, rough: Approximation, p: Parameters
+) -> Tensor:
+    """Add the field, and return what the likelihood is given in each row."""
+    spec, nest, start, mean = symbolic.spec, symbolic.spec.spatial.nest, rough.start, p["mean"]
+    transform: Transform
+    if nest is not None:
+        rows = Working(rough.guess_at(p), rough.precision_at(p))
+        precision, total = rows.by_level(nest.codes, symbolic.n, mean)
+        precision += 1e-6 * precision.mean() * (nest.counts == 0)
+        start = np.zeros(symbolic.n)
+        p = dict(p) | {"mean": data(start), "guess": total / precision, "precision": precision}
+        transform = _standardising(symbolic, ByPlace(), p)
+    elif rough.likelihood.noiseless:
         lower, upper = rough.likelihood.field_bounds(spec.y)
         unit = 1 / spec.equation.error.typical_scale
-        start = np.clip(rough.start, lower + unit / 4, upper - unit / 4)
-        return start, Between(lower, upper, start, unit)
-    if isinstance(error := spec.equation.error, OnLaplacian):
-        return rough.start, StandardiseOnLaplacian(symbolic, error, rough, keys)
-    return rough.start, Standardise(symbolic, rough, keys)
+        start = np.clip(start, lower + unit / 4, upper - unit / 4)
+        transform = Between(lower, upper, start, unit)
+    else:
+        transform = _standardising(symbolic, rough, p)
+    variable, dims = symbolic.variable(p, start), (dims_of(spec)["field"],)
+    field = model.register_rv(variable, "field", dims=dims, default_transform=transform)
+    return field if nest is None else mean + field[data(nest.codes)]
 
 
 def _add_latent(
@@ -117,17 +173,13 @@ def _add_latent(
     spec = symbolic.spec
     seen = np.flatnonzero(~spec.missing)
     rough = Approximation.of(spec, likelihood)
-    p = _with_mean(symbolic, p, rough.estimate(symbolic, p))
-    start, transform = _coordinates(symbolic, rough, list(p))
-    variable = symbolic.variable(p, start)
-    latent = model.register_rv(variable, "field", dims=("area",), default_transform=transform)
+    latent = _add_field(model, symbolic, rough, _latent_mean(symbolic, rough, p))
     where_seen = latent[data(seen)] if spec.missing.any() else latent
     response = likelihood.at(seen).distribution(where_seen, p)
     observed = spec.y[seen].astype(response.dtype)
     if not np.allclose(observed, spec.y[seen]):
         raise ModelError("The likelihood is discrete, but the response is not whole numbers.")
-    dims = ("area_observed" if spec.missing.any() else "area",)
-    model.register_rv(response, "y", observed=data(observed), dims=dims)
+    model.register_rv(response, "y", observed=data(observed), dims=(dims_of(spec)["y"],))
 
     bounded = np.isfinite(spec.bounds).any(axis=0)
     if bounded.any():

@@ -15,6 +15,7 @@ from spatial_zoo.ops.distributions import Noise, data, define
 from spatial_zoo.ops.internals import asked_pointwise
 from spatial_zoo.ops.symbolic import SYMBOLIC, DecayingNeighbors
 from spatial_zoo.processes import Process
+from spatial_zoo.processes.laplacian import ICAR
 from spatial_zoo.specification.spec import Specification
 
 _ROUNDING = 1e-9
@@ -25,7 +26,7 @@ class SymbolicEquation:
 
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
-        self.n = len(spec.y)
+        self.n = spec.equation.W.n
 
     def _graph(self, p: Parameters) -> Any:
         if (learned := self.spec.spatial.learned) is None:
@@ -73,7 +74,12 @@ class SymbolicEquation:
         rho, rho_error = self.spec.rhos(p)
         innovations = partial(self.spec.likelihood.symbolic_innovations, self.n, p, noise)
         u = p["sigma"] * error.noise(rho_error, innovations, SYMBOLIC)
-        return lag.solve(rho, p["mean"] + u, SYMBOLIC) + data(self.spec.likelihood.shift)
+        field = lag.solve(rho, p["mean"] + u, SYMBOLIC)
+        if (contrasts := self.spec.spatial.contrasts) is not None:
+            # Only the contrasts are random. The means by place and period stay as observed.
+            y = contrasts.filled(self.spec.y)
+            field = contrasts.within(field, SYMBOLIC) + data(y - contrasts.within(y))
+        return field + data(self.spec.likelihood.shift)
 
     def log_density(self, value: Tensor, p: Parameters) -> Tensor:
         """Return log|L| + log|M| - n log sigma + log p(e), for e = M (L y - Z beta) / sigma."""
@@ -89,11 +95,13 @@ class SymbolicEquation:
             )
         u = (lag.apply(rho, value, SYMBOLIC) - p["mean"]) / p["sigma"]
         total = self.spec.likelihood.symbolic_density(error, rho_error, u, p)
-        total += lag.log_det(rho, SYMBOLIC) + error.log_det(rho_error, SYMBOLIC)
-        total -= self.n * pt.log(p["sigma"])
-        if not error.proper:
+        total += replace(self.spec.equation, lag=lag, error=error).log_jacobian(
+            rho, rho_error, SYMBOLIC
+        )
+        rank = self.spec.equation.size
+        total += (self.n - rank) * LOG_2PI / 2 - rank * pt.log(p["sigma"])
+        if isinstance(error, ICAR):
             # The density is that on a subspace, and nothing lies off it but by rounding.
-            total += (self.n - error.rank) * (pt.log(p["sigma"]) + LOG_2PI / 2)
             scaled = SYMBOLIC.scale(error.scale, value - p["mean"]) / error.typical_scale
             off = pt.abs(scaled - error.confined(scaled, SYMBOLIC)).max()
             valid &= off < _ROUNDING * (pt.abs(value).max() + p["sigma"])

@@ -57,6 +57,7 @@ def given_field(symbolic: SymbolicEquation, p: Parameters, values: np.ndarray) -
     U, R = equation.orthogonal
     lag, error = symbolic.processes(p)
     _, rho, rho_error = symbolic.rhos(p)
+    values = equation.error.confined(values)
     noise = np.sqrt(np.mean(NUMERIC.scale(error.scale, equation.residuals(values)) ** 2))
     noise = max(noise, 1e-9 * np.abs(values).max()) or 1.0
     target = data(equation.least_squares(values))
@@ -100,8 +101,8 @@ def _pilot(equation: Equation, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
     else:
         rho = np.linspace(-4, 4, 41) / error.W.radius
     lower = cholesky(gram(rho))
-    noise = lower[:, -1, -1] / np.sqrt(len(y))
-    best = np.argmax(error.log_det(rho) - len(y) * np.log(noise))
+    noise = lower[:, -1, -1] / np.sqrt(equation.size)
+    best = np.argmax(error.log_det(rho) - equation.size * np.log(noise))
     root = lower[best, : len(R), : len(R)].T
     weights = error.precision(rho[best], U) @ np.linalg.inv(root)
     return root @ R / noise[best], weights / noise[best], root[0, 0] ** 2

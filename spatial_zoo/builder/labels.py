@@ -1,4 +1,4 @@
-"""The places' ids as a model's coordinates, which samplers take only in a few types."""
+"""Ids as a model's coordinates, which samplers take only in a few types."""
 
 import pandas as pd
 import xarray as xr
@@ -9,12 +9,25 @@ _PLAIN = ("integer", "floating", "string", "boolean", "datetime64", "timedelta64
 
 
 def places(spec: Specification) -> dict[str, pd.Index]:
-    """Return the ids along each dim that runs over places."""
-    index = spec.index.to_flat_index()
-    if not spec.missing.any():
-        return {"area": index}
-    absent = spec.missing
-    return {"area": index, "area_observed": index[~absent], "area_missing": index[absent]}
+    """Return the ids along each dim that runs over rows, places or groups."""
+    index, absent = spec.index.to_flat_index(), spec.missing
+    ids = {spec.dim: index}
+    if absent.any():
+        ids |= {f"{spec.dim}_observed": index[~absent], f"{spec.dim}_missing": index[absent]}
+    if spec.spatial.nest is not None:
+        ids["area"] = spec.areas
+    return ids | {grouping.dim: grouping.levels for grouping in spec.design.groupings}
+
+
+def dims_of(spec: Specification) -> dict[str, str]:
+    """Return the dim of each variable that may have one."""
+    return {
+        "beta": "coef",
+        "width": "block",
+        "field": spec.dim if spec.spatial.nest is None else "area",
+        "y": f"{spec.dim}_observed" if spec.missing.any() else spec.dim,
+        "y_missing": f"{spec.dim}_missing",
+    } | {grouping.name: grouping.dim for grouping in spec.design.groupings}
 
 
 def _plain(index: pd.Index) -> bool:
@@ -23,17 +36,16 @@ def _plain(index: pd.Index) -> bool:
 
 
 def as_coords(spec: Specification) -> dict[str, list]:
-    """Return the model's coordinates over places: the ids, or their text if they are unusual."""
-    plain = _plain(spec.index)
+    """Return the model's coordinates: the ids, or their text if they are unusual."""
     return {
-        dim: ids.tolist() if plain else list(map(str, ids)) for dim, ids in places(spec).items()
+        dim: ids.tolist() if _plain(ids) else list(map(str, ids))
+        for dim, ids in places(spec).items()
     }
 
 
 def restore_ids(spec: Specification, idata: xr.DataTree) -> None:
     """Put the ids back where a sampler's result has their text."""
-    if _plain(spec.index):
-        return
+    unusual = {dim: ids.to_numpy() for dim, ids in places(spec).items() if not _plain(ids)}
     for group in idata.subtree:
-        own = {dim: ids.to_numpy() for dim, ids in places(spec).items() if dim in group.dims}
-        group.dataset = group.to_dataset().assign_coords(own)
+        if own := {dim: ids for dim, ids in unusual.items() if dim in group.dims}:
+            group.dataset = group.to_dataset().assign_coords(own)

@@ -16,7 +16,7 @@ from pymc.logprob.transforms import Transform
 
 from spatial_zoo.aliases import Tensor
 from spatial_zoo.builder.equation import SymbolicEquation
-from spatial_zoo.builder.latent import ROUGH, Approximation
+from spatial_zoo.builder.latent import ROUGH, Guesses
 from spatial_zoo.linalg.parts import Parts
 from spatial_zoo.ops.distributions import data
 from spatial_zoo.ops.symbolic import SYMBOLIC, Symbolic
@@ -100,7 +100,7 @@ class StandardiseOnLaplacian(Transform):
         self,
         symbolic: SymbolicEquation,
         process: OnLaplacian,
-        approximation: Approximation,
+        approximation: Guesses,
         keys: Sequence[str],
     ) -> None:
         self.symbolic, self.process, self.approximation = symbolic, process, approximation
@@ -120,7 +120,7 @@ class StandardiseOnLaplacian(Transform):
         )
         root = _Root(process, prior, (k / (q + k)).sum() / (1 / (q + k)).sum())
         diagonal = pt.sqrt((q + k) / (q + root.k))
-        gap = (data(self.approximation.guess) - p["mean"]) / unit
+        gap = (self.approximation.guess_at(p) - p["mean"]) / unit
         return p["mean"], unit, root, diagonal, root.power(k * gap, -1, _ROUGH) / diagonal**2
 
     @override

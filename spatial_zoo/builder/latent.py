@@ -8,7 +8,7 @@ root precision that would follow. The approximation affects speed alone.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, override
+from typing import NamedTuple, Protocol, override
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,6 +18,7 @@ from spatial_zoo.aliases import Parameters, Tensor
 from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate
 from spatial_zoo.likelihoods import Latent
+from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.ops.distributions import data
 from spatial_zoo.ops.symbolic import SYMBOLIC, Symbolic
 from spatial_zoo.processes import Process
@@ -54,6 +55,12 @@ class Approximation:
         """Take Newton steps for independent random effects."""
         Z = spec.equation.Z
         seen = np.flatnonzero(~spec.missing)
+        if isinstance(likelihood, NormalRows):
+            y = np.where(spec.missing, np.nanmean(spec.y), spec.y) - likelihood.offset
+            precision = (
+                likelihood.weights * ~spec.missing + _LEAST_PRECISION * likelihood.weights.min()
+            )
+            return cls(y, y, precision, spec.equation.residuals(y).var() / 2, likelihood)
         log_density, guessed = likelihood.at(seen).rough_density(spec.y[seen])
         field = np.full(len(Z), spec.priors.beta.scales.centre)
         variance = 1.0
@@ -89,21 +96,51 @@ class Approximation:
         """Return the precision, at the likelihood's own parameters."""
         return self.likelihood.precision(data(self.precision), p)
 
+    def guess_at(self, p: Parameters) -> Tensor:
+        """Return the guess."""
+        return data(self.guess)
+
+    def lagged(self, symbolic: SymbolicEquation, p: Parameters) -> Tensor:
+        """Return about what L makes of the field."""
+        lag, rho = symbolic.processes(p)[0], symbolic.rhos(p)[1]
+        return lag.apply(rho, data(self.start), SYMBOLIC) + data(self.guess - self.start)
+
     def estimate(self, symbolic: SymbolicEquation, p: Parameters) -> BetaEstimate:
         """Return what the data say of beta, with the field integrated out."""
         lag, error = symbolic.processes(p)
         _, rho, rho_error = symbolic.rhos(p)
         weight = np.sqrt(1 / (self.variance + 1 / self.precision))
         U, R = np.linalg.qr(symbolic.spec.equation.Z * weight[:, None])
-        lagged = lag.apply(rho, data(self.start), SYMBOLIC) + data(self.guess - self.start)
         own = p["sigma"] ** 2 * error.level_variance(rho_error, SYMBOLIC)
         noise = lag.level(rho, SYMBOLIC) ** 2 / self.precision_at(p).mean()
         level = (self.variance + 1 / self.precision.mean()) / (own + noise)
-        return BetaEstimate(R, lagged @ data(U * weight[:, None]), level)
+        return BetaEstimate(R, self.lagged(symbolic, p) @ data(U * weight[:, None]), level)
+
+
+class Guesses(Protocol):
+    """What the likelihood says roughly of each value of a field, given that variable's inputs."""
+
+    def guess_at(self, p: Parameters) -> Tensor:
+        """Return the guess."""
+
+    def precision_at(self, p: Parameters) -> Tensor:
+        """Return its precision."""
+
+
+class ByPlace:
+    """The `Guesses` of a field that rows share. They depend on beta, so they are inputs."""
+
+    def guess_at(self, p: Parameters) -> Tensor:
+        """Return the guess."""
+        return p["guess"]
+
+    def precision_at(self, p: Parameters) -> Tensor:
+        """Return its precision."""
+        return p["precision"]
 
 
 class _Parts(NamedTuple):
-    """The two processes, their smaller rhos, B's diagonal, B'^-1 pull, and a rough tolerance."""
+    """The processes, their smaller rhos, B's diagonal, B'^-1 pull, a tolerance and the guess."""
 
     lag: Process
     error: Process
@@ -112,6 +149,7 @@ class _Parts(NamedTuple):
     diagonal: Tensor
     pull: Tensor
     tolerance: Tensor
+    guess: Tensor
 
 
 class Standardise(Transform):
@@ -126,7 +164,7 @@ class Standardise(Transform):
     ndim_supp = 1
 
     def __init__(
-        self, symbolic: SymbolicEquation, approximation: Approximation, keys: Sequence[str]
+        self, symbolic: SymbolicEquation, approximation: Guesses, keys: Sequence[str]
     ) -> None:
         self.symbolic = symbolic
         self.approximation = approximation
@@ -142,27 +180,28 @@ class Standardise(Transform):
         # This matches the posterior precision to first order in rho.
         share = (1 / (1 + ratio)).mean()
         weak, weak_error = rho * share, rho_error * share
-        gap = p["mean"] - lag.apply(rho, data(self.approximation.guess), SYMBOLIC)
+        guess = self.approximation.guess_at(p)
+        gap = p["mean"] - lag.apply(rho, guess, SYMBOLIC)
         pull = lag.apply_transposed(rho, error.precision(rho_error, gap, SYMBOLIC), SYMBOLIC)
         unit = diagonal * p["sigma"] ** 2
         # As sigma nears zero the shift spans ever more standard deviations, and so do its errors.
         tolerance = ROUGH / pt.sqrt(1 + ((pull / unit) ** 2).mean())
         rough = Symbolic(tolerance, tolerance)
         pull = error.solve_transposed(weak_error, lag.solve_transposed(weak, pull, rough), rough)
-        return _Parts(lag, error, weak, weak_error, diagonal, pull / unit, tolerance)
+        return _Parts(lag, error, weak, weak_error, diagonal, pull / unit, tolerance, guess)
 
     @override
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        lag, error, weak, weak_error, diagonal, pull, _ = self._parts(inputs)
-        filtered = lag.apply(weak, value - data(self.approximation.guess), SYMBOLIC)
+        lag, error, weak, weak_error, diagonal, pull, _, guess = self._parts(inputs)
+        filtered = lag.apply(weak, value - guess, SYMBOLIC)
         return diagonal * error.apply(weak_error, filtered, SYMBOLIC) - pull
 
     @override
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        lag, error, weak, weak_error, diagonal, pull, tolerance = self._parts(inputs)
+        lag, error, weak, weak_error, diagonal, pull, tolerance, guess = self._parts(inputs)
         exact = Symbolic(gradient_tolerance=tolerance)
         u = error.solve(weak_error, (value + pull) / diagonal, exact)
-        return data(self.approximation.guess) + lag.solve(weak, u, exact)
+        return guess + lag.solve(weak, u, exact)
 
     @override
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:

@@ -102,7 +102,7 @@ class _Reader(Cursor):
         if token.kind == "text":
             remedy = f"Quote a column's name with backticks: `{token.text[1:-1]}`."
         elif token.text in ("|", "||"):
-            remedy = "There are no random effects; for an effect of each group, add factor(g)."
+            remedy = "For an intercept of each group, add (1|g), with its brackets."
         return FormulaError(
             f"{token.text} cannot stand between terms in {self.formula!r}. {remedy}"
         )

@@ -1,7 +1,7 @@
 """Build the response and the design matrix."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from spatial_zoo.design.columns import check_frame
 from spatial_zoo.design.encoding import Encoding, encode, learn_encoding
 from spatial_zoo.design.formula import ParsedFormula, parse_formula
+from spatial_zoo.design.groups import Grouping
 from spatial_zoo.design.rows import drop_bad_rows, on_new_rows, refuse_bad_rows
 from spatial_zoo.design.tokens import canonical, outermost, tokenize
 from spatial_zoo.design.variables import Recipe, Role, Variable, compute
@@ -41,11 +42,26 @@ class Design:
     trials: NDArray[np.float64] | None = field(repr=False)
     _recipes: tuple[Recipe, ...] = field(repr=False)
     _encoding: Encoding = field(repr=False)
+    #: The terms (1|...), which have no columns in `X`.
+    groupings: tuple[Grouping, ...] = field(default=(), repr=False)
+    #: Whether the formula's intercept has been left to a panel's fixed effects.
+    absorbed: bool = False
+
+    def without_intercept(self) -> "Design":
+        """Return the design without that column, and with the others coded as beside it."""
+        if not self.intercept:
+            return self
+        return replace(self, X=self.X[:, 1:], names=self.names[1:], intercept=False, absorbed=True)
 
     @property
     def terms(self) -> dict[str, Sequence[int]]:
         """The columns of `X` that each term but the intercept stands for."""
-        return {":".join(term): found for term, found in self._encoding.terms.items() if term}
+        return {":".join(term): own for term, own in self._columns.items()}
+
+    @property
+    def _columns(self) -> dict[tuple[str, ...], Sequence[int]]:
+        terms = self._encoding.terms.items()
+        return {term: tuple(j - self.absorbed for j in own) for term, own in terms if term}
 
     @property
     def tied_to_offset(self) -> list[str]:
@@ -53,7 +69,7 @@ class Design:
         read = {c for r in self._recipes if r.role == "offset" for c in r.expression.columns}
         expressions = (r.expression for r in self._recipes if r.role == "term")
         tied = {e.label for e in expressions if read.intersection(e.columns)}
-        terms = self._encoding.terms.items()
+        terms = self._columns.items()
         return [self.names[j] for term, own in terms if tied.intersection(term) for j in own]
 
     def columns_of(self, terms: Sequence[str]) -> list[int]:
@@ -73,7 +89,8 @@ class Design:
 
     def transform(self, new_data: pd.DataFrame) -> NDArray[np.float64]:
         """Return `X` for new rows, with the centres, bases and levels learned from the old."""
-        return encode(self._encoding, self._at("term", new_data), new_data.index)
+        X = encode(self._encoding, self._at("term", new_data), new_data.index)
+        return X[:, 1:] if self.absorbed else X
 
     def offset_at(self, new_data: pd.DataFrame) -> NDArray[np.float64] | None:
         """Return `offset` for new rows."""
@@ -100,8 +117,9 @@ def build_design(
     parsed = parse_formula(formula, data)
     variables = _compute_all(parsed, data)
     kept = np.arange(len(data))
+    grouped = list(dict.fromkeys(name for columns in parsed.groups for name in columns))
     if missing == "drop":
-        kept, variables = drop_bad_rows(variables, data, required)
+        kept, variables = drop_bad_rows(variables, data, [*required, *grouped])
     else:
         refuse_bad_rows(variables, data.index, impute=missing == "impute")
     index = data.index.copy(deep=True) if len(kept) == len(data) else data.index[kept]
@@ -127,6 +145,7 @@ def build_design(
         trials=trials,
         _recipes=tuple(variable.recipe for variable in variables[1:]),
         _encoding=encoding,
+        groupings=tuple(Grouping.of(own, data[list(own)].iloc[kept]) for own in parsed.groups),
     )
 
 

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import pandas as pd
 
 from spatial_zoo.design.algebra import Expansion, Product, expand
 from spatial_zoo.design.expressions import Expression, Step, column_expression, translate
+from spatial_zoo.design.groups import Columns, split_groups
 from spatial_zoo.design.tokens import (
     Token,
     closing,
@@ -41,6 +42,8 @@ class ParsedFormula:
     terms: tuple[Term, ...]
     terms_in_r: tuple[Term, ...]
     offsets: tuple[Expression, ...]
+    #: The columns of each term (1|...).
+    groups: tuple[Columns, ...] = ()
 
     @property
     def variables(self) -> tuple[Expression, ...]:
@@ -90,11 +93,12 @@ def _parse(formula: str, data: pd.DataFrame, known: Mapping[str, Hashable]) -> P
             f"The formula {formula!r} has no right side. Add terms, or 1 for an intercept alone."
         )
     response, trials = _left_side(formula, left, known)
-    on_left = {*response.columns, *(trials.columns if trials else ())}
+    right, groups = split_groups(formula, right, known)
+    taken = {*response.columns, *(trials.columns if trials else ()), *chain(*groups)}
     others = [
         name
         for name, dtype in data.dtypes.items()
-        if dtype.name != "geometry" and name not in on_left
+        if dtype.name != "geometry" and name not in taken
     ]
     register = _Register(formula, known, others)
     expansion = expand(formula, right, register.number)
@@ -108,6 +112,7 @@ def _parse(formula: str, data: pd.DataFrame, known: Mapping[str, Hashable]) -> P
         terms=register.terms(expansion.terms),
         terms_in_r=register.terms(expansion.terms_in_r),
         offsets=tuple(register.variables[i] for i in register.offsets),
+        groups=groups,
     )
     _check_terms(formula, parsed)
     return parsed

@@ -17,6 +17,7 @@ def with_terms(whole: Design, terms: Container[str]) -> Design:
     needed = {part.label for block in encoding.blocks for part in block}
     recipes = [r for r in whole._recipes if r.role != "term" or r.expression.label in needed]
     offsets = [r.expression.label for r in recipes if r.role == "offset"]
+    offsets += [f"({grouping.name})" for grouping in whole.groupings]
     return replace(
         whole,
         formula=f"{whole.response} ~ {' + '.join([*places, *offsets]) or 1}",

@@ -1,6 +1,6 @@
 """Decide what becomes of the rows in which a variable has no usable value."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -26,12 +26,12 @@ def refuse_bad_rows(variables: Sequence[Variable], index: pd.Index, impute: bool
 
 
 def drop_bad_rows(
-    variables: Sequence[Variable], data: pd.DataFrame, required: Sequence[str]
+    variables: Sequence[Variable], data: pd.DataFrame, required: Sequence[Hashable]
 ) -> tuple[NDArray[np.intp], Sequence[Variable]]:
     """Drop bad rows and learn again on the rest. Return the positions kept, and the variables."""
     kept = np.arange(len(data))
     flags = {name: get_column(data, name, "an option").isna().to_numpy() for name in required}
-    causes: dict[str, None] = {}
+    causes: dict[Hashable, None] = {}
     while True:
         failures = [*((variable.label, variable.bad) for variable in variables), *flags.items()]
         causes |= {label: None for label, rows in failures if rows.any()}

@@ -9,7 +9,7 @@ import xarray as xr
 
 from spatial_zoo import __version__
 from spatial_zoo.aliases import Seed
-from spatial_zoo.builder.labels import places
+from spatial_zoo.builder.labels import dims_of, places
 from spatial_zoo.builder.snapshot import snapshot_of
 from spatial_zoo.errors import (
     AccuracyWarning,
@@ -31,7 +31,6 @@ from spatial_zoo.seeds import integer_seed
 from spatial_zoo.specification.identification import warn_if_unidentified
 from spatial_zoo.specification.spec import Specification
 
-_DIMS = {"beta": ("coef",), "width": ("block",), "field": ("area",), "y_missing": ("area_missing",)}
 _mentioned: list[bool] = []
 _METHODS = ("auto", "exact", "fast", "nuts")
 # Options that say how a chain should run, and so have no bearing on exact draws.
@@ -98,13 +97,14 @@ def fit(
         warn_if_unidentified(spec)
     usable = spec if untouched and method != "nuts" else None
     found = None
-    if usable is not None and (usable.exact or method == "fast"):
+    exact = usable is not None and (usable.exact or usable.mixed)
+    if usable is not None and (exact or method == "fast"):
         if unknown := sorted(set(sample_kwargs) - _TUNING):
             raise ModelError(
-                f"The {'exact' if usable.exact else 'fast'} engine has no option {unknown[0]!r}. "
+                f"The {'exact' if exact else 'fast'} engine has no option {unknown[0]!r}. "
                 "If it is one of pm.sample's, pass method='nuts' too."
             )
-        found = _without_chains(usable, draws * chains, np.random.default_rng(seed))
+        found = _without_chains(usable, draws * chains, np.random.default_rng(seed), method)
     elif method == "exact":
         raise ModelError(
             "The exact engine needs a factory's model, unchanged, with likelihood='normal', no "
@@ -137,15 +137,17 @@ def fit(
 
 
 def _without_chains(
-    spec: Specification, size: int, rng: np.random.Generator
+    spec: Specification, size: int, rng: np.random.Generator, method: str
 ) -> tuple[dict[str, np.ndarray], dict] | None:
     """Return draws and attributes from the exact or the fast engine; None if it gives way."""
     if spec.exact:
         return ExactPosterior.of(spec).draw(size, rng), {"method": "exact"}
-    check_pointwise(size, int(spec.unknown.sum()), "Ask for fewer draws or chains.")
+    check_pointwise(size, spec.draw_size, "Ask for fewer draws or chains.")
     try:
         values, attrs = approximate(spec).draw(size, rng)
     except UnsuitedError as error:
+        if method == "exact":
+            raise ModelError(f"This model has no exact fit: {error}. Use method='nuts'.") from None
         _give_way(
             str(error), AccuracyWarning if isinstance(error, CheckError) else SpatialZooWarning
         )
@@ -154,9 +156,9 @@ def _without_chains(
         if process.tabulated:
             process.W.log_det.check(values[name].mean(), max(values[name].std(), 1e-9))
     if isinstance(spec.likelihood, Latent) and spec.missing.any():
-        field = values["field"][:, spec.missing]
-        values["y_missing"] = spec.likelihood.at(np.flatnonzero(spec.missing)).impute(
-            spec.bounds, field, spec.with_fixed(values), rng
+        absent = np.flatnonzero(spec.missing)
+        values["y_missing"] = spec.likelihood.at(absent).impute(
+            spec.bounds, spec.latent(values, absent), spec.with_fixed(values), rng
         )
     return values, attrs
 
@@ -179,16 +181,17 @@ def _mention_fast(spec: Specification) -> None:
 def _as_tree(
     spec: Specification, values: dict[str, np.ndarray], chains: int, draws: int
 ) -> xr.DataTree:
+    dims = {name: (dim,) for name, dim in dims_of(spec).items()}
     variables = {
-        name: (("chain", "draw", *_DIMS.get(name, ())), x.reshape(chains, draws, *x.shape[1:]))
+        name: (("chain", "draw", *dims.get(name, ())), x.reshape(chains, draws, *x.shape[1:]))
         for name, x in values.items()
     }
     labels = {dim: ids.to_numpy() for dim, ids in places(spec).items()}
     labels |= {"coef": np.array(spec.names), "block": np.array(list(spec.priors.beta.blocks))}
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    coords |= {dim: labels[dim] for name in values for dim in _DIMS.get(name, ())}
+    coords |= {dim: labels[dim] for name in values for dim in dims.get(name, ())}
     attrs = {"inference_library": "spatial_zoo", "sample_dims": ["chain", "draw"]}
-    dim = "area_observed" if spec.missing.any() else "area"
+    (dim,) = dims["y"]
     y = spec.design.y[~spec.missing].astype(int if spec.likelihood.discrete else float)
     observed = xr.Dataset({"y": (dim, y)}, {dim: labels[dim]})
     return xr.DataTree.from_dict(

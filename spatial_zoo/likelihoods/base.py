@@ -133,6 +133,10 @@ class Likelihood:
         """Return what the default prior knows of the field."""
         return Scales.of(y, intercept)
 
+    def priors(self, scales: Scales) -> Mapping[str, ScalarPrior]:
+        """Return the default priors of its `parameters`, for a response with these scales."""
+        return self.parameters
+
     def field_name(self, response: str) -> str:
         """Say what the processes describe."""
         return response

@@ -1,6 +1,7 @@
 """Factors of a precision matrix K, dense or sparse, with all that a Normal distribution needs."""
 
 import threading
+from itertools import combinations_with_replacement
 from typing import Protocol
 
 import numpy as np
@@ -63,6 +64,7 @@ class SparseFactors:
         self.order = order
         self.log_det = float(np.log(D).sum())
         self.size = L.nnz + len(D)
+        self._variances: np.ndarray | None = None
         self.positions = np.empty_like(order)
         self.positions[order] = np.arange(len(order))
 
@@ -70,14 +72,29 @@ class SparseFactors:
         return ordered.take(self.positions, axis=0)
 
     def solve(self, B: np.ndarray) -> np.ndarray:
-        X = np.ascontiguousarray(B[self.order])
+        X = np.ascontiguousarray(B[self.order], dtype=float)
         _forward(*self.L, X)
         X /= self.D[:, None]
         _backward(*self.L, X)
         return self._restored(X)
 
     def variances(self) -> np.ndarray:
-        return self._restored(_takahashi(*self.L, self.D)[0])
+        if self._variances is None:
+            self._variances = self._restored(_takahashi(*self.L, self.D)[0])
+        return self._variances
+
+    def inverse_entries(self) -> np.ndarray:
+        """Return the diagonal of K^-1 and then its entries where L has them, in their own order."""
+        return np.concatenate(_takahashi(*self.L, self.D))
+
+    def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return where `inverse_entries` holds these entries of K's pattern."""
+        n, (_, below, starts) = len(self.D), self.L
+        first, last = np.sort([self.positions[rows], self.positions[columns]], axis=0)
+        keys = np.repeat(np.arange(n), np.diff(starts)) * n + below
+        order = np.argsort(keys)
+        found = np.searchsorted(keys, first.astype(np.int64) * n + last, sorter=order)
+        return np.where(first == last, first, n + np.append(order, 0)[found])
 
     def selected_inverse(self) -> sparse.csr_array:
         """Return K^-1 where K or its factors have entries, and zero elsewhere."""
@@ -115,6 +132,24 @@ class Pattern:
         upper = found.row <= found.col
         keys = found.col[upper].astype(np.int64) * matrix.shape[0] + found.row[upper]
         return np.bincount(np.searchsorted(self._keys, keys), found.data[upper], len(self._keys))
+
+    @property
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each entry, the row never the greater."""
+        columns, rows = np.divmod(self._keys, self._upper.shape[0])
+        return rows, columns
+
+    def pairs(self, B: sparse.csr_array) -> sparse.csr_array:
+        """Return the matrix whose row r is the `entries` of b'b, for B's row b."""
+        counts, keys, rows, products = np.diff(B.indptr), [], [], []
+        for i, j in combinations_with_replacement(range(counts.max()), 2):
+            rows.append(np.flatnonzero(counts > j))
+            one, other = B.indptr[rows[-1]] + i, B.indptr[rows[-1]] + j
+            low, high = np.sort([B.indices[one], B.indices[other]], axis=0).astype(np.int64)
+            keys.append(high * B.shape[1] + low)
+            products.append(B.data[one] * B.data[other])
+        at = np.concatenate(rows), np.searchsorted(self._keys, np.concatenate(keys))
+        return sparse.csr_array((np.concatenate(products), at), (B.shape[0], len(self._keys)))
 
     def _parts(self, entries: np.ndarray, diagonal: Numbers) -> tuple:
         with self._turn:

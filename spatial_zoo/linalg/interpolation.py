@@ -1,6 +1,7 @@
 """Chebyshev interpolation, and the unbounded scale on which functions of rho are smooth."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,3 +76,30 @@ class Interpolation:
             return cls(distinct, np.eye(len(distinct))[which])
         span = distinct[0], distinct[-1], count
         return cls(chebyshev_nodes(*span), chebyshev_weights(draws, *span))
+
+
+class Piecewise:
+    """A costly, smooth function on the line, interpolated in pieces that are filled when reached.
+
+    The `function` takes a vector, and gives an array with that as its first axis.
+    """
+
+    _WIDTH, _NODES = 2.0, 16
+
+    def __init__(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._function = function
+        self._pieces: dict[int, np.ndarray] = {}
+
+    def __call__(self, t: np.ndarray) -> np.ndarray:
+        """Return the function at an array, whose axes come first."""
+        pieces, within = np.divmod(np.ravel(t), self._WIDTH)
+        weights = chebyshev_weights(within, 0, self._WIDTH, self._NODES)
+        for piece in set(pieces.astype(int).tolist()) - self._pieces.keys():
+            nodes = piece * self._WIDTH + chebyshev_nodes(0, self._WIDTH, self._NODES)
+            self._pieces[piece] = self._function(nodes)
+        shape = self._pieces[int(pieces[0])].shape[1:]
+        result = np.empty((len(pieces), *shape))
+        for piece in np.unique(pieces):
+            chosen = pieces == piece
+            result[chosen] = np.tensordot(weights[chosen], self._pieces[int(piece)], 1)
+        return result.reshape((*np.shape(t), *shape))

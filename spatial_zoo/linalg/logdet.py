@@ -9,6 +9,7 @@ for the others from sparse factors or, past `DIRECT_LIMIT` places, from stochast
 import math
 from collections.abc import Callable
 from functools import cache, cached_property
+from typing import override
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -137,6 +138,44 @@ class LogDet:
                 "of its range on a very large graph. The MESS models need no log-determinant.",
                 AccuracyWarning,
             )
+
+
+class Repeated(LogDet):
+    """The log-determinant of several `copies` of one matrix along the diagonal."""
+
+    def __init__(self, one: LogDet, copies: int) -> None:
+        self.one, self.copies, self.bounds = one, copies, one.bounds
+
+    @property
+    @override
+    def costly(self) -> bool:
+        return self.one.costly
+
+    @override
+    def table(self) -> np.ndarray:
+        return self.copies * self.one.table()
+
+    @override
+    def __call__(self, rho: np.ndarray | float, order: int = 0) -> np.ndarray:
+        return self.copies * self.one(rho, order)
+
+    @override
+    def error(self, rho: float) -> float:
+        return self.copies * self.one.error(rho)
+
+    @override
+    def shift(self, rho: float, sd: float) -> float:
+        return self.copies * self.one.shift(rho, sd)
+
+    @override
+    def sharpened(self, rho: float, sd: float) -> LogDet:
+        # A shift is proportional both to the error and to the sd.
+        closer = self.one.sharpened(rho, sd * self.copies)
+        return self if closer is self.one else Repeated(closer, self.copies)
+
+    @override
+    def for_sampler(self) -> LogDet:
+        return Repeated(self.one.for_sampler(), self.copies)
 
 
 class _Factorized:

@@ -1,6 +1,7 @@
 """A weights matrix with everything that is computed from it once."""
 
 import hashlib
+import math
 from collections import deque
 from functools import cached_property
 from weakref import WeakValueDictionary
@@ -8,7 +9,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import sparse
 
-from spatial_zoo.linalg.logdet import LogDet, log_det_of
+from spatial_zoo.linalg.logdet import LogDet, Repeated, log_det_of
 from spatial_zoo.linalg.spectrum import Spectrum, perron_root, symmetric_form
 
 _alive: WeakValueDictionary[str, "Matrix"] = WeakValueDictionary()
@@ -74,6 +75,19 @@ class Matrix:
         return symmetric_form(self.csr, self.transposed.csr)
 
     @cached_property
+    def _block(self) -> "Matrix | None":
+        divisors = [d for d in range(2, math.isqrt(self.n) + 1) if self.n % d == 0]
+        for size in [*divisors, *(self.n // d for d in reversed(divisors))]:
+            if _repeats(self.csr, size):
+                return prepare(self.csr[:size, :size])
+        return None
+
+    @property
+    def block(self) -> "Matrix":
+        """The smallest B for which W is copies of B along the diagonal, as it is in a panel."""
+        return self._block or self
+
+    @cached_property
     def spectrum(self) -> Spectrum:
         """The eigenvalues of the small components, and the matrix of the others."""
         real = self.symmetric is not None
@@ -84,13 +98,15 @@ class Matrix:
         """The spectral radius."""
         if self.growth is not None:
             return self.growth
-        return perron_root(self.csr) if self.symmetric is None else self.extremes[1]
+        return perron_root(self.block.csr) if self.symmetric is None else self.extremes[1]
 
     @cached_property
     def extremes(self) -> tuple[float, float]:
         """The smallest and largest eigenvalue where they are real, else -radius and radius."""
         if self._similar is not None:
             return self._similar.extremes
+        if self._block is not None:
+            return self._block.extremes
         if self.symmetric is None:
             return -self.radius, self.radius
         smallest, largest = self.spectrum.extremes(self.growth)
@@ -107,7 +123,27 @@ class Matrix:
         """log|I - rho W| as a function of rho."""
         if self._similar is not None:
             return self._similar.log_det
+        if self._block is not None:
+            return Repeated(self._block.log_det, self.n // self._block.n)
         return log_det_of(self.spectrum, self.extremes)
+
+
+def _repeats(csr: sparse.csr_array, size: int) -> bool:
+    """Whether the matrix is copies of its first `size` rows and columns, along the diagonal."""
+    copies, links = csr.shape[0] // size, int(csr.indptr[size])
+    if links == 0 or links * copies != csr.nnz or csr.indices[links] != csr.indices[0] + size:
+        return False
+    columns = csr.indices.reshape(copies, links) - size * np.arange(copies)[:, None]
+    parts = np.diff(csr.indptr).reshape(copies, size), columns, csr.data.reshape(copies, links)
+    return columns.max() < size and all((part == part[0]).all() for part in parts)
+
+
+def repeated(W: Matrix, copies: int) -> Matrix:
+    """Return copies of W along the diagonal."""
+    csr, steps = W.csr, np.arange(copies, dtype=W.csr.indices.dtype)[:, None]
+    starts = np.append(csr.indptr[:-1] + csr.nnz * steps, copies * csr.nnz).astype(steps.dtype)
+    arrays = np.tile(csr.data, copies), (csr.indices + W.n * steps).ravel(), starts
+    return prepare(sparse.csr_array(arrays, shape=(copies * W.n,) * 2))
 
 
 def prepare(csr: sparse.csr_array, similar: Matrix | None = None) -> Matrix:

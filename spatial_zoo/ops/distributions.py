@@ -114,6 +114,25 @@ class Rescale(Transform):
         return pt.full_like(value, np.log(self.unit))
 
 
+class Affine(Transform):
+    """value = shift + spread * sampled. The variable's last two inputs are shift and spread."""
+
+    name = "standardised"
+    ndim_supp = 1
+
+    @override
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return (value - inputs[-2]) / inputs[-1]
+
+    @override
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return inputs[-2] + inputs[-1] * value
+
+    @override
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.log(inputs[-1]).sum()
+
+
 class Whiten(Transform):
     """value = shift + root^-1 (stretch * sampled), for a triangular root.
 

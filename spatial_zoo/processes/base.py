@@ -85,6 +85,11 @@ class Process:
         return self.W.bounds if self.bounded else (-np.inf, np.inf)
 
     @property
+    def markov(self) -> bool:
+        """Whether M'M is sparse, and at most quadratic in rho."""
+        return self.bounded or not self.dependent
+
+    @property
     def one_sided(self) -> bool:
         """Whether rho = 0, which is independence, is an end of the range."""
         return self.bounds[0] == 0
@@ -199,6 +204,10 @@ class Process:
     def quadratic(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return v' M'M v, for each column of v."""
         return (self.apply(rho, v, on) ** 2).sum(axis=0)
+
+    def roughness(self, rho: float, v: np.ndarray) -> np.ndarray:
+        """Return `quadratic`, or if that is costly a bound on it."""
+        return self.quadratic(rho, v)
 
     def log_det(self, rho: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return log|M|."""

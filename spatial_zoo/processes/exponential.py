@@ -55,9 +55,9 @@ class Exponential(Process):
     @override
     def inverse_traces(self, rho: np.ndarray) -> np.ndarray:
         # Traces are those of W / radius, which keeps them and the coefficients within range.
-        radius = self.W.radius
+        W, radius = self.W.block, self.W.radius
         degree = taylor_terms(np.abs(rho).max() * radius, 1e-12)
-        traces = power_traces(self.W.csr / radius, degree + 1)
+        traces = power_traces(W.csr / radius, degree + 1)
         series = _taylor(-rho * radius, degree)
         own, lagged = series @ traces.values[:-1], series @ traces.values[1:] * radius
         error = (traces.error(np.pad(series, ((0, 0), (0, 1)))) / own).max()
@@ -68,7 +68,7 @@ class Exponential(Process):
                 "impacts are exact.",
                 AccuracyWarning,
             )
-        return np.stack([own, lagged], axis=-1) / self.W.n
+        return np.stack([own, lagged], axis=-1) / W.n
 
     @override
     def inverse_diagonals(self, nodes: np.ndarray) -> np.ndarray:

@@ -150,6 +150,21 @@ class Intrinsic(OnLaplacian):
     Q is not sparse, so the engines work with phi and v, and only arrays can be filtered.
     """
 
+    @property
+    @override
+    def markov(self) -> bool:
+        return False
+
+    @override
+    def roughness(self, rho: float, v: np.ndarray) -> np.ndarray:
+        """Return the less of what v would cost as phi alone and as noise alone."""
+        share, laplacian, u = self.share(rho), self.laplacian, NUMERIC.scale(self.scale, v)
+        as_phi = np.einsum("ij,ij->j", u, laplacian.R.csr @ u) / share
+        if share == 1:
+            return as_phi
+        as_phi += np.einsum("ij,ij->j", u, NUMERIC.means(laplacian.parts, u)) / (1 - share)
+        return np.minimum(as_phi, np.einsum("ij,ij->j", u, u) / (1 - share))
+
     def share(self, rho: Any) -> Any:
         """Return the share of the variance that is phi's."""
         raise NotImplementedError

@@ -15,6 +15,7 @@ def check_comparable(specs: Mapping[str, Specification]) -> None:
     for name, spec in others:
         pair = f"{first_name!r} and {name!r}"
         order = _matching_rows(first, spec, pair)
+        _check_contrasts(first, spec, pair)
         if not np.allclose(_response(first), _response(spec)[:, order], 1e-10, 0, equal_nan=True):
             responses = first.design.response, spec.design.response
             what = " and ".join(responses) if len(set(responses)) > 1 else "their values differ"
@@ -47,6 +48,29 @@ def check_comparable(specs: Mapping[str, Specification]) -> None:
                 "improper: its arbitrary constant would decide the comparison. Use "
                 "priors='adaptive' to compare designs."
             )
+
+
+def _check_contrasts(first: Specification, other: Specification, pair: str) -> None:
+    """Require the same fixed effects, since the likelihood is that of what they leave."""
+    kinds = first.options.fixed_effects, other.options.fixed_effects
+    if kinds[0] != kinds[1]:
+        raise ComparisonError(
+            f"{pair} have fixed_effects={kinds[0]!r} and {kinds[1]!r}, so their likelihoods are of "
+            "different contrasts. Use the same in every model, or weigh the effects themselves "
+            "as (1|place) and (1|period) terms."
+        )
+    apart = [
+        set()
+        if (c := spec.spatial.contrasts) is None
+        else set(map(str, spec.areas[c.classes[:, 1:].any(axis=1)]))
+        for spec in (first, other)
+    ]
+    if apart[0] != apart[1]:
+        raise ComparisonError(
+            f"Under time effects islands have period effects of their own, and only one of {pair} "
+            f"has the islands {listing(sorted(apart[0] ^ apart[1]))}. Give both the same weights, "
+            "or link the islands with sz.weights.connect."
+        )
 
 
 def _matching_rows(first: Specification, other: Specification, pair: str) -> np.ndarray | slice:

@@ -79,17 +79,18 @@ def read_graphs(
     index: pd.Index,
     kept: np.ndarray | None = None,
     data: pd.DataFrame | None = None,
+    note: str = "",
 ) -> tuple[Matrix, Matrix | None]:
-    """Return the graph and any second one, of the errors, and warn once of their islands."""
+    """Return the graph and any second one, of the errors; warn once of islands, with the `note`."""
     kept = np.arange(len(index)) if kept is None else kept
     given = [weights] if error_weights is None else [weights, error_weights]
     graphs = [read_graph(w, model_type.main_process, standardize, index, kept, data) for w in given]
-    _warn_of_islands(graphs, index if len(kept) == len(index) else index[kept], model_type)
+    _warn_of_islands(graphs, index if len(kept) == len(index) else index[kept], model_type, note)
     return graphs[0][0], graphs[1][0] if graphs[1:] else None
 
 
 def _warn_of_islands(
-    graphs: list[tuple[Matrix, np.ndarray]], index: pd.Index, model_type: ModelType
+    graphs: list[tuple[Matrix, np.ndarray]], index: pd.Index, model_type: ModelType, note: str
 ) -> None:
     """Name, in one warning, the places without neighbours in any result of `read_graph`."""
     alone, new = np.zeros((2, len(index)), dtype=bool)
@@ -110,4 +111,4 @@ def _warn_of_islands(
     message = f"Places without neighbours {effect}: {listing(index[alone])}."
     if new.any():
         message += f" New islands after dropping rows: {listing(index[new])}."
-    warn(f"{message} {advice}", IslandWarning)
+    warn(" ".join(filter(None, (message, note, advice))), IslandWarning)

@@ -33,7 +33,7 @@ def _only_rescales(process: Process, equation: Equation) -> bool:
 
 def warn_if_unidentified(spec: Specification) -> None:
     """Warn of each rho that the graph and the columns leave undetermined."""
-    if spec.spatial.learned is not None:
+    if spec.spatial.learned is not None or spec.spatial.nest is not None:
         return
     for name, process in spec.processes.items():
         if _only_rescales(process, spec.equation):

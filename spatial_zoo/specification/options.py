@@ -23,4 +23,8 @@ class Options:
     nu: float | None = None
     exposure: Column | None = None
     trials: Column | None = None
+    area: str | None = None
+    time: str | None = None
+    fixed_effects: str | None = None
+    dynamic: bool = False
     error_weights: Weights | None = None

@@ -6,16 +6,22 @@ from functools import cached_property
 
 import numpy as np
 
-from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.linalg.matrix import Matrix, prepare
 from spatial_zoo.processes import Process
+from spatial_zoo.processes.within import Contrasts, Within
 from spatial_zoo.specification.equation import Equation
 from spatial_zoo.specification.graphs import LearnedGraph
 from spatial_zoo.specification.model_types import ModelType
+from spatial_zoo.specification.nest import Nest
+from spatial_zoo.specification.panel import Panel
 
 
 @dataclass(frozen=True, eq=False)
 class SpatialDesign:
-    """Z is X, the lags of X's `lagged` columns, and the spline columns `smooth`, in that order."""
+    """Z is X, the lags of X's `lagged` columns, and the spline columns `smooth`, in that order.
+
+    A dynamic panel's last columns are the response's past and its lag.
+    """
 
     model_type: ModelType
     X: np.ndarray
@@ -24,6 +30,17 @@ class SpatialDesign:
     precisions: np.ndarray | None
     graph: Matrix | LearnedGraph
     W_error: Matrix | None = None
+    panel: Panel | None = None
+    contrasts: Contrasts | None = None
+    nest: Nest | None = None
+
+    @property
+    def past_names(self) -> tuple[str, ...]:
+        """The names of a dynamic panel's columns. Without a graph the past has no lag."""
+        if self.panel is None or self.panel.past is None:
+            return ()
+        linked = isinstance(self.graph, Matrix) and self.graph.csr.nnz > 0
+        return ("lag_y", "W_lag_y")[: 1 + linked]
 
     @property
     def learned(self) -> LearnedGraph | None:
@@ -33,7 +50,8 @@ class SpatialDesign:
     def block_sizes(self, intercept: bool) -> dict[str, int]:
         """Return the number of columns in each block of Z; the intercept is in none."""
         splines = 0 if self.smooth is None else self.smooth.shape[1]
-        return {"terms": self.X.shape[1] - intercept, "lags": len(self.lagged), "splines": splines}
+        sizes = {"terms": self.X.shape[1] - intercept, "lags": len(self.lagged), "splines": splines}
+        return sizes | {"past": len(self.past_names)}
 
     def at(self, values: Mapping[str, float]) -> Equation:
         """Return the equation at the values of neighbors and decay; a fixed graph ignores them."""
@@ -56,11 +74,24 @@ class SpatialDesign:
         pairs = zip(names, (self.typical.error, self.typical.lag), strict=True)
         return {name: process for name, process in pairs if name is not None}
 
-    def _on(self, W: Matrix) -> Equation:
-        parts = [self.X]
+    def columns(self, W: Matrix) -> np.ndarray:
+        """Return Z as the data give it. Where rows share a place, a lag is of the places' means."""
+        parts, nest = [self.X], self.nest
         if self.lagged:
-            parts.append(W.csr @ self.X[:, self.lagged])
+            own = self.X[:, self.lagged]
+            parts.append(W.csr @ own if nest is None else (W.csr @ nest.means(own))[nest.codes])
         if self.smooth is not None:
             parts.append(self.smooth)
-        error = self.model_type.error.on(self.W_error or W).weighted(self.precisions)
-        return Equation(self.model_type.lag.on(W), error, np.hstack(parts) if parts[1:] else self.X)
+        if self.panel is not None and (past := self.panel.past) is not None:
+            parts.append(np.column_stack([past, W.csr @ past])[:, : len(self.past_names)])
+        return np.hstack(parts) if parts[1:] else self.X
+
+    def _on(self, W: Matrix) -> Equation:
+        kind, of_errors, Z = self.model_type.error, self.W_error or W, self.columns(W)
+        error = kind.on(of_errors).weighted(self.precisions)
+        if (contrasts := self.contrasts) is not None:
+            N = contrasts.places
+            single = kind.on(prepare(of_errors.csr[:N, :N]))
+            single = single.weighted(None if self.precisions is None else self.precisions[:N])
+            error, Z = Within.of(error, single, contrasts), contrasts.within(Z)
+        return Equation(self.model_type.lag.on(W), error, Z, self.nest is not None)

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from spatial_zoo.aliases import Bounds, Scalar
+from spatial_zoo.aliases import Bounds, Scalar, Values
 from spatial_zoo.design import Design, SplineBasis
 from spatial_zoo.likelihoods import Likelihood
+from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.priors.presets import Priors
 from spatial_zoo.processes import Process
 from spatial_zoo.specification.equation import Equation
@@ -53,8 +55,50 @@ class Specification:
 
     @property
     def index(self) -> pd.Index:
-        """The ids of the places."""
+        """The ids of the rows: places, or in a panel pairs of a place and a period."""
         return self.design.index
+
+    @property
+    def areas(self) -> pd.Index:
+        """The ids of the places."""
+        layout = self.spatial.panel or self.spatial.nest
+        return self.index if layout is None else layout.areas
+
+    @property
+    def dim(self) -> str:
+        """The name of the dim that runs over the rows."""
+        return "area" if self.options.area is None else "row"
+
+    @cached_property
+    def memberships(self) -> sparse.csr_array:
+        """G, with a column for each level of each term (1|g). The mean is Z beta + G `effects`."""
+        n, groupings = len(self.y), self.design.groupings
+        blocks = [sparse.csr_array((np.ones(n), (np.arange(n), g.codes))) for g in groupings]
+        return sparse.hstack([sparse.csr_array((n, 0)), *blocks], format="csr")
+
+    def effects(self, values: Values) -> np.ndarray:
+        """Return the intercepts of all the groups side by side, a row for each draw."""
+        blocks = [values[grouping.name] for grouping in self.design.groupings]
+        return np.hstack([np.empty((len(values["beta"]), 0)), *blocks])
+
+    def latent(self, values: Values, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return what a latent likelihood is given, draws by `rows`."""
+        if (nest := self.spatial.nest) is None:
+            return values["field"][:, rows]
+        total = values["beta"] @ self.equation.Z[rows].T + values["field"][:, nest.codes[rows]]
+        if self.design.groupings:
+            total += self.effects(values) @ self.memberships[rows].T
+        return total
+
+    @property
+    def draw_size(self) -> int:
+        """How many values a draw has by row, place or group."""
+        own = (
+            self.unknown.sum()
+            if self.spatial.nest is None
+            else len(self.areas) + self.missing.sum()
+        )
+        return int(own) + self.memberships.shape[1]
 
     @cached_property
     def missing(self) -> np.ndarray:
@@ -62,9 +106,18 @@ class Specification:
         return np.isnan(self.y)
 
     @property
+    def filled(self) -> np.ndarray:
+        """`y` with a rough value for each that is missing."""
+        if (contrasts := self.spatial.contrasts) is not None:
+            return contrasts.filled(self.y)
+        return np.where(self.missing, np.nanmean(self.y), self.y)
+
+    @property
     def scored(self) -> np.ndarray:
         """Which places have a response that could have been otherwise."""
-        return ~self.missing & self.likelihood.informative
+        contrasts = self.spatial.contrasts
+        in_contrasts = True if contrasts is None else contrasts.informative
+        return ~self.missing & self.likelihood.informative & in_contrasts
 
     @property
     def unknown(self) -> np.ndarray:
@@ -99,8 +152,18 @@ class Specification:
 
     @property
     def exact(self) -> bool:
-        """Whether the posterior reduces to a low-dimensional integral."""
-        return self.likelihood.gaussian and self.priors.collapsible and not self.missing.any()
+        """Whether the posterior reduces to a low-dimensional integral of small matrices."""
+        return self._normal and not self.mixed
+
+    @property
+    def mixed(self) -> bool:
+        """Whether it does so once the effects of groups or places are integrated out."""
+        return self._normal and bool(self.design.groupings or self.spatial.nest)
+
+    @property
+    def _normal(self) -> bool:
+        normal = self.likelihood.gaussian or isinstance(self.likelihood, NormalRows)
+        return normal and self.priors.collapsible and not self.missing.any()
 
     @property
     def processes(self) -> dict[str, Process]:
@@ -114,7 +177,7 @@ class Specification:
 
     @property
     def labels(self) -> np.ndarray:
-        """The ids of the places, as xarray takes them."""
+        """The ids of the rows, as xarray takes them."""
         return self.index.to_numpy()
 
     def with_fixed(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -142,14 +205,17 @@ class Specification:
         Z = equation.Z
         y = np.nan_to_num(self.y)
         y -= y.mean()
-        lags = equation.W.csr @ y, equation.error.W.csr @ y
-        extra = (equation.error.scale, self.likelihood.sketch)
+        nest = self.spatial.nest
+        by_place = y if nest is None else nest.means(y[:, None])[:, 0]
+        lags = equation.W.csr @ by_place, equation.error.W.csr @ by_place
+        extra = (equation.scale, self.likelihood.sketch)
         sums = [np.nansum(np.abs(self.y)), y @ y, *(lag @ lag for lag in lags)]
         squares = np.einsum("ij,ij->j", Z, Z)
         # The offset keeps each cosine from zero, where rounding would be a large relative change.
         sums += [*squares, *(2 + y @ Z / np.sqrt(squares * (y @ y)))]
         sums += [0 if values is None else values @ y**2 for values in extra]
         sums += [np.abs(bound[np.isfinite(bound)]).sum() for bound in self.bounds]
+        sums += [(np.bincount(g.codes, y) ** 2).sum() for g in self.design.groupings]
         graph = self.spatial.learned
         learned = graph and {"neighbors": list(graph.neighbors), "decay": list(graph.decay)}
         return {
@@ -162,8 +228,19 @@ class Specification:
             "standardize": self.options.standardize,
             "case_weights": self.spatial.precisions is not None,
             "learned_weights": learned,
-            "places": len(y),
+            "places": len(self.areas),
             "missing": int(self.missing.sum()),
             "links": int(equation.W.csr.nnz),
             "sketch": [float(value) for value in sums],
+        } | self._layout()
+
+    def _layout(self) -> dict[str, Any]:
+        """Describe how the rows lie on places and in groups, unless there is nothing to say."""
+        if self.options.area is None and not self.design.groupings:
+            return {}
+        return {
+            "rows": len(self.y),
+            "periods": self.spatial.panel and len(self.spatial.panel.periods),
+            "fixed_effects": self.options.fixed_effects,
+            "groups": sorted(grouping.name for grouping in self.design.groupings),
         }

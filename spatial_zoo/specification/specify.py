@@ -1,31 +1,36 @@
 """From a factory's arguments to a `Specification`, refusing whatever cannot work."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from spatial_zoo.aliases import Bounds, Weights
-from spatial_zoo.design import Design, SplineBasis, Splines, build_design, check_rank
+from spatial_zoo.design import Design, SplineBasis, Splines
 from spatial_zoo.design import numeric_column as column
 from spatial_zoo.design.options import positive_column, refuse_rows
 from spatial_zoo.errors import DataError, FormulaError, ModelError, WeightsError, listing
 from spatial_zoo.likelihoods import Latent, Likelihood, ScaleMixture, choose_likelihood
+from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.limits import check_places
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.priors.coefficients import BetaPrior
 from spatial_zoo.priors.numbers import narrowed
-from spatial_zoo.priors.presets import IMPROPER, Request, resolve_priors
+from spatial_zoo.priors.presets import IMPROPER, Priors, Request, resolve_priors
+from spatial_zoo.priors.scalars import half_normal
 from spatial_zoo.processes import Exponential
 from spatial_zoo.processes.laplacian import Intrinsic
-from spatial_zoo.specification.graphs import LearnedGraph, read_graphs
+from spatial_zoo.specification.columns import check_columns, lagged_columns
+from spatial_zoo.specification.graphs import LearnedGraph
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
 from spatial_zoo.specification.options import Options
+from spatial_zoo.specification.rows import Rows, check_layout, contrasts_of, graphs_of, read_rows
 from spatial_zoo.specification.separation import check_separation
 from spatial_zoo.specification.spatial_design import SpatialDesign
 from spatial_zoo.specification.spec import Specification
 from spatial_zoo.weights import LearnedKNN
-from spatial_zoo.weights.points import locate
+from spatial_zoo.weights.points import Points, locate
 
 
 def specify(
@@ -38,57 +43,37 @@ def specify(
     """Check and prepare everything that defines a model."""
     durbin = _terms_to_lag(model_type, options.durbin)
     likelihood = choose_likelihood(options.likelihood, vars(options))
+    check_layout(model_type, weights, options, likelihood)
+    if options.area is not None and options.time is None and likelihood.gaussian:
+        likelihood = NormalRows(options.case_weights)
     _check_options(model_type, weights, options, likelihood, bool(durbin))
     request = Request.read(options.priors)
     _check_priors(request, likelihood)
     if isinstance(weights, LearnedKNN):
         weights = narrowed(weights, request.numbers)
     required = [x for x in (options.case_weights, likelihood.setting) if isinstance(x, str)]
-    bounded = options.censored is not None and options.missing == "raise"
-    missing = "impute" if bounded else options.missing
-    design = build_design(formula, data, missing=missing, required=required)
+    rows = read_rows(
+        formula, data, None if isinstance(weights, LearnedKNN) else weights, options, required
+    )
+    data, design, options, kept = rows.data, rows.design, rows.options, rows.design.kept
     check_places(len(design.y))
-    kept = design.kept
 
-    points = basis = smooth = precisions = W_error = None
+    points = basis = None
     if isinstance(weights, LearnedKNN) or options.splines is not None:
         points = locate(data if len(kept) == len(data) else data.iloc[kept], options.coordinates)
     if points is not None and (splines := options.splines) is not None:
         splines = splines if isinstance(splines, Splines) else Splines(splines)
         basis = SplineBasis.learn(points.xy, splines)
-        smooth = basis.transform(points.xy)
-    graph: Matrix | LearnedGraph
-    if points is not None and isinstance(weights, LearnedKNN):
-        graph = LearnedGraph.of(weights, points, design.index)
-    else:
-        graph, W_error = read_graphs(
-            model_type, weights, options.error_weights, options.standardize, data.index, kept, data
-        )
-    if options.case_weights is not None:
-        precisions = positive_column(data, options.case_weights, "case_weights", kept)
-    lagged = _lagged_columns(design, durbin, options, graph)
-    spatial = SpatialDesign(model_type, design.X, lagged, smooth, precisions, graph, W_error)
-    lag_names = (f"W_{design.names[j]}" for j in lagged)
-    names = (*design.names, *lag_names, *(() if basis is None else basis.names))
-    _check_columns(spatial, names)
+    spatial = _spatial_design(model_type, rows, weights, durbin, points, basis)
+    lag_names = (f"W_{design.names[j]}" for j in spatial.lagged)
+    names = (*design.names, *lag_names, *(basis.names if basis else ()), *spatial.past_names)
+    check_columns(spatial, design, names)
 
+    # A panel has put its rows in order, and any array of the likelihood's with them.
+    likelihood = replace(likelihood, setting=vars(options).get(likelihood.option))
     likelihood = likelihood.on(data, kept).with_trials(design.trials).with_offset(design.offset)
     likelihood.check(design.y, design.index)
-    y = design.y - likelihood.shift
-    seen = ~np.isnan(y)
-    scales = likelihood.at(seen).scales(y[seen], design.intercept)
-    beta = BetaPrior.default(scales, design.intercept, spatial.block_sizes(design.intercept))
-    sigma = scales.sigma * spatial.typical.error.typical_scale
-    priors = resolve_priors(
-        request,
-        beta,
-        names,
-        spatial.processes,
-        sigma,
-        likelihood.parameters,
-        weights,
-        likelihood.fixed,
-    )
+    priors = _priors(request, design, spatial, names, likelihood, weights)
     bounds = _bounds(design, data, likelihood, options)
     crs = getattr(data, "crs", None) if points is not None and options.coordinates is None else None
     spec = Specification(
@@ -97,6 +82,62 @@ def specify(
     _check_response(spec)
     check_separation(spec)
     return spec
+
+
+def _spatial_design(
+    model_type: ModelType,
+    rows: Rows,
+    weights: Weights | LearnedKNN | None,
+    durbin: bool | Sequence[str],
+    points: Points | None,
+    basis: SplineBasis | None,
+) -> SpatialDesign:
+    design, options, precisions = rows.design, rows.options, None
+    if options.case_weights is not None and rows.nest is None:
+        precisions = positive_column(rows.data, options.case_weights, "case_weights", design.kept)
+    smooth = None if points is None or basis is None else basis.transform(points.xy)
+    graph: Matrix | LearnedGraph
+    if points is not None and isinstance(weights, LearnedKNN):
+        graph, W_error, contrasts = LearnedGraph.of(weights, points, design.index), None, None
+    else:
+        graph, W_error = graphs_of(rows, model_type, weights)
+        contrasts = contrasts_of(rows, model_type, [graph, *filter(None, [W_error])], precisions)
+    lagged, panel = lagged_columns(design, durbin, options, graph), rows.table and rows.table.panel
+    return SpatialDesign(
+        model_type,
+        design.X,
+        lagged,
+        smooth,
+        precisions,
+        graph,
+        W_error,
+        panel,
+        contrasts,
+        rows.nest,
+    )
+
+
+def _priors(
+    request: Request,
+    design: Design,
+    spatial: SpatialDesign,
+    names: Sequence[str],
+    likelihood: Likelihood,
+    weights: object,
+) -> Priors:
+    """Lay the user's priors over the defaults, which take their scales from the response."""
+    y = design.y - likelihood.shift
+    seen = ~np.isnan(y)
+    if (contrasts := spatial.contrasts) is not None:
+        y = contrasts.within(contrasts.filled(y))
+    scales = likelihood.at(seen).scales(y[seen], design.intercept)
+    beta = BetaPrior.default(scales, design.intercept, spatial.block_sizes(design.intercept))
+    sigma = scales.sigma * spatial.typical.error.typical_scale
+    own = {grouping.scale: half_normal(scales.width) for grouping in design.groupings}
+    own |= likelihood.priors(scales)
+    return resolve_priors(
+        request, beta, names, spatial.processes, sigma, own, weights, likelihood.fixed
+    )
 
 
 def _check_response(spec: Specification) -> None:
@@ -108,10 +149,12 @@ def _check_response(spec: Specification) -> None:
         )
     if spec.unknown.any():
         return
-    if np.linalg.norm(spec.equation.residuals(spec.y)) < 1e-13 * np.linalg.norm(spec.y):
+    left = spec.equation.residuals(spec.equation.error.confined(spec.y))
+    if np.linalg.norm(left) < 1e-13 * np.linalg.norm(spec.y):
         raise FormulaError(
-            f"The terms reproduce {spec.design.response!r} exactly, which leaves no error to "
-            "model. Remove the term that repeats the response."
+            f"The terms{' and fixed effects' * bool(spec.spatial.contrasts)} reproduce "
+            f"{spec.design.response!r} exactly, which leaves no error to model. Remove the "
+            "term that repeats the response."
         )
 
 
@@ -178,7 +221,8 @@ def _check_priors(request: Request, likelihood: Likelihood) -> None:
             f"nothing of {name}. Take {name} out of priors."
         )
     known = ("rho", "rho_error", "sigma", "neighbors", "decay", *likelihood.parameters)
-    if likelihood.open_ended and (others := [x for x in request.numbers if x not in known]):
+    others = [x for x in request.numbers if x not in known and not x.startswith("1|")]
+    if likelihood.open_ended and others:
         raise ModelError(
             f"priors cannot fix {listing(others)}. For a parameter of your likelihood function, "
             "write the number in the function, in place of the variable."
@@ -194,52 +238,6 @@ def _check_priors(request: Request, likelihood: Likelihood) -> None:
             "priors='jeffreys' is derived for a Normal response with a free sigma, and this model "
             "fixes sigma. Use priors='flat' or 'default'."
         )
-
-
-def _sums_vary(W: Matrix) -> bool:
-    """Whether the row sums differ, by more than the rounding of standardised weights explains."""
-    if np.ptp(W.row_sums) <= 1e-9 * W.norm:
-        return False
-    values = W.csr.data
-    # Six significant digits, as in many files, or single precision; or a few decimals.
-    exact = (d for d in range(2, 6) if np.abs(values.round(d) - values).max() < 1e-12)
-    slack = np.diff(W.csr.indptr) * 0.5 * 10.0 ** -next(exact, 6)
-    # Weights of no more than one decimal were not rounded to it.
-    plain = np.abs(values.round(1) - values).max() < 1e-12
-    return bool(plain or (np.abs(W.row_sums - 1) > slack + 1e-12).any())
-
-
-def _lagged_columns(
-    design: Design, durbin: bool | Sequence[str], options: Options, W: Matrix | LearnedGraph
-) -> tuple[int, ...]:
-    if not durbin:
-        return ()
-    varying = isinstance(W, Matrix) and not options.standardize and _sums_vary(W)
-    first = int(design.intercept and not varying)
-    if isinstance(durbin, bool):
-        return tuple(range(first, len(design.names)))
-    columns = design.columns_of(durbin)
-    if columns[0] < first:
-        raise FormulaError(
-            "The intercept can be lagged only with standardize=False and row sums that vary; "
-            "otherwise its lag repeats it. Take 'Intercept' out of durbin."
-        )
-    return tuple(columns)
-
-
-def _check_columns(spatial: SpatialDesign, names: Sequence[str]) -> None:
-    if not names:
-        raise FormulaError("The formula has no columns. Keep the intercept or add a term.")
-    if repeated := sorted({name for name in names if names.count(name) > 1}):
-        raise FormulaError(
-            f"The formula's column {repeated[0]!r} has the name of a lag or spline column that "
-            "the model adds. Rename it in the data."
-        )
-    check_rank(spatial.typical.Z, names)
-    if (learned := spatial.learned) is not None and spatial.lagged:
-        # A lag is most likely to repeat its column when the neighbours are fewest.
-        fewest = {"neighbors": learned.neighbors[0], "decay": learned.decay[0]}
-        check_rank(spatial.at(fewest).Z, names)
 
 
 def _bounds(design: Design, data: pd.DataFrame, likelihood: Likelihood, options: Options) -> Bounds:

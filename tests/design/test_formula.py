@@ -149,7 +149,7 @@ def test_unreadable_names_show_their_spelling(houses, name, formula):
         ("prise ~ age", "Did you mean 'price'?"),
         ("price ~ sqr(age)", "Did you mean 'sqrt'?"),
         ("price ~ lag(age)", "durbin"),
-        ("price ~ (1 | type)", "no random effects"),
+        ("price ~ 1 | type", "with its brackets"),
         ("price + crime ~ age", "more than one response"),
         ("cbind(price, crime, rooms) ~ age", "one response"),
         ("poly(price, 2) ~ age", "2 responses"),

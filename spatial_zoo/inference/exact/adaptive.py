@@ -73,13 +73,15 @@ class AdaptiveIntegrand(Integrand):
 
     def _without_effects(self, fit: Regression, sigma: np.ndarray) -> np.ndarray:
         """Return log p(y | rho, sigma) less the log density of the effects' estimate."""
-        flat = conjugate.log_likelihood(fit._replace(R=fit.spread), sigma, len(self.spec.y), "flat")
+        flat = conjugate.log_likelihood(
+            fit._replace(R=fit.spread), sigma, self.spec.equation.size, "flat"
+        )
         return flat - len(self.spec.names) * LOG_2PI / 2
 
     def _scans(self, fit: Regression) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
         """Return the estimate's rough log density, and each block's scan, as tau and its terms."""
         effects = self._effects(fit)
-        variance = fit.sse[..., None] / (len(self.spec.y) - len(self.spec.names))
+        variance = fit.sse[..., None] / (self.spec.equation.size - len(self.spec.names))
         if (sigma := self.spec.fixed.get("sigma")) is not None:
             variance = np.full(variance.shape, sigma**2)
         noise = effects.variances() * variance

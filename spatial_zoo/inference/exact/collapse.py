@@ -47,7 +47,8 @@ class Collapse:
 
     def __init__(self, equation: Equation, y: np.ndarray, R: np.ndarray | None = None) -> None:
         self.equation = equation
-        self.y = y
+        # Fixed effects may dwarf the rest, and would leave it few digits.
+        self.y = equation.error.confined(y)
         self.R = equation.orthogonal[1] if R is None else R
         self.levelled = False
         self.mean = np.zeros(len(self.R))
@@ -79,7 +80,7 @@ class Collapse:
 
     def at(self, rho: Numbers, rho_error: Numbers, on: Algebra = NUMERIC) -> Regression:
         """Return the regression at the lag's and the error's parameter, arrays that broadcast."""
-        lag, error, k = self.equation.lag, self.equation.error, len(self.R)
+        lag, k = self.equation.lag, len(self.R)
         rho, rho_error = np.asarray(rho), np.asarray(rho_error)
         roots = []
 
@@ -96,7 +97,7 @@ class Collapse:
 
         both = piecewise(np.broadcast_arrays(lag.piece(rho), rho_error)[0], evaluate)
         level = np.asarray(lag.level(rho))[..., None] if self.levelled else 1
-        log_jacobian = np.asarray(lag.log_det(rho, on) + error.log_det(rho_error, on))
+        log_jacobian = np.asarray(self.equation.log_jacobian(rho, rho_error, on))
         return Regression(
             roots[0],
             both[..., :k],

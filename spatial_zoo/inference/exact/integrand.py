@@ -70,7 +70,7 @@ class Integrand:
         if "sigma" not in priors:
             return [*axes, fixed_axis("sigma", self.spec.fixed["sigma"])]
         middle = {axis.name: axis.value(np.median(axis.start)) for axis in axes}
-        estimate = np.sqrt(self.regression(middle).sse.item() / len(self.spec.y))
+        estimate = np.sqrt(self.regression(middle).sse.item() / self.spec.equation.size)
         return [*axes, sigma_axis(priors["sigma"], estimate)]
 
     def at(self, axes: Sequence[Axis], outer: Sequence[np.ndarray]) -> Regression:
@@ -90,7 +90,9 @@ class Integrand:
         """Return the log density at `outer` points that broadcast, by sigma along a last axis."""
         sigma = axes[-1].value(t_sigma)
         kind = self.spec.priors.beta.kind
-        values = conjugate.log_likelihood(self.at(axes, outer), sigma, len(self.spec.y), kind)
+        values = conjugate.log_likelihood(
+            self.at(axes, outer), sigma, self.spec.equation.size, kind
+        )
         return values + self.log_prior(axes, outer, t_sigma)
 
     def laid(self, axes: Sequence[Axis], coarse: bool = False) -> tuple[Self, grid.Grid]:

@@ -97,7 +97,8 @@ class Completion:
         def weighted(gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             deviations, log_weights = joint.deviations(gamma, self.rng), np.zeros(len(gamma))
             if propagation is not None:
-                ratios = propagation.log_ratios(joint.mean + deviations, node.values, node.sites)
+                x = self.nodes.algebra.at_sites(gamma, joint.mean + deviations)
+                ratios = propagation.log_ratios(x, node.values, node.sites)
                 log_weights = ratios.sum(axis=1) - node.log_mass
             return deviations, log_weights
 
@@ -110,16 +111,16 @@ class Completion:
         return lambda gamma: (cut(joint.deviations(gamma, self.rng)), np.zeros(len(gamma)))
 
     def _errors(self, values: Values, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return (L field - Z beta) / sigma, places by draws."""
-        spec = self.nodes.spec
-        field = np.ascontiguousarray((x + self.nodes.algebra.centre).T)
-        filtered = spec.equation.lag.apply(spec.rhos(values)[0], field)
-        return (filtered - np.dot(spec.equation.orthogonal[0], gamma.T)) / values["sigma"]
+        """Return u / sigma, places by draws."""
+        return (
+            self.nodes.algebra.errors(self.nodes.spec.rhos(values)[0], gamma, x) / values["sigma"]
+        )
 
     def _torn(self, node: Node, change: np.ndarray) -> np.ndarray:
         """Return the draws whose innovations are much altered by this `change` of their errors."""
         rho_error = self.nodes.spec.rhos(node.values)[1].item()
-        return np.flatnonzero(self.nodes.algebra.roughness(rho_error, change) > _TORN * len(change))
+        roughness = self.nodes.spec.equation.error.roughness(rho_error, change)
+        return np.flatnonzero(roughness > _TORN * len(change))
 
     def _afresh(
         self, node: Node, values: Values, gamma: np.ndarray
@@ -137,7 +138,8 @@ class Completion:
         propagation = self.nodes.propagation
         if propagation is not None and propagation.interval is not None:
             low, high = propagation.interval
-            x += 2 * (np.maximum(low - x, 0) - np.maximum(x - high, 0))
+            field = x[:, : len(low)]
+            field += 2 * (np.maximum(low - field, 0) - np.maximum(field - high, 0))
         return self.nodes.algebra.constrained(gamma, x)
 
 

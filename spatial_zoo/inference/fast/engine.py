@@ -22,6 +22,10 @@ def _method(spec: Specification) -> type[DirectPosterior | FieldPosterior]:
             raise UnsuitedError("its likelihood makes more than one continuous number of its own")
         return FieldPosterior
     normal = spec.likelihood.gaussian and not np.isfinite(spec.bounds).any()
+    if spec.design.groupings:
+        if not normal:
+            raise UnsuitedError("it has groups beside heavy tails or censoring")
+        return FieldPosterior
     many = spec.missing.sum() > MAX_MISSING
     if normal and spec.missing.any() and (many or priors.beta.kind != "other"):
         return FieldPosterior

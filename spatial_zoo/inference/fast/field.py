@@ -1,4 +1,4 @@
-"""The posterior of a model with a latent field, or with Gaussian responses that are missing.
+"""The posterior of a model with a latent field, groups, or Gaussian responses that are missing.
 
 At each node of the scalar parameters, the unknown field and beta are Normal: exactly, or by
 expectation propagation. The scalar parameters are drawn from the surface through the nodes'
@@ -54,7 +54,7 @@ class FieldPosterior:
         self.spec = spec
         self._turn = threading.Lock()
         self._stand_in = spec.priors.beta.kind == "other"
-        if self._stand_in and spec.unknown.sum() > _WEIGHED_VALUES:
+        if self._stand_in and spec.draw_size > _WEIGHED_VALUES:
             raise UnsuitedError(
                 "its prior on beta is not Normal, and its field is too large for that"
             )
@@ -108,14 +108,13 @@ class FieldPosterior:
         spec, nodes, prior = self.spec, self._nodes, self.spec.priors.beta
         completion = Completion(nodes, self._explored.surface, self._weighs_sites, rng)
         gamma, widths, x, log_weights = completion.at(draws)
-        x += (nodes.algebra.centre + spec.likelihood.shift)[spec.unknown]
         values = {"beta": solve_triangular(spec.equation.orthogonal[1], gamma.T).T}
         values |= nodes.coordinates.variables(draws["points"])
         if prior.adaptive:
             values["width"] = widths
         if self._stand_in:
             log_weights += prior.log_density(values["beta"]) - self._stand_in_density(gamma)
-        return Pool(values | {spec.likelihood.unknown: x}, log_weights)
+        return Pool(values | nodes.algebra.variables(x), log_weights)
 
     def _stand_in_density(self, gamma: np.ndarray) -> np.ndarray:
         """Return beta's log density under the Normal that stands in for its prior."""

@@ -14,7 +14,6 @@ from spatial_zoo.inference.fast.coefficients import Coefficients
 from spatial_zoo.inference.fast.joint import FieldAlgebra, Joint, Sites
 from spatial_zoo.linalg.factors import Factors
 from spatial_zoo.linalg.parts import RIDGE, ZeroSumFactors
-from spatial_zoo.processes import NUMERIC
 from spatial_zoo.processes.laplacian import Intrinsic
 from spatial_zoo.specification.spec import Specification
 
@@ -100,23 +99,3 @@ class IntrinsicAlgebra(FieldAlgebra):
         X, variance = (follows[:, None] * M)[unknown], (follows * noise)[unknown]
         base = X[:, -1] + X[:, :-1] @ self._fit + variance * sites.pull
         return Joint(_Noisy(of_phi, unknown, follows * g, variance), -X[:, :-1], base, coefficients)
-
-    @override
-    def roughness(self, rho_error: float, u: np.ndarray) -> np.ndarray:
-        """Return the less of what u would cost as phi alone and as noise alone."""
-        share, laplacian = self._process.share(rho_error), self._laplacian
-        u = self._scale[:, None] * u
-        as_phi = np.einsum("ij,ij->j", u, laplacian.R.csr @ u) / share
-        if share == 1:
-            return as_phi
-        of_means = np.einsum("ij,ij->j", u, NUMERIC.means(laplacian.parts, u))
-        return np.minimum(as_phi * (1 - share) + of_means, np.einsum("ij,ij->j", u, u)) / (
-            1 - share
-        )
-
-    @override
-    def constrained(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
-        if self._process.proper:
-            return x
-        u = self._scale * (x + self.centre - np.dot(gamma, self._D[:, :-1].T))
-        return x - NUMERIC.means(self._laplacian.parts, u.T).T / self._scale

@@ -3,6 +3,7 @@
 The field is ``centre + x``, and x is zero where the data give it. Gaussian *sites*
 ``exp(pull x - precision x^2 / 2)`` stand for whatever else is known of x. With Z beta = U gamma,
 integrating x out leaves a Gaussian likelihood of gamma, whose prior is then a matter of k by k.
+The intercepts of any groups are further entries of x, without sites.
 """
 
 from collections.abc import Mapping
@@ -12,9 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatial_zoo.aliases import Function, Values
+from spatial_zoo.aliases import Function, Numbers, Values
 from spatial_zoo.inference.fast.coefficients import Coefficients
 from spatial_zoo.linalg.factors import Factors
+from spatial_zoo.processes import NUMERIC
+from spatial_zoo.processes.laplacian import ICAR
 from spatial_zoo.specification.spec import Specification
 
 
@@ -35,6 +38,8 @@ class Joint:
     coefficients: Coefficients
     #: `own_variances`, if they are known already.
     known_variances: np.ndarray | None = None
+    #: The same for the values that have sites, if those are not all of x.
+    sited: "Joint | None" = None
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -73,6 +78,8 @@ class FieldAlgebra:
         self.spec = spec
         self.centre = centre
         self.places = np.flatnonzero(spec.unknown)
+        #: The number of entries of x that are the field, and the number of those that have sites.
+        self.of_field = self.of_sites = len(self.places)
 
     def given(self, values: Values, sites: Sites) -> Joint:
         """Return the distribution at one draw of the scalar parameters."""
@@ -81,10 +88,35 @@ class FieldAlgebra:
     def _given(self, scalars: Mapping[str, float], sites: Sites) -> Joint:
         raise NotImplementedError
 
-    def roughness(self, rho_error: float, u: np.ndarray) -> np.ndarray:
-        """Return u'Q u for each column, or a bound on it."""
-        return self.spec.equation.error.quadratic(rho_error, u)
+    def group_sds(self, scalars: Mapping[str, float]) -> np.ndarray:
+        """Return the prior sd of each group's intercept."""
+        groupings = self.spec.design.groupings
+        return np.repeat([scalars[g.scale] for g in groupings], [len(g.levels) for g in groupings])
+
+    def at_sites(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the values that have sites, for rows of gamma and x."""
+        return x[:, : self.of_sites]
+
+    def errors(self, rho: Numbers, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return u = L field - mean, places by draws, for a latent field."""
+        equation, (field, effects) = self.spec.equation, np.hsplit(x, [self.of_field])
+        filtered = equation.lag.apply(rho, np.ascontiguousarray((field + self.centre).T))
+        u = filtered - np.dot(equation.orthogonal[0], gamma.T)
+        return u - self.spec.memberships @ effects.T if effects.size else u
 
     def constrained(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return rows of x that obey any constraint of the process, given rows that nearly do."""
+        """Make rows of x obey the constraint of an ICAR, which they nearly do."""
+        if isinstance(error := self.spec.equation.error, ICAR):
+            u = NUMERIC.scale(error.scale, self.errors(0.0, gamma, x))
+            x[:, : self.of_field] -= NUMERIC.scale(error.inverse_scale, u - error.confined(u)).T
         return x
+
+    def variables(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Split rows of x into the model's variables, which may share its memory."""
+        spec, groupings = self.spec, self.spec.design.groupings
+        ends = np.cumsum([self.of_field, *(len(g.levels) for g in groupings)])
+        field, *effects = np.hsplit(x, ends[:-1])
+        if self.of_sites:
+            field += (self.centre + spec.likelihood.shift)[spec.unknown]
+        own = {spec.likelihood.unknown: field} if self.of_field else {}
+        return own | {g.name: a for g, a in zip(groupings, effects, strict=True)}

@@ -1,5 +1,6 @@
 """The Normal distribution of the field and beta, solved at points of the scalar parameters."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +10,12 @@ from spatial_zoo.builder.latent import Approximation
 from spatial_zoo.inference.fast.coordinates import Coordinates, Mode, find_modes
 from spatial_zoo.inference.fast.intrinsic import IntrinsicAlgebra
 from spatial_zoo.inference.fast.joint import FieldAlgebra, Joint, Sites
+from spatial_zoo.inference.fast.loadings import LoadingsAlgebra
 from spatial_zoo.inference.fast.markov import MarkovAlgebra
 from spatial_zoo.inference.fast.propagation import Propagation
 from spatial_zoo.likelihoods import Latent
+from spatial_zoo.likelihoods.rows import NormalRows
+from spatial_zoo.priors.scalars import ScalarPrior
 from spatial_zoo.processes.laplacian import Intrinsic
 from spatial_zoo.progress import track
 from spatial_zoo.specification.spec import Specification
@@ -46,7 +50,11 @@ def rows_of(values: Values) -> list[Values]:
 
 
 def _algebra(spec: Specification, centre: np.ndarray) -> FieldAlgebra:
-    if isinstance(error := spec.equation.error, Intrinsic):
+    error, grouped = spec.equation.error, bool(spec.design.groupings)
+    intrinsic = isinstance(error, Intrinsic)
+    if spec.spatial.nest is not None or (intrinsic and grouped and spec.likelihood.latent):
+        return LoadingsAlgebra(spec, centre)
+    if isinstance(error, Intrinsic) and not grouped:
         return IntrinsicAlgebra(spec, centre, error)
     return MarkovAlgebra(spec, centre)
 
@@ -57,33 +65,50 @@ class Nodes(list[Node]):
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
         self.propagation = None
-        if isinstance(spec.likelihood, Latent):
-            rough = Approximation.of(spec, spec.likelihood)
+        own: Mapping[str, ScalarPrior] = {}
+        if isinstance(likelihood := spec.likelihood, Latent):
+            rough = Approximation.of(spec, likelihood)
             self.algebra = _algebra(spec, rough.start)
-            self.propagation = Propagation(self.algebra, spec.likelihood)
+            if not isinstance(likelihood, NormalRows):
+                self.propagation = Propagation(self.algebra, likelihood)
             precision = rough.precision * spec.scored
             self._first = Sites(precision, precision * (rough.guess - rough.start))
             self._spread = np.sqrt(rough.variance)
-            own = spec.likelihood.own_priors() or {}
+            own = likelihood.own_priors() or {}
         else:
-            centre = np.where(spec.missing, np.nanmean(spec.y), spec.y)
-            self.algebra = _algebra(spec, centre)
+            self.algebra = _algebra(spec, spec.filled)
             self._first = Sites(*np.zeros((2, int(spec.unknown.sum()))))
-            self._spread = spec.equation.residuals(centre).std()
-            own = {}
+            self._spread = spec.equation.residuals(spec.equation.error.confined(spec.filled)).std()
         self.coordinates = Coordinates(spec, own)
-        self._has_own = bool(own or spec.likelihood.parameters)
+        self._has_own = bool(own or likelihood.parameters)
+
+    def exact(self, values: Values) -> tuple[Joint, Sites, float]:
+        """Return a Normal response's distribution, with its sites and what those leave out."""
+        sites, log_mass, likelihood = self._first, 0.0, self.spec.likelihood
+        if isinstance(likelihood, NormalRows):
+            # The algebra's centre is the response, so the sites pull nowhere.
+            precision = likelihood.precisions(values)[0]
+            log_mass = np.log(precision[self.spec.scored] / (2 * np.pi)).sum() / 2
+            sites = Sites(precision * self.spec.scored, np.zeros(len(precision)))
+        return self.algebra.given(values, sites), sites, log_mass
+
+    def guesses(self) -> dict[str, float]:
+        """Return rough values of the scales."""
+        scales = ["sigma_row", *(grouping.scale for grouping in self.spec.design.groupings)]
+        sigma = self._spread * self.spec.equation.error.typical_scale
+        return {"sigma": sigma} | dict.fromkeys(scales, float(self._spread))
 
     def _solved(self, values: Values, start: np.ndarray) -> Node | None:
-        sites, log_mass, skewness = Sites(*start.reshape(2, -1)), 0.0, np.zeros(len(start) // 2)
         try:
             if self.propagation is None:
-                joint = self.algebra.given(values, sites)
+                joint, sites, log_mass = self.exact(values)
+                skewness = np.zeros(0)
             else:
-                tilted = self.propagation.run(values, sites)
-                joint, sites, log_mass = tilted.joint, tilted.sites, tilted.log_mass
+                tilted = self.propagation.run(values, Sites(*start.reshape(2, -1)))
+                joint, sites, log_mass = tilted.whole, tilted.sites, tilted.log_mass
                 start = np.concatenate(tilted.moved(1.0))
-                skewness = tilted.moments[2] - 3 * tilted.moments[0]
+                skewness, count = np.zeros(len(joint.base)), self.algebra.of_sites
+                skewness[:count] = (tilted.moments[2] - 3 * tilted.moments[0])[:count]
             coefficients = joint.coefficients
             value = coefficients.log_evidence + log_mass
         except np.linalg.LinAlgError:
@@ -118,8 +143,7 @@ class Nodes(list[Node]):
             held = [self._held(reached[0], row) if reached else -np.inf for row in rows]
             return held + coordinates.log_prior(points)
 
-        sigma = self._spread * self.spec.equation.error.typical_scale
-        modes = find_modes(settle, nearby, coordinates.starts({"sigma": sigma}))
+        modes = find_modes(settle, nearby, coordinates.starts(self.guesses()))
         self._first = reached[0].sites
         return modes, reached[0]
 
@@ -129,10 +153,13 @@ class Nodes(list[Node]):
         It is stationary in the sites, so holding them leaves its slope right.
         """
         try:
+            if self.propagation is None:
+                joint, _, log_mass = self.exact(values)
+                return joint.coefficients.log_evidence + log_mass
             total = self.algebra.given(values, node.sites).coefficients.log_evidence
         except np.linalg.LinAlgError:
             return -np.inf
-        if self.propagation is not None and self._has_own:
+        if self._has_own:
             total += self.propagation.tilted(self.joint(node), values, node.sites).log_mass
         return total
 
@@ -142,12 +169,12 @@ class Nodes(list[Node]):
         The sites start from those that the `weights` on earlier nodes predict.
         """
         first, found = np.concatenate(self._first), []
-        known = np.array([node.settled for node in self] or [first])
+        known = np.array([node.settled for node in self if self.propagation] or [first])
         ends = known.min(axis=0), known.max(axis=0)
         rows = rows_of(self.coordinates.values(points))
         for i, values in track(enumerate(rows), "Approximating", len(rows)):
             starts = [first]
-            if weights is not None:
+            if weights is not None and self.propagation is not None:
                 predicted = np.minimum(np.maximum(weights[i] @ known, ends[0]), ends[1])
                 starts = [predicted, known[weights[i].argmax()]]
             node = next(filter(None, (self._solved(values, x) for x in starts)), None)

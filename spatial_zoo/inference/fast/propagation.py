@@ -35,13 +35,18 @@ class Tilted:
     `log_masses` are the logs of those products' integrals.
     """
 
-    joint: Joint
+    whole: Joint
     sites: Sites
     scores: np.ndarray
     shares: np.ndarray
     log_masses: np.ndarray
     #: How far below zero a site's precision may go, as a share of its marginal's.
     slack: float
+
+    @property
+    def joint(self) -> Joint:
+        """The distribution of the values that have sites."""
+        return self.whole.sited or self.whole
 
     @property
     def log_mass(self) -> float:
@@ -138,8 +143,9 @@ class Propagation:
             result += self._density(x + self.algebra.centre, values)
         return np.fmax(result, -1e300, out=result)
 
-    def tilted(self, joint: Joint, values: Values, sites: Sites, slack: float = _SLACK) -> Tilted:
-        """Integrate each place's likelihood against its marginal in `joint`."""
+    def tilted(self, whole: Joint, values: Values, sites: Sites, slack: float = _SLACK) -> Tilted:
+        """Integrate each place's likelihood against its marginal."""
+        joint = whole.sited or whole
         if self.interval is None:
             scores, log_weights = standard_nodes(joint.sd.max())
         else:
@@ -149,12 +155,12 @@ class Propagation:
         peak = terms.max(axis=0)
         shares = np.exp(np.maximum(terms - peak, -700, out=terms), out=terms)
         mass = shares.sum(axis=0)
-        return Tilted(joint, sites, scores, shares / mass, peak + np.log(mass), slack)
+        return Tilted(whole, sites, scores, shares / mass, peak + np.log(mass), slack)
 
     def errors(self, joint: Joint, values: Values, sites: Sites) -> tuple[float, float, float]:
         """Return `Tilted.errors`, with the pull of any second peak that its nodes do not reach."""
         tilted = self.tilted(joint, values, sites)
-        term, noise, error = tilted.errors()
+        joint, (term, noise, error) = tilted.joint, tilted.errors()
         if self._concave:
             return term, noise, error
         # The marginal without its site says where else the field could be.

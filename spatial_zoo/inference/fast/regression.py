@@ -52,7 +52,7 @@ class WorkingRegression:
                 f"{len(spec.names):,} coefficients and {m:,} missing or censored responses at "
                 f"{n:,} places are too many for importance sampling"
             )
-        self._centre = np.where(spec.missing, np.nanmean(spec.y), spec.y)
+        self._centre = spec.filled
         self._offset = (self._centre + spec.likelihood.shift)[spec.missing]
         self._shift = np.zeros(n)
         self._fit = spec.equation.least_squares(self._centre)
@@ -67,8 +67,9 @@ class WorkingRegression:
     def guesses(self) -> dict[str, float]:
         """Return rough values of the scales."""
         equation = self.spec.equation
-        spread = float(equation.residuals(self._centre).std())
-        widths = dict.fromkeys(self.width_priors, float(self._centre.std()) / 2)
+        within = equation.error.confined(self._centre)
+        spread = float(equation.residuals(within).std())
+        widths = dict.fromkeys(self.width_priors, float(within.std()) / 2)
         return {"sigma": spread * equation.error.typical_scale} | widths
 
     def _nodes(self, values: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -217,8 +218,9 @@ class WorkingRegression:
         found = {"beta": np.vstack(betas)}
         rho, rho_error = spec.rhos(values)
         on = Determinants()
-        total = np.concatenate(totals) - n * np.log(values["sigma"])
-        total += spec.equation.lag.log_det(rho, on) + spec.equation.error.log_det(rho_error, on)
+        size = spec.equation.size
+        total = np.concatenate(totals) - size * np.log(values["sigma"]) + (n - size) * LOG_2PI / 2
+        total += spec.equation.log_jacobian(rho, rho_error, on)
         if prior.kind == "other" and not rough:
             total += prior.log_density(found["beta"])
         if prior.adaptive:

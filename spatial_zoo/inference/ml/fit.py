@@ -16,6 +16,7 @@ from spatial_zoo.inference.ml.likelihood import (
     gaussian_spec,
     log_likelihood,
 )
+from spatial_zoo.inference.ml.mixed import Profile
 from spatial_zoo.inference.ml.result import (
     ChiSquaredTest,
     MLResult,
@@ -74,6 +75,8 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
             f"I({clash[0]}) in the formula."
         )
     warn_if_unidentified(spec)
+    if spec.design.groupings or spec.spatial.nest is not None:
+        return _mixed(spec)
     weights = best_weights(spec)
     point, optima = _maximum(spec, weights)
     if len(optima) > 1:
@@ -84,7 +87,7 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
             OptimaWarning,
         )
     names, free = [*spec.names, "sigma"], _interior(point)
-    values = dict(zip(names, estimates(point.regression(), len(spec.y)), strict=True))
+    values = dict(zip(names, estimates(point.regression(), spec.equation.size), strict=True))
     labels = pd.Index([*spec.names, *scalars], name="parameter")
     matrix, information = covariance(point, free)
     height = float(optima["log_likelihood"][0])
@@ -95,15 +98,36 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
         height,
         _dependence_test(point, height),
         optima,
-        json.dumps({key: value for key, value in spec.describe().items() if key != "priors"}),
-        _sample=Sample(
-            pd.Series(spec.design.y, spec.index, name=spec.design.response),
-            spec.spatial,
-            weights,
-            spec.likelihood.shift,
-            Held.of(spec),
-        ),
+        _described(spec),
+        _sample=_sample(spec, weights),
     )
+
+
+def _described(spec: Specification) -> str:
+    return json.dumps({key: value for key, value in spec.describe().items() if key != "priors"})
+
+
+def _sample(spec: Specification, weights: dict[str, float]) -> Sample:
+    y = pd.Series(spec.design.y, spec.index, name=spec.design.response)
+    return Sample(y, spec.spatial, weights, spec.likelihood.offset, Held.of(spec))
+
+
+def _mixed(spec: Specification) -> MLResult:
+    """Fit a model with groups, or with rows that share places."""
+    if spec.spatial.learned is not None:
+        raise ModelError("fit_ml cannot learn the weights beside groups. Use a fixed graph.")
+    profile, test = Profile(spec), None
+    found = profile.maximum()
+    if zeros := dict.fromkeys(spec.free_processes, 0.0):
+        statistic = 2 * (found.log_likelihood - profile.search(zeros)[1])
+        test = chi_squared(statistic, len(zeros))
+        if spec.equation.error.one_sided:
+            test = on_boundary(statistic, len(zeros), found.params["rho"])
+    optima = pd.DataFrame(
+        [found.params[list(zeros)].to_dict() | {"log_likelihood": found.log_likelihood}]
+    )
+    estimates = found.params, found.covariance, "observed", found.log_likelihood, test, optima
+    return MLResult(*estimates, _described(spec), _sample=_sample(spec, {}), _effects=found.effects)
 
 
 def _maximum(spec: Specification, weights: dict[str, float]) -> tuple[Point, pd.DataFrame]:

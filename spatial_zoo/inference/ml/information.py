@@ -66,7 +66,7 @@ class Point:
 
 def observed(point: Point, free: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """Return C and J from central differences, whose cost does not depend on n."""
-    n, sigma = len(point.spec.y), point.sigma
+    n, sigma = point.spec.equation.size, point.sigma
 
     def at(steps: Mapping[str, float]) -> np.ndarray:
         fit = point.moved(steps).regression()
@@ -144,8 +144,10 @@ def inverse(curvature: np.ndarray) -> np.ndarray:
 
 def covariance(point: Point, free: Sequence[str]) -> tuple[np.ndarray, str]:
     """Return the covariance of beta, sigma and the `free` parameters, and its information."""
-    fit, n, k = point.regression(), len(point.spec.y), len(point.spec.names)
-    kind, variance = "expected" if n <= EXPECTED_UP_TO else "observed", float(fit.sse) / n
+    fit, n, k = point.regression(), point.spec.equation.size, len(point.spec.names)
+    # Under fixed effects the rows' precision has no inverse.
+    dense = n <= EXPECTED_UP_TO and point.spec.spatial.contrasts is None
+    kind, variance = "expected" if dense else "observed", float(fit.sse) / n
     root = linalg.solve_triangular(fit.root @ fit.R, np.eye(k))
     # Without a free rho this is least squares, whose customary errors use the unbiased variance.
     unbiased = 1 if point.spec.free_processes else n / (n - k)

@@ -15,6 +15,7 @@ from spatial_zoo.aliases import Numbers
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError
 from spatial_zoo.inference.exact.collapse import Collapse, Regression
+from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.processes import NUMERIC, Algebra
 from spatial_zoo.specification.spec import Specification
 
@@ -39,7 +40,7 @@ NOTHING = Held()
 def gaussian_spec(model: pm.Model, caller: str) -> Specification:
     """Return the specification of a model whose likelihood `caller` can maximise."""
     spec = spec_of(model, unchanged_for=caller)
-    if not spec.likelihood.gaussian:
+    if not (spec.likelihood.gaussian or isinstance(spec.likelihood, NormalRows)):
         raise ModelError(
             f"{caller} needs likelihood='normal', and this model's is {spec.likelihood.name!r}. "
             "sz.fit handles every likelihood."
@@ -70,7 +71,7 @@ def log_likelihood(
 ) -> np.ndarray:
     """Return l at the lag's and the error's parameter, arrays that broadcast."""
     fit = collapse.at(rho, rho_error, on)
-    return concentrated(fit.sse, fit.log_jacobian, len(collapse.y), sigma)
+    return concentrated(fit.sse, fit.log_jacobian, collapse.equation.size, sigma)
 
 
 def estimates(fit: Regression, n: int, sigma: float | None = None) -> np.ndarray:

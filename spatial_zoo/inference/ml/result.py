@@ -1,5 +1,6 @@
 """What maximum likelihood returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -87,6 +88,8 @@ class MLResult:
     optima: pd.DataFrame
     specification: str
     _sample: Sample = field(kw_only=True)
+    #: The means of any groups' intercepts and places' field, at the estimates.
+    _effects: Mapping[str, pd.Series] = field(default_factory=dict, kw_only=True)
 
     @property
     def standard_errors(self) -> pd.Series:
@@ -113,13 +116,14 @@ class MLResult:
         return pd.DataFrame(table).assign(p_value=sides * stats.norm.sf(z.abs()))
 
     def __repr__(self) -> str:
-        model_type = self._sample.spatial.model_type
+        spatial = self._sample.spatial
+        model_type = spatial.model_type
         names = model_type.lag_parameter, model_type.error_parameter, "sigma"
         pairs = zip(names, self._sample.held, strict=True)
         held = "".join(f", {name} fixed at {x:g}" for name, x in pairs if x is not None)
         return (
             f"{model_type.title} by maximum likelihood{held}\n"
-            f"{len(self._sample.y):,} places, "
+            f"{len(self._sample.y):,} {'rows' if spatial.panel or spatial.nest else 'places'}, "
             f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}\n"
             + self.summary().to_string(float_format="{:.4g}".format, na_rep="")
         )

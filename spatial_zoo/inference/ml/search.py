@@ -20,7 +20,7 @@ from spatial_zoo.inference.ml.polynomial import RHO_LIMIT, ClosedForm
 from spatial_zoo.linalg.interpolation import from_line, to_line
 from spatial_zoo.linalg.logdet import REACH, WIDTH
 from spatial_zoo.linalg.series import STEP
-from spatial_zoo.processes import NUMERIC, Algebra, Exponential, Process
+from spatial_zoo.processes import NUMERIC, Algebra, Exponential, Independent, Process
 from spatial_zoo.specification.equation import Equation
 
 _SCAN_SPACING = 0.05
@@ -42,7 +42,7 @@ class Optimum(NamedTuple):
 
 def has_closed_form(equation: Equation) -> bool:
     """Whether this is the MESS lag model."""
-    return isinstance(equation.lag, Exponential) and not equation.error.dependent
+    return isinstance(equation.lag, Exponential) and type(equation.error) is Independent
 
 
 def search_bounds(process: Process) -> tuple[float, float]:

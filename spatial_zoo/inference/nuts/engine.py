@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from spatial_zoo import progress
-from spatial_zoo.builder.labels import restore_ids
+from spatial_zoo.builder.labels import dims_of, restore_ids
 from spatial_zoo.errors import ModelError, SamplingWarning, listing, warn
 from spatial_zoo.inference.nuts.compiling import by_structure
 from spatial_zoo.likelihoods import Latent
@@ -28,7 +28,7 @@ def sample(
 ) -> xr.DataTree:
     """Run `pm.sample`; `spec` is None for a model that no factory built."""
     if spec is not None:
-        check_pointwise(draws * chains, int(spec.unknown.sum()), "Ask for fewer draws or chains.")
+        check_pointwise(draws * chains, spec.draw_size, "Ask for fewer draws or chains.")
         if single := [rv.name for rv in model.free_RVs if rv.dtype == "float32"]:
             raise ModelError(
                 f"These models need double precision, and {listing(single)} was made under "
@@ -98,10 +98,10 @@ def impute(
     """Draw the missing responses, within their bounds, from the posterior of the field."""
     values = spec.with_fixed(flattened(posterior))
     absent = np.flatnonzero(spec.missing)
-    draws = likelihood.at(absent).impute(spec.bounds, values["field"][:, absent], values, rng)
+    draws = likelihood.at(absent).impute(spec.bounds, spec.latent(values, absent), values, rng)
     shaped = draws.reshape(posterior.sizes["chain"], -1, len(absent))
-    dims = "chain", "draw", "area_missing"
-    return xr.DataArray(shaped, {"area_missing": spec.labels[absent]}, dims)
+    dim = dims_of(spec)["y_missing"]
+    return xr.DataArray(shaped, {dim: spec.labels[absent]}, ("chain", "draw", dim))
 
 
 def _check(idata: xr.DataTree, spec: Specification) -> None:

@@ -1,0 +1,124 @@
+"""Terms such as (1|g): an intercept for each level of some columns."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from spatial_zoo.design.columns import get_column
+from spatial_zoo.design.options import refuse_rows
+from spatial_zoo.design.tokens import Token, closing, outermost, spelling
+from spatial_zoo.errors import FormulaError, suggestion
+
+type Columns = tuple[Hashable, ...]
+
+
+def split_groups(
+    formula: str, right: Sequence[Token], known: Mapping[str, Hashable]
+) -> tuple[list[Token], tuple[Columns, ...]]:
+    """Take the groups out of a formula's right side, and return the rest and their columns."""
+    rest: list[Token] = []
+    groups: list[Columns] = []
+    position = 0
+    while position < len(right):
+        end = closing(right, position) if right[position].is_symbol("(", "[", "{") else position
+        term, following = right[position : end + 1], right[end + 1 : end + 2]
+        position = end + 1
+        inside = term[1:-1]
+        called = bool(rest) and rest[-1].kind == "name"
+        bars = [i for i in outermost(inside) if inside[i].is_symbol("|", "||")]
+        if called or not bars or not term[0].is_symbol("("):
+            rest += term
+            continue
+        typed = spelling(formula, term)
+        added = not rest or rest.pop().is_symbol("+")
+        if not added or not all(token.is_symbol("+", "-") for token in following):
+            raise FormulaError(f"In {formula!r}, {typed} must be a term of its own, joined by +.")
+        position += not rest and any(token.is_symbol("+") for token in following)
+        if [token.text for token in inside[: bars[0]]] != ["1"]:
+            raise FormulaError(
+                f"{typed} asks for a slope in each group, and there are only intercepts, as in "
+                "(1|g). For a slope of each of a few groups, write x:factor(g)."
+            )
+        groups += _columns(typed, inside[bars[0] + 1 :], known)
+    alone = Token("number", "1", right[0].start, right[-1].end)
+    return rest or [alone], tuple(dict.fromkeys(groups))
+
+
+def _columns(typed: str, tokens: Sequence[Token], known: Mapping[str, Hashable]) -> list[Columns]:
+    """Read g, a:b for the pairs of two columns' levels, or a/b for a and a:b."""
+    names, joints = tokens[::2], tokens[1::2]
+    plain = all(token.kind in ("name", "column") for token in names) and len(names) > len(joints)
+    if not plain or not all(token.is_symbol(":", "/") for token in joints):
+        raise FormulaError(
+            f"In {typed}, the groups must be columns: (1|g), (1|a:b) or (1|a/b). Compute anything "
+            "else as a column of the data; for crossed groups write (1|a) + (1|b)."
+        )
+    for token in names:
+        if token.text not in known:
+            raise FormulaError(
+                f"{typed} names {token.text!r}, which is not a column of the data. "
+                + suggestion(token.text, known)
+            )
+    columns = tuple(known[token.text] for token in names)
+    return [columns[: i + 1] for i, joint in enumerate(joints) if joint.is_symbol("/")] + [columns]
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The `levels` that some `columns` take, and each row's position among them in `codes`."""
+
+    columns: Columns
+    levels: pd.Index
+    codes: np.ndarray
+
+    @classmethod
+    def of(cls, columns: Columns, data: pd.DataFrame) -> Self:
+        """Find the levels in the rows of the data."""
+        codes, levels = pd.factorize(labels_of(columns, data))
+        # Levels of mixed types cannot be compared, and go by their text.
+        order = (levels.map(str) if levels.dtype == object else levels).argsort()
+        made = cls(columns, levels[order], np.argsort(order)[codes])
+        if len(levels) < 2:
+            raise FormulaError(
+                f"({made.name}) has one level, {levels[0]!r}, and so is the intercept. Take it out."
+            )
+        return made
+
+    @property
+    def name(self) -> str:
+        """The name of the variable that holds the intercepts."""
+        return f"1|{':'.join(map(str, self.columns))}"
+
+    @property
+    def scale(self) -> str:
+        """The name of their standard deviation."""
+        return f"{self.name}_sigma"
+
+    @property
+    def dim(self) -> str:
+        """The dim of the levels. The name is Bambi's, and cannot be one of the model's own."""
+        return f"{self.name[2:]}__factor_dim"
+
+
+def labels_of(columns: Columns, data: pd.DataFrame) -> pd.Index:
+    """Return each row's level: a value, or for several columns their texts joined by colons."""
+    values = [get_column(data, name, "a term (1|...)") for name in columns]
+    for name, column in zip(columns, values, strict=True):
+        blank = column.isna()
+        if column.dtype.kind == "O":
+            blank |= column.astype(str).str.strip() == ""
+        refuse_rows(blank.to_numpy(), data.index, f"Every row needs a group in {name!r}")
+    first, *others = (_plain(column) for column in values)
+    for other in others:
+        first = first.astype(str) + ":" + other.astype(str)
+    return first
+
+
+def _plain(column: pd.Series) -> pd.Index:
+    """Return the values in NumPy's types, and whole numbers as integers."""
+    index = pd.Index(np.asarray(column))
+    whole = index.dtype.kind == "f" and bool((index % 1 == 0).all()) and abs(index).max() < 2**53
+    return index.astype(np.int64) if whole else index

@@ -1,0 +1,173 @@
+"""Maximum likelihood with the effects of groups, or the field of shared places, integrated out.
+
+The fast engine's algebra gives the likelihood at any scalar parameters, with beta in closed form.
+Those few are then searched for. This is ML and not REML.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, optimize
+
+from spatial_zoo.builder.labels import dims_of, places
+from spatial_zoo.errors import BoundaryWarning, ModelError, warn
+from spatial_zoo.inference.fast.joint import Joint
+from spatial_zoo.inference.fast.nodes import Nodes
+from spatial_zoo.inference.fast.result import UnsuitedError
+from spatial_zoo.inference.ml.information import inverse
+from spatial_zoo.inference.ml.search import search_bounds
+from spatial_zoo.linalg.stacks import LOG_2PI
+from spatial_zoo.linalg.threads import one_blas_thread
+from spatial_zoo.specification.spec import Specification
+
+# The search stops this share of a range, or of a rough scale, short of an end.
+_MARGIN = 1e-5
+_STEP = 1e-3
+
+
+class Maximum(NamedTuple):
+    """The estimates of beta and the free scalars, and the means of the effects given them."""
+
+    params: pd.Series
+    covariance: pd.DataFrame
+    log_likelihood: float
+    effects: dict[str, pd.Series]
+
+
+class Profile:
+    """The likelihood with beta maximised out, over the scalars in units of their rough sizes."""
+
+    def __init__(self, spec: Specification) -> None:
+        flat = replace(spec.priors, beta=replace(spec.priors.beta, kind="flat"))
+        self.spec = replace(spec, priors=flat, cache={})
+        try:
+            self._nodes = Nodes(self.spec)
+        except UnsuitedError as reason:
+            raise ModelError(f"fit_ml cannot fit this model: {reason}. Use sz.fit.") from None
+        self._guesses = self._nodes.guesses()
+        self.ranges = {name: search_bounds(p) for name, p in spec.processes.items()}
+        self._units = self._guesses | {
+            name: ends[1] / (1 if spec.processes[name].bounded else 20)
+            for name, ends in self.ranges.items()
+        }
+
+    def solved(self, values: Mapping[str, float]) -> tuple[Joint, float]:
+        """Return the distribution given the scalars, and the log-likelihood at the best beta."""
+        every = self.spec.fixed | dict(values)
+        joint, _, log_mass = self._nodes.exact({name: np.array([x]) for name, x in every.items()})
+        root = linalg.solve_triangular(joint.coefficients.triangle, joint.coefficients.root)
+        # The flat prior's evidence is the maximum times the volume of beta's Normal.
+        volume = len(root) * LOG_2PI / 2 + np.linalg.slogdet(root)[1]
+        return joint, joint.coefficients.log_evidence + log_mass - volume
+
+    def _ends(self, name: str) -> tuple[float, float]:
+        low, high = self.ranges.get(name, (0.0, 1e3 * self._units[name]))
+        return low + _MARGIN * self._units[name], high - _MARGIN * self._units[name]
+
+    def search(self, held: Mapping[str, float]) -> tuple[dict[str, float], float]:
+        """Return the best values of the free scalars that are not `held`, and the height there."""
+        names = [name for name in self.spec.priors.scalars if name not in held]
+        if not names:
+            return {}, self.solved(held)[1]
+        units, ends = (
+            np.array([self._units[x] for x in names]),
+            np.array(list(map(self._ends, names))),
+        )
+        scales = np.array([name not in self.ranges for name in names])
+
+        # A scale is searched for on an arcsinh, which is a log that can reach zero.
+        def values(t: np.ndarray) -> dict[str, float]:
+            return dict(zip(names, units * np.where(scales, np.sinh(t) / 30, t), strict=True))
+
+        def on_line(x: np.ndarray) -> np.ndarray:
+            return np.where(scales, np.arcsinh(30 * x / units), x / units)
+
+        def depth(t: np.ndarray) -> float:
+            try:
+                return -self.solved(dict(held) | values(t))[1] / len(self.spec.y)
+            except np.linalg.LinAlgError:
+                return 1e6
+
+        found = []
+        for leader in [name for name in names if name in self.ranges] or [""]:
+            sign = 1 if leader and self.spec.processes[leader].bounded else -1
+            rhos = {
+                name: self._units[name] * (0.4 * sign if name == leader else 0.05)
+                for name in self.ranges
+            }
+            start = on_line(np.array([(self._guesses | rhos)[name] for name in names]))
+            options = {"ftol": 1e-15, "gtol": 1e-9, "finite_diff_rel_step": 1e-5}
+            bounds = optimize.Bounds(*map(on_line, ends.T))
+            found.append(
+                optimize.minimize(depth, start, jac="3-point", bounds=bounds, options=options)
+            )
+        best = min(found, key=lambda result: result.fun)
+        return values(best.x), -best.fun * len(self.spec.y)
+
+    def interior(self, values: Mapping[str, float], height: float) -> list[str]:
+        """Return the scalars that can have a standard error, and warn of those at an end."""
+        inside = []
+        for name, value in values.items():
+            end = min(self._ends(name), key=lambda x: abs(x - value))
+            if abs(end - value) > 0.01 * self._units[name] or (
+                self.solved(dict(values) | {name: end})[1] < height - 1e-4
+            ):
+                inside.append(name)
+                continue
+            warn(
+                f"The likelihood is highest at {name} = {value:.3g}, the end of its range. It has "
+                "no standard error, and the other errors treat it as known. sz.fit has no such "
+                "trouble.",
+                BoundaryWarning,
+            )
+        return inside
+
+    def beta(self, joint: Joint) -> np.ndarray:
+        """Return the best beta."""
+        return linalg.solve_triangular(joint.coefficients.triangle, joint.coefficients.mean)
+
+    def covariance(self, values: Mapping[str, float], free: list[str]) -> np.ndarray:
+        """Return that of beta and the `free` scalars, from the observed information."""
+        room = {
+            x: min(abs(values[x] - np.array(self._ends(x))).min(), self._units[x]) for x in free
+        }
+        steps = np.diag([_STEP * room[name] for name in free])
+
+        def at(move: np.ndarray) -> np.ndarray:
+            moved = {name: values[name] + h for name, h in zip(free, move, strict=True)}
+            joint, height = self.solved(dict(values) | moved)
+            return np.append(self.beta(joint), height)
+
+        coefficients = self.solved(values)[0].coefficients
+        root = linalg.solve_triangular(coefficients.triangle, coefficients.root)
+        known = np.pad(root @ root.T, (0, len(free)))
+        if not free:
+            return known
+        curvature = np.zeros(steps.shape)
+        for i, j in combinations_with_replacement(range(len(free)), 2):
+            a, b = steps[i], steps[j]
+            change = at(a - b) + at(b - a) - at(a + b) - at(-a - b)
+            curvature[i, j] = curvature[j, i] = change[-1] / (4 * a[i] * b[j])
+        slopes = np.array([(at(h) - at(-h))[:-1] / (2 * h.sum()) for h in steps])
+        slopes = np.vstack([slopes.T, np.eye(len(free))])
+        return known + slopes @ inverse(curvature) @ slopes.T
+
+    @one_blas_thread()
+    def maximum(self) -> Maximum:
+        """Return the estimates."""
+        spec, (values, height) = self.spec, self.search({})
+        joint, free = self.solved(values)[0], self.interior(values, height)
+        order = sorted(values, key=lambda name: name != "sigma")
+        labels, known = pd.Index([*spec.names, *order], name="parameter"), [*spec.names, *free]
+        params = pd.Series([*self.beta(joint), *map(values.get, order)], labels, float, "estimate")
+        covariance = pd.DataFrame(self.covariance(values, free), known, known)
+        dims, ids = dims_of(spec), places(spec)
+        effects = {
+            name: pd.Series(x[0], ids[dims[name]].rename(dims[name]))
+            for name, x in self._nodes.algebra.variables(joint.mean[None].copy()).items()
+        }
+        return Maximum(params, covariance.reindex(index=labels, columns=labels), height, effects)
