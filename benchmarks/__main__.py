@@ -5,7 +5,7 @@ import os
 import platform
 import warnings
 
-from benchmarks import fast, kernels, large, mapping, priors, real
+from benchmarks import fast, kernels, large, mapping, panels, priors, real
 
 SECTIONS = {
     "small": real.small,
@@ -17,6 +17,8 @@ SECTIONS = {
     "bym2": mapping.new_york,
     "probit": mapping.katrina,
     "grid": mapping.grid,
+    "produc": panels.produc,
+    "panels": panels.counties,
     "counts": fast.counts,
     "responses": fast.responses,
     "op": kernels.op,

@@ -21,6 +21,7 @@ from spatial_zoo.inference.fast.engine import approximate
 from spatial_zoo.inference.fast.result import UnsuitedError
 from tests import choices, dense
 from tests.dense import Dense
+from tests.panels import Layout
 
 DATA = dense.places(30).assign(a=lambda d: d.a - 3, b=lambda d: d.b + 1, size=5.0)
 A = dense.adjacency(DATA)
@@ -39,6 +40,11 @@ MAPS = tuple(f"fast {case}" for case in (*MAPS, "zero_inflated_poisson sem"))
 COUNTED = (("poisson", "linear"), ("poisson", "sem"), ("poisson", "mess"))
 COUNTED += (("negative_binomial", "linear"),)
 MAPPED = tuple(("poisson", name) for name in ("linear", "icar", "bym2", "leroux", "wcar"))
+LAYOUTS = {
+    "fixed-effects sar": Layout("sar", "both"),
+    "random-effects sem": Layout("sem", groups=("place",)),
+    "rows in places wcar": Layout("wcar", nested=True),
+}
 CANDIDATES = ("linear", "slx", "mess", "sar", "sem", "wcar")
 #: Over all the p-values of a run, a correct engine fails once in this many runs.
 ONCE_IN = 1000
@@ -197,6 +203,27 @@ def fast_ranks(case, replicates, rng):
     return passing(attempt, replicates)
 
 
+def layout_ranks(case, replicates, rng):
+    """The same for panels and rows in places, whose posteriors are exact."""
+    layout = LAYOUTS[case]
+
+    def attempt():
+        p, y = layout.draw(rng)
+        spec = spec_of(layout.build(y))
+        draws = (
+            ExactPosterior.of(spec).draw(DRAWS, rng)
+            if spec.exact
+            else approximate(spec).draw(DRAWS, rng)[0]
+        )
+        for name in {"field", "1|place"} & set(p):
+            # A group's effect and the intercept are far less sure apart than together.
+            p["level"], draws["level"] = (x["beta"][..., 0] + x[name][..., 2] for x in (p, draws))
+            p[name], draws[name] = p[name][:2], draws[name][:, :2]
+        return ranks(with_joint(p), with_joint(draws), rng)
+
+    return passing(attempt, replicates)
+
+
 def uniformity(found):
     """Return the chi-square p-value of each quantity's ranks."""
     bins = pd.DataFrame(found) * BINS // (DRAWS + 1)
@@ -205,6 +232,7 @@ def uniformity(found):
 
 def p_values(case, replicates, seed):
     source = nuts_ranks if case in NUTS else fast_ranks if "fast" in case else exact_ranks
+    source = layout_ranks if case in LAYOUTS else source
     return uniformity(source(case, replicates, np.random.default_rng(seed)))
 
 
@@ -244,7 +272,7 @@ def reliability(rows):
 def main():
     cases = (*dense.NAMES, *LEARNED, *NUTS, "probabilities")
     cases += (*ADAPTIVE, "adaptive probabilities", "choices", *FAST, "count probabilities")
-    cases += (*MAPS, "map probabilities", "bym2", "leroux")
+    cases += (*MAPS, "map probabilities", "bym2", "leroux", *LAYOUTS)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=cases, help=f"any of: {', '.join(cases)}")
     parser.add_argument("--replicates", type=int, default=500)

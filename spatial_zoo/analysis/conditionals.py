@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from spatial_zoo.analysis.cavities import from_cavities
 from spatial_zoo.analysis.draws import Draws, Group, Node
 from spatial_zoo.analysis.filter_columns import ROUGH, blocks, check_reach, filter_columns
 from spatial_zoo.analysis.zero_sum import ZeroSumMoves
@@ -135,6 +136,9 @@ def _without_field(group: Group, likelihood: Latent) -> Iterator[tuple[Group, np
 
 def conditional_log_densities(draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield (positions of draws, log p(y_i | y_-i) by those draws and the scored places)."""
+    if (cavities := from_cavities(draws)) is not None:
+        yield from cavities
+        return
     spec = draws.spec
     likelihood = spec.likelihood
     # The extra variances are part of the estimator, not of the answer, so their seed is fixed.

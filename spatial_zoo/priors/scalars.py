@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.polynomial import chebyshev
 from pymc.distributions import transforms
-from scipy import special, stats
+from scipy import special
 
 from spatial_zoo.aliases import Function, Parameters, Tensor
 from spatial_zoo.errors import ModelError
@@ -67,9 +67,10 @@ def half_normal(sd: float) -> ScalarPrior:
 
 def gamma(shape: float, rate: float) -> ScalarPrior:
     """Gamma(shape, rate)."""
+    constant = shape * np.log(rate) - special.gammaln(shape)
     return ScalarPrior(
         POSITIVE,
-        lambda x: stats.gamma.logpdf(x, shape, scale=1 / rate),
+        lambda x: special.xlogy(shape - 1, x) - rate * x + constant,
         lambda name: pm.Gamma(name, shape, np.float64(rate)),
     )
 

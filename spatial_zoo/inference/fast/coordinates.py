@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations
 
 import numpy as np
@@ -40,10 +41,17 @@ class Coordinate:
                 return ends[1] - np.exp(t)
         return t
 
+    def line(self, x: np.ndarray) -> np.ndarray:
+        """Invert `value`."""
+        low, high = ends = self.prior.support
+        if math.isfinite(low) and math.isfinite(high):
+            return to_line(x, ends)
+        return np.log(np.minimum(x - low, high - x)) if any(map(math.isfinite, ends)) else x
+
     def log_prior(self, t: np.ndarray) -> np.ndarray:
         """Return the log prior density of t."""
-        finite = np.isfinite(self.prior.support)
-        slope = log_slope(t, self.prior.support) if finite.all() else t * finite.any()
+        finite = sum(map(math.isfinite, self.prior.support))
+        slope = log_slope(t, self.prior.support) if finite == 2 else t * finite
         with np.errstate(all="ignore"):
             density = self.prior.log_density(self.value(t)) + slope
         return np.where(np.abs(t) < self.limit, density, -np.inf)
@@ -52,10 +60,7 @@ class Coordinate:
         """Return the t of a `guess`, or else the mode of the prior."""
         low, high = self.prior.support
         if guess is not None and low < guess < high:
-            if np.isfinite([low, high]).all():
-                return float(to_line(guess, (low, high)))
-            gap = min(guess - low, high - guess)
-            return float(np.log(gap)) if np.isfinite(gap) else guess
+            return float(self.line(np.asarray(guess)))
         t = np.sinh(np.linspace(-3.5, 3.5, 141))
         return float(t[self.log_prior(t).argmax()])
 
@@ -83,6 +88,11 @@ class Coordinates:
         free = {name: c.value(t) for (name, c), t in zip(self.each.items(), points.T, strict=True)}
         return free | {name: np.full(len(points), value) for name, value in self._fixed.items()}
 
+    def points(self, values: Values) -> np.ndarray:
+        """Invert `values`."""
+        zeros = np.zeros(len(values["sigma"]))
+        return np.column_stack([c.line(values.get(name, zeros)) for name, c in self.each.items()])
+
     def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Return those that are variables of the model."""
         values = self.values(points)
@@ -90,9 +100,7 @@ class Coordinates:
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         """Return the log prior density of rows of points."""
-        return np.sum(
-            [c.log_prior(t) for c, t in zip(self.each.values(), points.T, strict=True)], 0
-        )
+        return reduce(np.add, map(Coordinate.log_prior, self.each.values(), points.T))
 
     def starts(self, guesses: Mapping[str, float]) -> list[np.ndarray]:
         """Return points to search from. Two processes can stand in for each other: each leads."""

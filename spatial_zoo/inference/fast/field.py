@@ -6,6 +6,7 @@ likelihoods, and then completed with the rest.
 """
 
 import threading
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -142,6 +143,18 @@ class FieldPosterior:
                 return values, attrs | checks
             values, checks = importance.resampled(partial(self._scalars, rng=rng), size, rng)
             return self._complete(values, rng).values, attrs | checks
+
+    @one_blas_thread()
+    def left_out(self) -> Callable[[Values], np.ndarray]:
+        """Return the function from draws of the scalars to `Nodes.left_out` at the scored rows."""
+        nodes, surface = self._nodes, self._explored.surface
+        with self._turn:
+            known = np.array([nodes.left_out(node)[self.spec.scored] for node in nodes])
+        # Beyond the nodes the interpolation could go anywhere.
+        ends = known.min(axis=0) - 1, known.max(axis=0) + 1
+        return lambda values: np.clip(
+            surface.weights(nodes.coordinates.points(values)) @ known, *ends
+        )
 
     @one_blas_thread()
     def evidence(self, rng: np.random.Generator) -> tuple[float, float, str]:

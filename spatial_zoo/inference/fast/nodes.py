@@ -126,6 +126,22 @@ class Nodes(list[Node]):
             return node.joint
         return replace(self.algebra.given(node.values, node.sites), known_variances=node.joint)
 
+    def left_out(self, node: Node) -> np.ndarray:
+        """Return each row's log likelihood given all the others, with the field and beta unknown.
+
+        Without its own site, a row's marginal is the cavity that its likelihood is averaged over.
+        """
+        whole, (precision, pull) = self.joint(node), node.sites
+        if self.propagation is None:
+            with np.errstate(divide="ignore"):
+                masses = np.log(precision / (2 * np.pi)) / 2
+        else:
+            masses = self.propagation.tilted(whole, node.values, node.sites).log_masses
+        mean, variance = (whole.sited or whole).mean, (whole.sited or whole).sd ** 2
+        share = np.maximum(1 - precision * variance, 1e-12)
+        exponent = (precision * mean - 2 * pull) * mean + pull**2 * variance
+        return masses + (np.log(share) - exponent / share) / 2
+
     def modes(self) -> tuple[list[Mode], Node]:
         """Return the modes of the scalar parameters, and the solution at the best."""
         coordinates = self.coordinates

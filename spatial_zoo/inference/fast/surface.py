@@ -20,7 +20,8 @@ from spatial_zoo.linalg.scattered import Scattered
 
 _PLENTY, _MAX_NODES = 300, 1_200
 _WORST = 0.1
-_POOL = 1_500
+# A round draws this many points for each of the first three dimensions.
+_POOL = 500
 # Further from every node than this many standard deviations, the surface is not trusted.
 _TRUSTED = 1.5
 _UNCOVERED = 0.003
@@ -131,10 +132,10 @@ def explore(
     add(np.vstack([_first_nodes(mode, rng) for mode in modes]))
     if len(nodes) < (d + 1) * (d + 2) / 2:
         raise CheckError("its likelihood cannot be computed about the mode")
-    error = tails = np.inf
+    error = before = tails = np.inf
     for _ in range(60):
         surface = Surface(nodes, values, log_prior, proposal)
-        pool = surface.pool(proposal, _POOL, rng)
+        pool = surface.pool(proposal, _POOL * min(d, 3), rng)
         points, distance = pool.values["points"], pool.values["distance"]
         proposal = proposal.refitted(pool, rng)
         uncovered = pool.weights @ (distance > _TRUSTED)
@@ -147,8 +148,10 @@ def explore(
             and pool.share > 0.2
         ):
             return Explored(surface, proposal, pool, error)
-        if tried > _MAX_NODES or (tried > _PLENTY and error > 5 * _WORST):
+        # One round's error can be that of one unlucky node.
+        if tried > _MAX_NODES or (tried > _PLENTY and min(error, before) > 5 * _WORST):
             break
+        before = error
 
         count = max(d + 2, len(nodes) // 6)
         z = surface.metric.standardised(points)

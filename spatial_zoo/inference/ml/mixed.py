@@ -42,7 +42,9 @@ class Profile:
     """The likelihood with beta maximised out, over the scalars in units of their rough sizes."""
 
     def __init__(self, spec: Specification) -> None:
-        flat = replace(spec.priors, beta=replace(spec.priors.beta, kind="flat"))
+        flat = replace(
+            spec.priors, beta=replace(spec.priors.beta, kind="flat", user=None, moments=None)
+        )
         self.spec = replace(spec, priors=flat, cache={})
         try:
             self._nodes = Nodes(self.spec)
