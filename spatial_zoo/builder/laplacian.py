@@ -108,7 +108,7 @@ class StandardiseOnLaplacian(Transform):
         self.zero_sum = None if process.proper else _ZeroSum(process.laplacian.parts)
 
     def _parts(self, inputs: Sequence) -> tuple[Tensor, Tensor, _Root, Tensor, Tensor]:
-        """Return the field's mean and unit, the root, the diagonal, and the pull over it."""
+        """Return the field's centre and unit, the root, the diagonal, and the pull over it."""
         p, process = dict(zip(self.keys, inputs[1:], strict=True)), self.process
         prior = process.ratio(self.symbolic.rhos(p)[2])
         unit = p["sigma"] * (
@@ -120,8 +120,16 @@ class StandardiseOnLaplacian(Transform):
         )
         root = _Root(process, prior, (k / (q + k)).sum() / (1 / (q + k)).sum())
         diagonal = pt.sqrt((q + k) / (q + root.k))
-        gap = (self.approximation.guess_at(p) - p["mean"]) / unit
-        return p["mean"], unit, root, diagonal, root.power(k * gap, -1, _ROUGH) / diagonal**2
+        mean = p["mean"]
+        pull = k * (self.approximation.guess_at(p) - mean) / unit
+        if process.proper:
+            # As rho nears 1 a part's level can be far from its mean. The root's errors would grow
+            # with that, so the level is solved for by itself.
+            parts, k_and_prior = process.laplacian.parts, k + 1 / prior.of_mean
+            total = SYMBOLIC.means(parts, k_and_prior) + ~parts.member
+            level = SYMBOLIC.means(parts, pull) / total
+            mean, pull = mean + unit * level, pull - k_and_prior * level
+        return mean, unit, root, diagonal, root.power(pull, -1, _ROUGH) / diagonal**2
 
     @override
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
