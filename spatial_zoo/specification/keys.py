@@ -1,18 +1,18 @@
 """Read the columns that say in which place, and in which period, each row is."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
 from spatial_zoo.design.columns import get_column
 from spatial_zoo.design.options import refuse_rows
-from spatial_zoo.errors import DataError, ModelError, WeightsError, listing
+from spatial_zoo.errors import DataError, WeightsError, listing
 from spatial_zoo.weights.ids import id_keys, id_ranks, row_numbers
 
 
-def key_column(data: pd.DataFrame, name: object, role: str) -> pd.Series:
+def key_column(data: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     """Return the column, or level of the index, that the option `role` names. It has no gaps."""
-    if not isinstance(name, str):
-        raise ModelError(f"{role} must be the name of a column, not {type(name).__name__}.")
     if name not in data.columns and name in data.index.names:
         column = pd.Series(data.index.get_level_values(name), name=name)
     else:

@@ -44,6 +44,9 @@ def check_layout(
     model_type: ModelType, weights: object, options: Options, likelihood: Likelihood
 ) -> None:
     """Refuse the options of panels and of rows in places where they cannot work."""
+    for role, name in {"area": options.area, "time": options.time}.items():
+        if not isinstance(name, str | None):
+            raise ModelError(f"{role} must be the name of a column, not {type(name).__name__}.")
     effects, panel = options.fixed_effects, options.time is not None
     if effects is not None and effects not in FIXED_EFFECTS:
         raise ModelError(

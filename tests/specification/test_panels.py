@@ -267,6 +267,7 @@ def test_a_row_without_a_group_is_named_or_dropped():
     ("options", "error", "message"),
     [
         ({"area": None}, ModelError, "needs area= too"),
+        ({"area": DATA.place}, ModelError, "name of a column, not Series"),
         ({"time": "place"}, ModelError, "two different columns"),
         ({"time": "yaer"}, DataError, "Did you mean 'year'"),
         ({"time": None}, ModelError, "lags the response"),
