@@ -6,7 +6,6 @@ That changes how fast NUTS moves and never what it targets.
 """
 
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 from uuid import uuid4
 
@@ -78,8 +77,14 @@ def _generalised(symbolic: SymbolicEquation, p: Parameters, values: np.ndarray) 
     """
     equation = symbolic.spec.equation
     n, k = equation.Z.shape
-    pilot = cache(lambda: _pilot(equation, values))
     key = uuid4().hex
+    found: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def pilot() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        # `functools.cache` would keep the model from being pickled.
+        found[:] = found or [_pilot(equation, values)]
+        return found[0]
+
     root = Deferred(f"{key} root", lambda: pilot()[0], "float64", (k, k))()
     weights = Deferred(f"{key} weights", lambda: pilot()[1], "float64", (n, k))()
     usual = Deferred(f"{key} level", lambda: pilot()[2], "float64", ())()

@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -47,13 +48,12 @@ CASES += [
 ]
 
 
-@pytest.mark.parametrize("layout", CASES)
-def test_the_posterior_and_evidence_are_those_of_dense_algebra(layout):
+def assert_dense_posterior(layout, method):
     model, (evidence, moments) = layout.build(), layout.posterior()
     found = sz.marginal_likelihood(model, random_seed=0)
     assert abs(found.log_value - evidence) < 0.003 + 4 * found.mcse < 0.06
     posterior = sz.fit(model, 2_500, random_seed=0).posterior
-    assert (posterior.attrs["method"], set(posterior)) == ("exact", set(moments))
+    assert (posterior.attrs["method"], set(posterior)) == (method, set(moments))
     for name, (mean, sd) in moments.items():
         draws = flat(posterior[name]).reshape(10_000, -1)
         if name == "field":
@@ -61,6 +61,16 @@ def test_the_posterior_and_evidence_are_those_of_dense_algebra(layout):
         assert_within_error(draws.mean(axis=0) - mean, sd / np.sqrt(9_000))
         squares = (draws - mean) ** 2
         assert_within_error(squares.mean(axis=0) - sd**2, squares.std(axis=0) / np.sqrt(9_000))
+
+
+@pytest.mark.parametrize("layout", CASES)
+def test_the_posterior_and_evidence_are_those_of_dense_algebra(layout):
+    assert_dense_posterior(layout, "exact")
+
+
+def test_a_posterior_too_rough_to_interpolate_is_solved_at_each_draw(monkeypatch):
+    monkeypatch.setattr("spatial_zoo.inference.fast.surface._PLENTY", 5)
+    assert_dense_posterior(Layout("linear", groups=("place",)), "importance")
 
 
 @pytest.mark.parametrize(
@@ -190,6 +200,12 @@ def test_missing_responses_are_integrated_out_of_the_contrasts():
     assert abs(found.log_value - special.logsumexp(logs, b=values[1] - values[0])) < 4 * found.mcse
     draws = flat(sz.fit(model, method="fast", random_seed=0).posterior.y_missing)
     assert_within_error(draws.mean() - special.softmax(logs) @ values, draws.std() / np.sqrt(3_600))
+
+
+def test_a_model_survives_pickling():
+    model = Layout("sem", "both").build(priors={"beta": "adaptive"})
+    copy = cloudpickle.loads(cloudpickle.dumps(model))
+    assert sz.marginal_likelihood(copy, "quadrature") == sz.marginal_likelihood(model, "quadrature")
 
 
 def real(shared_data, reference, source):

@@ -7,6 +7,7 @@ parameters.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 from spatial_zoo.aliases import Values
 from spatial_zoo.inference.fast import shapes
 from spatial_zoo.inference.fast.joint import Joint
-from spatial_zoo.inference.fast.nodes import Node, Nodes
+from spatial_zoo.inference.fast.nodes import Node, Nodes, rows_of
 from spatial_zoo.inference.fast.surface import Surface
 from spatial_zoo.progress import track
 
@@ -36,6 +37,26 @@ class Completed(NamedTuple):
     log_weights: np.ndarray
 
 
+def _blank(nodes: Nodes, size: int) -> Completed:
+    prior = nodes.spec.priors.beta
+    sizes = len(nodes.spec.names), len(prior.blocks) * prior.adaptive, nodes[0].of_x.shape[1]
+    gamma, widths, x = (np.zeros((size, own)) for own in sizes)
+    return Completed(gamma, widths, x, np.full(size, -np.inf))
+
+
+def one_by_one(nodes: Nodes, points: np.ndarray, rng: np.random.Generator) -> Completed:
+    """Solve a Normal response at each point, and weigh that by its likelihood and its prior."""
+    result, log_priors = _blank(nodes, len(points)), nodes.coordinates.log_prior(points)
+    rows = rows_of(nodes.coordinates.values(points))
+    for i in track(np.flatnonzero(np.isfinite(log_priors)), "Drawing"):
+        with suppress(np.linalg.LinAlgError):
+            joint, _, log_mass = nodes.exact(rows[i])
+            gamma, result.widths[[i]] = joint.coefficients.draw(1, rng)
+            result.gamma[[i]], result.x[[i]] = gamma, joint.mean + joint.deviations(gamma, rng)
+            result.log_weights[i] = joint.coefficients.log_evidence + log_mass + log_priors[i]
+    return result
+
+
 class Completion:
     """What the sites leave out is made up by weights if `weighted`, and otherwise by `shapes`."""
 
@@ -48,10 +69,7 @@ class Completion:
 
     def at(self, draws: Values) -> Completed:
         """Complete draws of the surface, which have all that `Surface.at` gives."""
-        spec, size = self.nodes.spec, len(draws["node"])
-        blocks = len(spec.priors.beta.blocks) * spec.priors.beta.adaptive
-        sizes = (len(spec.names),), (blocks,), self._of_x.shape[2:], ()
-        result = Completed(*(np.empty((size, *own)) for own in sizes))
+        result = _blank(self.nodes, len(draws["node"]))
         values = self.nodes.coordinates.values(draws["points"])
         weights = self.surface.weights(draws["points"])
         order = np.lexsort((-draws["distance"], draws["node"]))

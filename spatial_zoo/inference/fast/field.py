@@ -2,7 +2,8 @@
 
 At each node of the scalar parameters, the unknown field and beta are Normal: exactly, or by
 expectation propagation. The scalar parameters are drawn from the surface through the nodes'
-likelihoods, and then completed with the rest.
+likelihoods, and then completed with the rest. A Normal response with too many scalar parameters for
+a surface is solved at each draw instead.
 """
 
 import threading
@@ -16,8 +17,8 @@ from scipy.linalg import solve_triangular
 from spatial_zoo.aliases import Values
 from spatial_zoo.inference.fast import importance
 from spatial_zoo.inference.fast.coefficients import normal_prior
-from spatial_zoo.inference.fast.completion import Completion
-from spatial_zoo.inference.fast.importance import Pool
+from spatial_zoo.inference.fast.completion import Completed, Completion, one_by_one
+from spatial_zoo.inference.fast.importance import Pool, Proposal
 from spatial_zoo.inference.fast.nodes import Node, Nodes
 from spatial_zoo.inference.fast.result import CheckError, UnsuitedError
 from spatial_zoo.inference.fast.surface import explore
@@ -33,6 +34,7 @@ _TOLERANCE, _EXACT_TOLERANCE = 0.04, 0.005
 _SMALL_MAP, _TINY_MAP = 500, 100
 _WEIGHED_VALUES = 3_500
 _CHECKED_NODES = 10
+_MAX_ROUNDS = 3
 
 
 class _Errors(NamedTuple):
@@ -65,8 +67,24 @@ class FieldPosterior:
         # Sites that are far off at the mode will not do better around it.
         if not self._can_weigh and (error := self._errors_at(best)[2]) > 2 * MAX_ERROR:
             raise _off_by(error)
-        tolerance = _TOLERANCE if nodes.propagation else _EXACT_TOLERANCE
-        self._explored = explore(nodes.add, nodes.coordinates.log_prior, modes, tolerance)
+        patient = nodes.propagation is not None
+        tolerance = _TOLERANCE if patient else _EXACT_TOLERANCE
+        self._explored = explore(nodes.add, nodes.coordinates.log_prior, modes, tolerance, patient)
+        self._one_by_one = self._explored.error == np.inf
+        if self._one_by_one:
+            self._explored = self._explored._replace(proposal=self._refitted())
+
+    def _refitted(self) -> Proposal:
+        """Return a proposal fitted to the true density, where the surface's is too rough."""
+        proposal, rng = self._explored.proposal, np.random.default_rng(0)
+        for _ in range(_MAX_ROUNDS):
+            points, density = proposal.draw(500 * len(proposal.mean), rng)
+            log_weights = one_by_one(self._nodes, points, rng).log_weights - density
+            pool = Pool({"points": points, "density": density}, log_weights)
+            proposal = proposal.refitted(pool, rng)
+            if pool.share > 0.5:
+                break
+        return proposal
 
     def _errors_at(self, node: Node) -> tuple[float, float, float]:
         if self._nodes.propagation is None:
@@ -97,7 +115,7 @@ class FieldPosterior:
 
     @property
     def _method(self) -> str:
-        if self._weighs_sites or self._stand_in:
+        if self._weighs_sites or self._stand_in or self._one_by_one:
             return "importance"
         return "ep" if self._nodes.propagation else "exact"
 
@@ -106,11 +124,14 @@ class FieldPosterior:
 
     def _complete(self, draws: Values, rng: np.random.Generator) -> Pool:
         """Return every variable, with the weights that beta and the field call for."""
+        completion = Completion(self._nodes, self._explored.surface, self._weighs_sites, rng)
+        return self._named(draws["points"], completion.at(draws))
+
+    def _named(self, points: np.ndarray, rest: Completed) -> Pool:
         spec, nodes, prior = self.spec, self._nodes, self.spec.priors.beta
-        completion = Completion(nodes, self._explored.surface, self._weighs_sites, rng)
-        gamma, widths, x, log_weights = completion.at(draws)
+        gamma, widths, x, log_weights = rest
         values = {"beta": solve_triangular(spec.equation.orthogonal[1], gamma.T).T}
-        values |= nodes.coordinates.variables(draws["points"])
+        values |= nodes.coordinates.variables(points)
         if prior.adaptive:
             values["width"] = widths
         if self._stand_in:
@@ -125,6 +146,10 @@ class FieldPosterior:
         return -((e**2).sum(axis=0) + len(R) * LOG_2PI) / 2 - volume
 
     def _weighted(self, size: int, rng: np.random.Generator) -> Pool:
+        if self._one_by_one:
+            points, density = self._explored.proposal.draw(size, rng)
+            pool = self._named(points, one_by_one(self._nodes, points, rng))
+            return Pool(pool.values, pool.log_weights - density)
         scalars = self._scalars(size, rng)
         # Draws without weight may lie far from every node, so the best is completed in their place.
         rows = np.where(scalars.weights < 1e-12, scalars.weights.argmax(), np.arange(size))
@@ -135,7 +160,9 @@ class FieldPosterior:
     def draw(self, size: int, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], dict]:
         """Return draws by name, and the method with the results of its check."""
         with self._turn:
-            attrs: dict = {"method": self._method, "interpolation_error": self._explored.error}
+            attrs: dict = {"method": self._method}
+            if not self._one_by_one:
+                attrs["interpolation_error"] = self._explored.error
             if self._nodes.propagation:
                 attrs["ep_error"] = self._errors.of_parameters
             if attrs["method"] == "importance":
@@ -164,5 +191,6 @@ class FieldPosterior:
             errors = _Errors() if self._weighs_sites else self._errors
             source = self._weighted if method == "importance" else self._scalars
             value, noise = importance.log_evidence(partial(source, rng=rng))
-        total = np.linalg.norm([noise, errors.of_evidence, self._explored.error / 2])
+        of_surface = 0.0 if self._one_by_one else self._explored.error / 2
+        total = np.linalg.norm([noise, errors.of_evidence, of_surface])
         return value + errors.correction, float(total), "ep" if method == "ep" else "importance"

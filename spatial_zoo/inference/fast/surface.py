@@ -106,8 +106,11 @@ def explore(
     log_prior: Function,
     modes: Sequence[Mode],
     tolerance: float,
+    patient: bool = True,
 ) -> Explored:
     """Add nodes until the error in the log density is within `tolerance`.
+
+    Unless `patient`, it stops at a few hundred, with an error of infinity and a proposal to use.
 
     `evaluate` takes rows of new nodes, with their `Surface.weights` on the earlier ones if there
     are any. It gives -inf where it fails, and the others become nodes in that order.
@@ -140,7 +143,7 @@ def explore(
         proposal = proposal.refitted(pool, rng)
         uncovered = pool.weights @ (distance > _TRUSTED)
         # With many nodes the tolerance eases, up to an error that moves no mean by 0.1 sd.
-        ease = max(1, (len(nodes) / _PLENTY) ** 2)
+        ease = max(1, patient * (len(nodes) / _PLENTY) ** 2)
         allowed = min(tolerance * ease, _WORST)
         if (
             max(error, 4 * tails) < allowed
@@ -148,6 +151,8 @@ def explore(
             and pool.share > 0.2
         ):
             return Explored(surface, proposal, pool, error)
+        if not patient and tried > _PLENTY:
+            return Explored(surface, proposal, pool, np.inf)
         # One round's error can be that of one unlucky node.
         if tried > _MAX_NODES or (tried > _PLENTY and min(error, before) > 5 * _WORST):
             break
