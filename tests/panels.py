@@ -97,7 +97,8 @@ class Layout:
     def parts(self, p):
         """Return L, and the covariance in L y that goes with each of the `scales` at 1."""
         L, M = self.period.filters(p)
-        of_places, eye = np.linalg.pinv(M.T @ M, 1e-10, hermitian=True), np.eye(self.periods)
+        root, eye = np.linalg.pinv(M, 1e-10), np.eye(self.periods)
+        of_places = root @ root.T
         covariances = [np.kron(np.ones_like(eye) if self.nested else eye, of_places)]
         if self.nested:
             covariances.append(
@@ -118,7 +119,9 @@ class Layout:
         rhos = [(np.zeros(1), np.ones(1))]
         if self.period.rho_names:
             prior = self.period.default_scalars()["rho"]
-            rho, weights = dense.gauss(*np.clip(prior.support(), -3, 3), 2 * nodes)
+            # One field of a few places says little of a MESS rho, whose prior has no ends.
+            reach = 8 if self.nested else 3
+            rho, weights = dense.gauss(*np.clip(prior.support(), -reach, reach), 2 * nodes)
             rhos = [(rho, weights * prior.pdf(rho))]
         logs, weights = dense.gauss(np.log(0.02), np.log(2), nodes)
         axes = [(logs, weights)] * len(self.scales)
