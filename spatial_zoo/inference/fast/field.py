@@ -34,7 +34,7 @@ _TOLERANCE, _EXACT_TOLERANCE = 0.04, 0.005
 _SMALL_MAP, _TINY_MAP = 500, 100
 _WEIGHED_VALUES = 3_500
 _CHECKED_NODES = 10
-_MAX_ROUNDS = 3
+_FEW_SCALARS, _MAX_ROUNDS = 3, 3
 
 
 class _Errors(NamedTuple):
@@ -67,8 +67,8 @@ class FieldPosterior:
         # Sites that are far off at the mode will not do better around it.
         if not self._can_weigh and (error := self._errors_at(best)[2]) > 2 * MAX_ERROR:
             raise _off_by(error)
-        patient = nodes.propagation is not None
-        tolerance = _TOLERANCE if patient else _EXACT_TOLERANCE
+        tolerance = _TOLERANCE if nodes.propagation else _EXACT_TOLERANCE
+        patient = nodes.propagation is not None or len(nodes.coordinates.each) <= _FEW_SCALARS
         self._explored = explore(nodes.add, nodes.coordinates.log_prior, modes, tolerance, patient)
         self._one_by_one = self._explored.error == np.inf
         if self._one_by_one:
