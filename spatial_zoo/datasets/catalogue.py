@@ -5,7 +5,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Dataset:
-    """One example. Its files lie in the examples folder of libpysal, or else in ``data``."""
+    """One example. Its files lie in the examples folder of libpysal, or else in ``data``.
+
+    A panel has a `time`. Its `table` has a column for each period, and the `formula` goes with its
+    `fixed_effects` and `dynamic`.
+    """
 
     rows: int
     description: str
@@ -16,6 +20,9 @@ class Dataset:
     graph: str | None
     crs: str | None = None
     in_libpysal: bool = False
+    time: str | None = None
+    fixed_effects: str | None = None
+    dynamic: bool = False
 
 
 _BOSTON_TERMS = (
@@ -86,6 +93,20 @@ CATALOGUE = {
         # The shapefile is in degrees but does not say so.
         crs="EPSG:4267",
         in_libpysal=True,
+    ),
+    "us_income": Dataset(
+        rows=3_888,
+        description="Income per head in 48 US states, each year from 1929 to 2009",
+        source="US Bureau of Economic Analysis; libpysal",
+        formula="log(income) ~ 1",
+        table="us_income/usjoin.csv",
+        id="state",
+        graph="us_income/states48.gal",
+        crs="EPSG:4269",
+        in_libpysal=True,
+        time="year",
+        fixed_effects="both",
+        dynamic=True,
     ),
     "wheat": Dataset(
         rows=500,

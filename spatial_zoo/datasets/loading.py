@@ -39,11 +39,14 @@ def load(name: str) -> "GeoDataFrame":
     Returns
     -------
     geopandas.GeoDataFrame
-        A fresh table, indexed by the ids that `weights` uses.
+        A fresh table, indexed by the ids that `weights` uses. The panel ``"us_income"`` has a row
+        for each ``state`` and ``year``, and those ids are its column ``state``.
     """
     import geopandas as gpd
 
     dataset = _lookup(name)
+    if dataset.time is not None:
+        return _incomes(dataset)
     path = _path(dataset, dataset.table)
     data = gpd.read_file(path) if dataset.in_libpysal else gpd.read_parquet(path)
     if dataset.crs:
@@ -72,7 +75,29 @@ def weights(name: str) -> "Graph":
     if dataset.graph is None:
         data = load(name)
         return lattice(data["row"], data["col"])
-    return keyed(read(_path(dataset, dataset.graph)), Keying.IDS)
+    graph = read(_path(dataset, dataset.graph))
+    if dataset.time is not None:
+        # The file numbers the states as the table lists them.
+        states = _by_state(dataset).index
+        graph = type(graph).from_sparse(graph.sparse, ids=states[graph.unique_ids].tolist())
+    return keyed(graph, Keying.IDS)
+
+
+def _by_state(dataset: Dataset) -> "DataFrame":
+    """Return the incomes with a row for each state and a column for each year."""
+    import pandas as pd
+
+    wide = pd.read_csv(_path(dataset, dataset.table), index_col="Name").drop(columns="STATE_FIPS")
+    return wide.rename(columns=int).rename_axis(index=dataset.id, columns=dataset.time)
+
+
+def _incomes(dataset: Dataset) -> "GeoDataFrame":
+    """Return them as a long table, whose rows of one state share its polygon."""
+    import geopandas as gpd
+
+    long = _by_state(dataset).stack().rename("income").reset_index()
+    shapes = gpd.read_file(_path(dataset, "us_income/us48.shp")).set_index("STATE_NAME").geometry
+    return gpd.GeoDataFrame(long, geometry=shapes[long[dataset.id]].to_numpy(), crs=dataset.crs)
 
 
 def _lookup(name: str) -> Dataset:

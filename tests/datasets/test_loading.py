@@ -19,7 +19,7 @@ ROWS |= {"lucas": 25_357, "sids": 100, "wheat": 500}
 
 
 def test_listing():
-    assert datasets.available()["rows"].to_dict() == ROWS
+    assert datasets.available()["rows"].to_dict() == ROWS | {"us_income": 48 * 81}
 
 
 @pytest.mark.parametrize("name", ROWS)
@@ -66,6 +66,18 @@ def test_bundled_copies_equal_their_sources(shared_data, name, table, graph):
 def test_crs_puts_the_data_where_they_belong(name, lon, lat):
     centre = datasets.load(name).to_crs(4326).total_bounds.reshape(2, 2).mean(axis=0)
     assert centre == pytest.approx([lon, lat], abs=0.1)
+
+
+def test_the_panel_is_long_and_its_graph_is_keyed_by_state():
+    data = datasets.load("us_income")
+    assert list(data) == ["state", "year", "income", "geometry"]
+    income = data.set_index(["state", "year"])["income"].unstack()
+    assert (income.shape, list(income)) == ((48, 81), list(range(1929, 2010)))
+    assert income.loc["Alabama", [1929, 2009]].tolist() == [323, 32_274]
+    assert income.loc["Arizona", 1930] == 520
+    states = data[data["year"] == 1970].set_index("state")
+    assert states.geometry["Colorado"].contains(gpd.points_from_xy([-105], [39.7])[0])
+    assert links(datasets.weights("us_income")) == links(contiguity(states))
 
 
 @pytest.mark.parametrize("call", [datasets.load, datasets.weights])
