@@ -197,6 +197,24 @@ class Draws:
         shaped = values.reshape(*self.shape, *values.shape[1:])
         return xr.DataArray(shaped, sample | coords, (*sample, *coords), name)
 
+    def by_row(
+        self, values: np.ndarray, name: str | None = None, **leading: object
+    ) -> xr.DataArray:
+        """Label an array over draws, then the `leading` coordinates, then the model's rows.
+
+        A panel's rows become the dims time and area, with NaN where one was dropped.
+        """
+        spec = self.spec
+        if (panel := spec.spatial.panel) is None:
+            return self.labelled(values, name, **leading, **{spec.dim: spec.labels})
+        if not panel.balanced:
+            values, given = np.full((*values.shape[:-1], np.prod(panel.shape)), np.nan), values
+            values[..., panel.cells] = given
+        cells = {"time": panel.periods.to_numpy(), "area": panel.areas.to_numpy()}
+        return self.labelled(
+            values.reshape(*values.shape[:-1], *panel.shape), name, **leading, **cells
+        )
+
 
 def _single_draw(
     spec: Specification, params: pd.Series, effects: Mapping[str, pd.Series]
