@@ -96,6 +96,8 @@ def compare(request: Request, messages: Messages) -> None:
       spatial-zoo compare sales.csv --formula "price ~ rooms" --id sale --weights sales.gal
       spatial-zoo compare counties.gpkg --formula "cases ~ 1" \\
           --likelihood poisson --exposure population --out results
+      spatial-zoo compare states.csv --formula "log(output) ~ log(capital)" \\
+          --area state --time year --fixed-effects both --shapes states.gpkg
     """  # noqa: D301  (the backslash is shown to the user)
     _run(_DEMO if request.data is None else request.data, request, True, messages)
 
@@ -110,6 +112,7 @@ def fit(request: Request, messages: Messages) -> None:
       spatial-zoo fit baltimore --model mess --weights learned --splines 3
       spatial-zoo fit sids --model wcar --formula "SID74 ~ NWR74" \\
           --likelihood poisson --exposure BIR74 --method fast
+      spatial-zoo fit us_income --model sar --fixed-effects both --dynamic
     """  # noqa: D301
     if request.data is None:
         raise SpatialZooError("Name the data, as in: spatial-zoo fit columbus --model sar")

@@ -1,15 +1,15 @@
 """Build each chosen model on each chosen graph, and say why a pair is left out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from spatial_zoo.cli.calls import Call, Named
 from spatial_zoo.cli.defaults import default_types, too_slow
 from spatial_zoo.cli.graphs import Graph
-from spatial_zoo.cli.options import Request, pair
+from spatial_zoo.cli.options import FixedEffects, Request, pair
 from spatial_zoo.cli.source import Source
-from spatial_zoo.errors import LimitError, ModelError, SpatialZooError, suggestion
+from spatial_zoo.errors import ComparisonError, LimitError, ModelError, SpatialZooError, suggestion
 from spatial_zoo.report.results import label_of
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
 
@@ -22,7 +22,7 @@ type Built = tuple[Candidate, Any]
 
 @dataclass(frozen=True)
 class Candidate:
-    """A family on a graph, under a likelihood; `linear` has no graph.
+    """A family on a graph, under a likelihood; `linear` seldom has a graph.
 
     The likelihood is `named` only where the candidates differ in it.
     """
@@ -44,13 +44,13 @@ class Candidate:
         likelihood = {"likelihood": self.likelihood.name} if self.named else {}
         return {"model": self.model_type.name, "weights": weights, **likelihood}
 
-    def call(self, places: Source, request: Request) -> Call:
+    def call(self, source: Source, request: Request) -> Call:
         """Return the factory's call, with only the options that differ from its defaults."""
         splines, option = request.splines, self.likelihood.option
         return Call(
             self.model_type.name,
-            places.formula,
-            Named("data", places.data),
+            source.formula,
+            Named("data", source.data),
             *([] if self.graph is None else [Named("weights", self.graph.weights)]),
             priors=_unless(request.priors, "default"),
             likelihood=_unless(self.likelihood.name, "normal"),
@@ -60,6 +60,10 @@ class Candidate:
             case_weights=request.case_weights,
             missing=_unless(request.missing, "raise"),
             censored=pair(request.censored, "--censored", "low,high"),
+            area=request.area,
+            time=request.time,
+            fixed_effects=request.fixed_effects and request.fixed_effects.value,
+            dynamic=request.dynamic or None,
             **({option: getattr(request, option)} if option else {}),
         )
 
@@ -106,8 +110,19 @@ def candidates_of(
         Candidate(model_type, graph, likelihood, len(likelihoods) > 1)
         for likelihood in likelihoods
         for model_type in named_types(request) or default_types(likelihood)
-        for graph in (graphs if needs_graph(model_type, request) else [None])
+        for graph in _graphs_for(model_type, request, graphs)
     ]
+
+
+def _graphs_for(
+    model_type: ModelType, request: Request, graphs: Sequence[Graph]
+) -> Sequence[Graph | None]:
+    """Give a model without spatial terms a graph where its rivals' columns or rows rest on one."""
+    if needs_graph(model_type, request) or (graphs and request.dynamic):
+        return graphs
+    # Islands have period effects of their own.
+    by_period = request.fixed_effects in (FixedEffects.time, FixedEffects.both)
+    return graphs[:1] if by_period and graphs and graphs[0].has_islands else [None]
 
 
 def needs_graph(model_type: ModelType, request: Request) -> bool:
@@ -117,7 +132,7 @@ def needs_graph(model_type: ModelType, request: Request) -> bool:
 
 
 def build_all(
-    candidates: Sequence[Candidate], places: Source, request: Request
+    candidates: Sequence[Candidate], source: Source, request: Request
 ) -> tuple[list[Built], list[tuple[Candidate, str]]]:
     """Return the models that exist, and the other pairs with their reasons."""
     from spatial_zoo.builder.snapshot import spec_of
@@ -130,24 +145,25 @@ def build_all(
     for candidate in candidates:
         model_type, graph = candidate.model_type, candidate.graph
         if one_design and model_type.durbin and not (request.durbin or request.durbin_terms):
-            reason = f"--priors {request.priors} compares only models with the same columns."
-            left_out.append((candidate, reason))
-            continue
-        slow = too_slow(model_type, candidate.likelihood, len(places.data))
-        if slow and not request.models:
-            left_out.append((candidate, slow))
+            why = f"--priors {request.priors} compares only models with the same columns."
+            left_out.append((candidate, why))
             continue
         try:
-            model = candidate.call(places, request).run()
+            model = candidate.call(source, request).run()
         except LimitError:
             raise
         except SpatialZooError as error:
             errors.append(error)
             left_out.append((candidate, str(error)))
             continue
+        spec = spec_of(model)
+        reason = None if request.models else too_slow(spec)
+        if reason := reason or _unlike((candidate, model), built.values()):
+            left_out.append((candidate, reason))
+            continue
         # One model under two names would have twice the prior probability.
-        lagged = spec_of(model).spatial.lagged
-        spatial = model_type.main_process.spatial or lagged
+        lagged = spec.spatial.lagged
+        spatial = model_type.main_process.spatial or lagged or request.dynamic
         weights = graph.name if graph and spatial else None
         key = model_type.lag, model_type.error, lagged, weights, candidate.likelihood
         if key in built and model_type.durbin != bool(lagged):
@@ -159,3 +175,17 @@ def build_all(
     if not built:
         raise errors[0]
     return list(built.values()), left_out
+
+
+def _unlike(new: Built, earlier: Iterable[Built]) -> str | None:
+    """Say why a panel cannot join the table, where its graph gives it other contrasts."""
+    from spatial_zoo.builder.snapshot import spec_of
+    from spatial_zoo.selection.comparability import check_contrasts
+
+    if (first := next(iter(earlier), None)) is None:
+        return None
+    try:
+        check_contrasts(spec_of(first[1]), spec_of(new[1]), f"this and {first[0].label}")
+    except ComparisonError as error:
+        return str(error)
+    return None

@@ -7,6 +7,7 @@ from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
 
 if TYPE_CHECKING:
     from spatial_zoo.likelihoods import Likelihood
+    from spatial_zoo.specification.spec import Specification
 
 #: A new model joins a row only by choice, since it would move every probability in the table.
 DEFAULT_MODELS = {
@@ -32,11 +33,13 @@ def default_types(likelihood: "type[Likelihood]") -> list[ModelType]:
     return [MODEL_TYPES[name] for name in DEFAULT_MODELS[kind]]
 
 
-def too_slow(model_type: ModelType, likelihood: "type[Likelihood]", places: int) -> str | None:
+def too_slow(spec: "Specification") -> str | None:
     """Say why a default model would hold up a first run, if it would."""
-    if likelihood.latent and model_type.main_process is Exponential and places > _QUICK_DENSE:
+    field = spec.likelihood.latent and spec.model_type.main_process is Exponential
+    if field and spec.equation.W.csr.shape[0] > _QUICK_DENSE:
+        unit = "places" if spec.spatial.panel is None else "rows"
         return (
-            f"A MESS field has no sparse precision, so past {_QUICK_DENSE} places it is slow, and "
+            f"A MESS field has no sparse precision, so past {_QUICK_DENSE} {unit} it is slow, and "
             "is tried only if --model names it."
         )
     return None

@@ -4,19 +4,33 @@ import json
 import os
 import shutil
 import tempfile
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from spatial_zoo.errors import DataError, listing
 from spatial_zoo.io import write_csv
+from spatial_zoo.report.intercepts import has_intercepts
 from spatial_zoo.report.results import Results, to_json
+from spatial_zoo.report.risks import has_risks
 from spatial_zoo.storage import save_draws
+
+if TYPE_CHECKING:
+    from pymc import Model
+
+    from spatial_zoo.specification.spec import Specification
 
 # It lists the files of its run, which is how a later run knows what it may replace.
 _RECORD = "results.json"
 _FILES = (_RECORD, "coefficients.csv", "impacts.csv", "draws.nc", "report.html")
 _COMPARISON = "comparison.csv"
-#: What a count or binary response adds.
-LATENT_FILES = ("response_impacts.csv", "risks.csv")
+# What only some models add, and how to tell which.
+_EXTRAS: dict[str, Callable[["Specification"], object]] = {
+    "response_impacts.csv": has_risks,
+    "risks.csv": has_risks,
+    "long_run_impacts.csv": lambda spec: spec.options.dynamic,
+    "intercepts.csv": has_intercepts,
+}
 _HIDDEN = ".spatial-zoo-"
 
 
@@ -55,12 +69,20 @@ class Folder:
             )
         return earlier
 
+    def expect(self, models: "Iterable[Model]") -> None:
+        """Check the folder again, for the files that these models add."""
+        from spatial_zoo.builder.snapshot import spec_of
+
+        specs = [spec_of(model) for model in models]
+        self.files += [name for name, adds in _EXTRAS.items() if any(map(adds, specs))]
+        self.check()
+
     def write(self, results: Results) -> None:
         """Write every file aside, and only then put them in place."""
         from spatial_zoo.report.page import render
 
         page = render(results)
-        absent = set(LATENT_FILES) - {f"{name}.csv" for name in results.tables}
+        absent = set(_EXTRAS) - {f"{name}.csv" for name in results.tables}
         self.files = [name for name in self.files if name not in absent]
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -100,7 +122,7 @@ class Folder:
             listed = list(record["files"]) if "spatial_zoo_version" in record else []
         except (OSError, ValueError, KeyError, TypeError):
             return []
-        ours = (*_FILES, _COMPARISON, *LATENT_FILES)
+        ours = (*_FILES, _COMPARISON, *_EXTRAS)
         return [name for name in ours if name in listed and (self.path / name).is_file()]
 
     def _unwritable(self, error: OSError) -> DataError:

@@ -12,10 +12,12 @@ import typer
 
 from spatial_zoo.errors import IslandWarning, SpatialZooError, SpatialZooWarning
 
-_KEYWORDS = "method|missing|likelihood|priors|censored|trials|exposure|splines"
+_KEYWORDS = "method|missing|likelihood|priors|censored|trials|exposure|splines|area|time"
 _READER = "id|coordinates|crs|layer|sheet|encoding|separator|decimal"
 
 BY_NUTS = "To fit it alone, use `spatial-zoo fit` with --method nuts."
+_LONG = "If places have several rows, use --area in place of --id, and for a panel --time too."
+_CONNECT = "To rank them together, link the islands with --connect."
 
 # The library's remedies are Python. Each pattern here gives the same remedy in flags.
 _REMEDIES = [
@@ -63,6 +65,17 @@ _REMEDIES = [
     (r", as in data\.set_geometry\(data\.buffer\(([^)]*)\)\)", r" with a buffer of \1"),
     (r"sorting and reset_index\(\)", "sorting and numbering again"),
     (r"(read\(path, )?ids=data\.index\)?", "--id COLUMN"),
+    (r"^\w+ lags the response, which needs", "A lag of the response needs"),
+    (r"(Keep one row for each place, or set the id option to another column\.)", rf"\1 {_LONG}"),
+    (r"(area|time)= names", r"--\1 names"),
+    (r"\bfixed_effects=(['\"])(\w+)\1", r"--fixed-effects \2"),
+    (r"\bdynamic=True", "--dynamic"),
+    (r"\bwithout censored=", "without --censored"),
+    (r"use exposure= or trials=", "use --exposure or --trials"),
+    (r"With area=, case_weights", "With --area, --case-weights"),
+    (r" and index the data by place\.", ", and name the places with --id."),
+    (r"Give both the same weights, or link the islands with sz\.weights\.connect\.", _CONNECT),
+    (r"Use numbers, dates or an ordered Categorical", "Use numbers, or dates such as 2020-01-31"),
     # These remedies exist only in Python.
     (r" A function \(field, data\) -> distribution also works\.", ""),
     (r" To change single priors pass a dict, .*\}\.| For a prior, use priors=.*\}\.", ""),

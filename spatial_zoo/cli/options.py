@@ -27,6 +27,14 @@ class Method(StrEnum):
     nuts = "nuts"
 
 
+class FixedEffects(StrEnum):
+    """What has an intercept of its own in a panel."""
+
+    area = "area"
+    time = "time"
+    both = "both"
+
+
 def _panel(title: str) -> Callable:
     def option(flag: str, metavar: str | None, help: str, **settings: Any) -> object:
         return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=title, **settings)
@@ -35,6 +43,7 @@ def _panel(title: str) -> Callable:
 
 
 _what, _file, _model = _panel("What to fit"), _panel("Reading the data"), _panel("The model")
+_rows = _panel("Panels, and several rows in a place")
 _risk = _panel("Risks, for counts and binary responses")
 _sampling, _output = _panel("Sampling"), _panel("Output")
 
@@ -57,8 +66,8 @@ class Request:
         _what(
             "--formula",
             "FORMULA",
-            'As in R: "log(price) ~ rooms + crime". It runs as Python code, so never take one '
-            "from a stranger.",
+            'As in R: "log(price) ~ rooms + crime"; (1|g) adds an intercept for each group. It runs '
+            "as Python code, so never take one from a stranger.",
         ),
     ] = None
     models: Annotated[
@@ -105,6 +114,28 @@ class Request:
         _file(
             "--missing-code", "TEXT", "What stands for no value, not the usual codes. Repeat it."
         ),
+    ] = None
+
+    area: Annotated[
+        str | None,
+        _rows("--area", "COLUMN", "Each row's place, by which a weights file is then matched."),
+    ] = None
+    time: Annotated[
+        str | None, _rows("--time", "COLUMN", "Each row's period. With --area, it makes a panel.")
+    ] = None
+    fixed_effects: Annotated[
+        FixedEffects | None,
+        _rows("--fixed-effects", None, "An intercept for each place, each period, or both."),
+    ] = None
+    dynamic: Annotated[
+        bool, _rows("--dynamic", "", "Add last period's response, and its spatial lag.")
+    ] = False
+    shapes: Annotated[
+        str | None,
+        _rows("--shapes", "FILE", "A GIS file with a shape for each place, for weights and maps."),
+    ] = None
+    shapes_id: Annotated[
+        str | None, _rows("--shapes-id", "COLUMN", "Its ids; by default named as --area is.")
     ] = None
 
     priors: Annotated[
@@ -201,6 +232,13 @@ class Request:
     def __post_init__(self) -> None:
         if self.tensor and self.splines is None:
             raise SpatialZooError("--tensor multiplies splines. Add --splines, as in --splines 5.")
+        if self.shapes_id is not None and self.shapes is None:
+            raise SpatialZooError("--shapes-id names a column of a GIS file. Add --shapes FILE.")
+        if self.id is not None and self.id == self.area:
+            raise SpatialZooError(
+                "--id names single rows, and --area already matches places to the weights. Leave "
+                "--id out."
+            )
         if self.overwrite and self.out is None:
             raise SpatialZooError("--overwrite applies to a folder of results. Add --out FOLDER.")
         if self.target_accept is not None and not 0 < self.target_accept < 1:
@@ -208,6 +246,19 @@ class Request:
         for flag, value in (("--threshold", self.threshold), ("--reference", self.reference)):
             if value is not None and not 0 < value < math.inf:
                 raise SpatialZooError(f"{flag} must be a positive number, such as 1 or 1.5.")
+
+    def check_layout(self) -> None:
+        """Refuse the options of panels without the columns that they need."""
+        if (self.fixed_effects or self.dynamic) and self.time is None:
+            raise SpatialZooError(
+                f"{'--dynamic' if self.dynamic else '--fixed-effects'} belongs to a panel. Name "
+                "the columns of each row's place and period, as in --area state --time year."
+            )
+        for flag, value in (("--time", self.time), ("--shapes", self.shapes)):
+            if value is not None and self.area is None:
+                raise SpatialZooError(
+                    f"{flag} needs --area too: the column that gives each row's place."
+                )
 
 
 def pair(text: str | None, flag: str, example: str) -> tuple[str | None, ...] | None:

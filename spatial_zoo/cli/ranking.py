@@ -60,14 +60,14 @@ def fit_best(
 ) -> tuple[Built, xr.DataTree, Ranking]:
     """Return the most probable model, its draws and the ranking.
 
-    A latent field is ranked by the fast engine, and goes to NUTS only if the request names that.
+    A latent field, or groups, are ranked by the fast engine, and go to NUTS only if asked to.
     """
     from spatial_zoo.builder.snapshot import spec_of
     from spatial_zoo.selection.comparability import check_comparable
 
     ranking, specs = Ranking(), {candidate.label: spec_of(model) for candidate, model in built}
     check_comparable(specs)
-    if latent := any(spec.likelihood.latent for spec in specs.values()):
+    if latent := any(spec.likelihood.latent or spec.mixed for spec in specs.values()):
         with hidden(request.quiet):
             built = [x for x in track(built, "Solving models", len(built)) if _solved(x, ranking)]
     if not built:

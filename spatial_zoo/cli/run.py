@@ -8,19 +8,21 @@ from spatial_zoo.cli.candidates import (
     named_types,
     needs_graph,
 )
-from spatial_zoo.cli.folder import LATENT_FILES, Folder
+from spatial_zoo.cli.folder import Folder
 from spatial_zoo.cli.graphs import Graph, Recipe, build_graph, connected, default_recipe
 from spatial_zoo.cli.messages import Messages, in_flags
 from spatial_zoo.cli.options import Request
 from spatial_zoo.cli.ranking import Ranking, fit, fit_best
-from spatial_zoo.cli.source import Source, read_source
+from spatial_zoo.cli.source import Source, read_source, with_defaults
 from spatial_zoo.limits import check_draws
 from spatial_zoo.report.results import Results
 
 
-def run(source: str, request: Request, comparing: bool, messages: Messages) -> Results:
+def run(name: str, request: Request, comparing: bool, messages: Messages) -> Results:
     """Fit the one model or the best of several, and write the results if asked to."""
     # Whatever can be checked in an instant comes before the data, and the data before PyMC.
+    request = with_defaults(name, request)
+    request.check_layout()
     model_types = named_types(request)
     recipes = [Recipe.parse(text) for text in dict.fromkeys(request.weights or ())]
     check_draws(request.draws * request.chains)
@@ -28,20 +30,19 @@ def run(source: str, request: Request, comparing: bool, messages: Messages) -> R
     if folder is not None:
         folder.check()
 
-    messages.progress(f"Reading {source}")
-    places = read_source(source, request, [r.detail for r in recipes if r.kind == "file"])
+    messages.progress(f"Reading {name}")
+    source = read_source(name, request, [r.detail for r in recipes if r.kind == "file"])
     spatial = not model_types or any(needs_graph(x, request) for x in model_types)
     if not recipes and spatial:
-        recipes = [default_recipe(places)]
-    graphs = [build_graph(recipe, places, request.encoding) for recipe in recipes]
+        recipes = [default_recipe(source, request)]
+    graphs = [build_graph(recipe, source, request) for recipe in recipes]
     if request.connect:
-        graphs = [connected(graph, places) for graph in graphs]
+        graphs = [connected(graph, source) for graph in graphs]
     messages.progress(f"Building {'models' if comparing else 'the model'}")
     likelihoods = named_likelihoods(request)
-    if folder is not None and any(likelihood.latent for likelihood in likelihoods):
-        folder.files += LATENT_FILES
-        folder.check()
-    built, left_out = build_all(candidates_of(request, likelihoods, graphs), places, request)
+    built, left_out = build_all(candidates_of(request, likelihoods, graphs), source, request)
+    if folder is not None:
+        folder.expect(model for _, model in built)
 
     if comparing:
         messages.progress(f"Comparing {len(built)} model{'s' * (len(built) > 1)}")
@@ -54,8 +55,9 @@ def run(source: str, request: Request, comparing: bool, messages: Messages) -> R
     results = Results.of(
         model,
         idata,
-        places.data,
-        source=places.name,
+        source.data,
+        places=source.places.table,
+        source=source.name,
         weights=best.names["weights"],
         graphs={graph.name: graph.weights for graph in graphs},
         reference=request.reference,
@@ -66,7 +68,7 @@ def run(source: str, request: Request, comparing: bool, messages: Messages) -> R
             c.names | {"reason": in_flags(reason)} for c, reason in left_out + ranking.left_out
         ],
         failed=[c.names | {"reason": in_flags(reason)} for c, reason in ranking.failed],
-        python=_python(places, best.graph, best.call(places, request), folder),
+        python=_python(source, best.graph, best.call(source, request), folder),
         warnings=messages.warnings,
     )
     if folder is not None:
@@ -75,9 +77,11 @@ def run(source: str, request: Request, comparing: bool, messages: Messages) -> R
     return results
 
 
-def _python(places: Source, graph: Graph | None, model: Call, folder: Folder | None) -> str:
-    lines = ["import spatial_zoo as sz", f"data = {places.call}"]
+def _python(source: Source, graph: Graph | None, model: Call, folder: Folder | None) -> str:
+    lines = ["import spatial_zoo as sz", f"data = {source.call}"]
     if graph is not None:
+        if source.places.code is not None and graph.call.function != "datasets.weights":
+            lines.append(f"places = {source.places.code}")
         lines.append(f"weights = {graph.call}")
     lines.append(f"model = {model}")
     if folder is not None:

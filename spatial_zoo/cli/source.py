@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
 
 from spatial_zoo.cli.calls import Call
-from spatial_zoo.cli.options import Request, pair
+from spatial_zoo.cli.options import FixedEffects, Request, pair
+from spatial_zoo.cli.places import Places, places_of
 from spatial_zoo.datasets.catalogue import CATALOGUE
 from spatial_zoo.errors import DataError, DataWarning, FormulaError, suggestion, warn
 from spatial_zoo.weights.files import id_column, numbers_records
@@ -28,13 +29,28 @@ _READER_OPTIONS += ("missing_codes",)
 
 @dataclass(frozen=True)
 class Source:
-    """A table, the call that read it, and the formula to fit to it."""
+    """A table, the call that read it, the formula to fit to it, and the places of its rows."""
 
     name: str
     call: Call
     data: pd.DataFrame
     formula: str
+    places: Places
     example: bool = False
+
+
+def with_defaults(source: str, request: Request) -> Request:
+    """Give an example panel its columns, and its whole model if the request says nothing of it."""
+    example = CATALOGUE.get(source)
+    if example is None or example.time is None:
+        return request
+    if request.area is not None:
+        return request
+    keyed = replace(request, area=example.id, time=request.time or example.time)
+    if request.formula or request.time or request.fixed_effects or request.dynamic:
+        return keyed
+    effects = None if example.fixed_effects is None else FixedEffects(example.fixed_effects)
+    return replace(keyed, fixed_effects=effects, dynamic=example.dynamic)
 
 
 def read_source(source: str, request: Request, weights_files: Sequence[str]) -> Source:
@@ -49,7 +65,8 @@ def read_source(source: str, request: Request, weights_files: Sequence[str]) -> 
             )
         call = Call("datasets.load", source)
         formula = CATALOGUE[source].formula if request.formula is None else request.formula
-        return Source(source, call, call.run(), formula, example=True)
+        data = call.run()
+        return Source(source, call, data, formula, places_of(data, request), example=True)
 
     path = os.path.abspath(os.path.expanduser(source))
     if not source or (source.isidentifier() and not os.path.exists(path)):
@@ -57,6 +74,8 @@ def read_source(source: str, request: Request, weights_files: Sequence[str]) -> 
             f"There is no file or example data set {source!r}. {suggestion(source, CATALOGUE)}"
         )
     options["coordinates"] = pair(request.coordinates, "--coordinates", "x,y")
+    if request.shapes is not None and request.coordinates is None:
+        options["crs"] = None  # It is the shapes'.
     # The reader sees the name as typed, so that it can refuse a URL as one.
     data = Call("read_data", source, **options).run()
     if request.formula is None:
@@ -64,11 +83,12 @@ def read_source(source: str, request: Request, weights_files: Sequence[str]) -> 
         raise FormulaError(
             f'Say what to fit, as in --formula "y ~ x1 + x2". The columns include: {columns}.'
         )
-    if weights_files and request.id is None:
+    if weights_files and request.id is None and request.area is None:
         options["id"] = _id_from_headers(data, weights_files, request.encoding)
         if options["id"] is not None:
             data = Call("read_data", source, **options).run()
-    return Source(Path(path).name, Call("read_data", path, **options), data, request.formula)
+    call = Call("read_data", path, **options)
+    return Source(Path(path).name, call, data, request.formula, places_of(data, request))
 
 
 def _id_from_headers(data: pd.DataFrame, files: Sequence[str], encoding: str | None) -> str | None:

@@ -4,7 +4,7 @@ import textwrap
 
 from spatial_zoo.cli.messages import printable
 from spatial_zoo.cli.terminal import paragraph, table
-from spatial_zoo.report import words
+from spatial_zoo.report import layout, words
 from spatial_zoo.report.results import Results, impacts_table
 from spatial_zoo.report.tables import Shown, coefficients, comparison, highest_risks, impacts
 
@@ -15,8 +15,11 @@ def _titled(title: str, shown: Shown) -> str:
 
 def summary(results: Results, saved: bool) -> str:
     """Return everything that a run prints."""
-    places = f"{results.source}, {len(results.spec.y):,} places: {results.spec.design.formula}"
-    parts = [paragraph(places, "  ")]
+    spec = results.spec
+    rows = f"{results.source}, {layout.rows_in_words(spec)}: {spec.design.formula}"
+    if fixed := layout.fixed_in_words(spec):
+        rows += f", with fixed effects of {fixed}"
+    parts = [paragraph(rows + ", dynamic" * spec.options.dynamic, "  ")]
     if results.comparison is not None:
         parts.append(
             _titled("Posterior model probabilities", comparison(results, results.comparison))
@@ -33,8 +36,12 @@ def summary(results: Results, saved: bool) -> str:
         )
     )
     if results.spills_over and len(results.impacts):
-        title = f"Impacts on {results.effects.attrs['scale']}: mean [95% interval]"
+        kind = "Short-run impacts" if spec.options.dynamic else "Impacts"
+        title = f"{kind} on {results.effects.attrs['scale']}: mean [95% interval]"
         parts.append(_titled(title, impacts(results.impacts)))
+    if (effects := results.long_run) is not None:
+        title = f"Long-run impacts on {effects.attrs['scale']}: mean [95% interval]"
+        parts.append(_titled(title, impacts(impacts_table(effects), results.spills_later)))
     if (effects := results.response_effects) is not None and len(results.impacts):
         title = f"Impacts on {words.response_scale(results)}: mean [95% interval]"
         parts.append(_titled(title, impacts(impacts_table(effects), results.spills_over)))
@@ -42,9 +49,13 @@ def summary(results: Results, saved: bool) -> str:
         title = f"Highest risks, relative to {risks.baseline}: mean [95% interval]"
         parts.append(_titled(title, highest_risks(results, risks)))
     parts.append("\n".join(paragraph(finding.text) for finding in words.findings(results)))
+    where = "The folder has" if saved else "Add --out FOLDER for"
     if results.risks is not None:
-        where = "The folder has" if saved else "Add --out FOLDER for"
-        parts.append(paragraph(f"{where} the report, and every place's risk in risks.csv."))
+        unit = "place" if spec.options.area is None else "row"
+        parts.append(paragraph(f"{where} the report, and every {unit}'s risk in risks.csv."))
+    if results.intercepts:
+        titles = "; ".join(x.title[0].lower() + x.title[1:] for x in results.intercepts)
+        parts.append(paragraph(f"{where} intercepts.csv: {titles}."))
     if saved:
         code = textwrap.indent(printable(results.python), "    ")
         parts.append(f"To continue in Python, with the saved draws:\n\n{code}")

@@ -5,8 +5,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from spatial_zoo import __version__
 from spatial_zoo.errors import listing
 from spatial_zoo.processes.conditional import Conditional
-from spatial_zoo.report import figures, tables, words
+from spatial_zoo.report import figures, layout, tables, words
 from spatial_zoo.report.results import Results, impacts_table
+from spatial_zoo.report.risks import has_risks
 
 
 def render(results: Results) -> str:
@@ -30,12 +31,19 @@ def render(results: Results) -> str:
         if results.comparison is None
         else tables.comparison(results, results.comparison),
         coefficients=tables.coefficients(results),
+        latent=has_risks(results.spec),
         logarithmic=words.logarithmic(results),
         impacts=tables.impacts(results.impacts),
         response_scale=words.response_scale(results),
         response_impacts=None
         if effects is None
         else tables.impacts(impacts_table(effects), results.spills_over),
+        long_run=None
+        if results.long_run is None
+        else tables.impacts(impacts_table(results.long_run), results.spills_later),
+        intercepts=[
+            (x, tables.intercepts(x), figures.intercepts(results, x)) for x in results.intercepts
+        ],
         highest_risks=None if risks is None else tables.highest_risks(results, risks),
         risk_maps=figures.risk_maps(results),
         graphs=tables.graphs(results),
@@ -53,9 +61,10 @@ def render(results: Results) -> str:
 def _facts(results: Results) -> dict[str, str]:
     """Say what was fitted, leaving out the options that were not used."""
     spec, options = results.spec, results.spec.options
-    places = f"{results.source}, {len(spec.y):,} places"
-    if dropped := len(results.data) - len(spec.y):
-        places += f" after {dropped:,} incomplete were left out"
+    places = f"{results.source}, {layout.rows_in_words(spec)}"
+    if dropped := layout.unused_rows(spec, results.data):
+        unit = "incomplete" if options.area is None else "rows"
+        places += f" after {dropped:,} {unit} were left out"
     if absent := int(spec.missing.sum()):
         places += f"; {absent:,} missing or censored responses are estimated"
     scaling = "rows scaled to sum to one" if options.standardize else "not scaled"
@@ -65,6 +74,13 @@ def _facts(results: Results) -> dict[str, str]:
     fixed = spec.likelihood.fixed.items()
     facts = {
         "Data": places,
+        "Places": options.area,
+        "Periods": options.time,
+        "Fixed effects": layout.fixed_in_words(spec),
+        "Dynamic": options.dynamic and "the data's first period serves only as the next one's past",
+        "Groups": ", ".join(
+            f"{g.name.removeprefix('1|')} ({len(g.levels):,})" for g in spec.design.groupings
+        ),
         "Model": f"{spec.model_type.title} ({spec.model_type.name})",
         "Equation": words.equation(results),
         "Weights": results.weights and f"{results.weights}, {scaling}",

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +13,14 @@ from scipy import sparse
 
 import spatial_zoo as sz
 from spatial_zoo.aliases import Weights
-from spatial_zoo.errors import AccuracyWarning, SpatialZooError, warn
-from spatial_zoo.report.risks import Risks
+from spatial_zoo.report.checks import if_possible, moran_check, sampling_checks
+from spatial_zoo.report.intercepts import Intercepts, fixed_effects, random_effects
+from spatial_zoo.report.risks import Risks, has_risks
 from spatial_zoo.weights import LearnedKNN
-from spatial_zoo.weights.align import align
+from spatial_zoo.weights.align import align, as_matrix
+from spatial_zoo.weights.graphs import links_of, to_graph
+from spatial_zoo.weights.ids import find
+from spatial_zoo.weights.keying import Keying
 from spatial_zoo.weights.summary import Summary, summarize
 
 if TYPE_CHECKING:
@@ -33,13 +37,16 @@ class Results:
 
     `graphs` leaves out learned weights. `left_out` and `failed` hold a model, weights and a
     reason. `warnings` is the run's own list, which may still grow. Over a latent field `effects`
-    are on the field's scale, and there are also `response_effects` and `risks`.
+    are on the field's scale, and there are also `response_effects` and `risks`. `places` is
+    `data`, or has a row for each place where that has several. A dynamic model's `effects` are
+    those of the same period, and `stability` is the probability that it has a `long_run`.
     """
 
     model: "Model"
     spec: "Specification"
     idata: xr.DataTree
     data: pd.DataFrame
+    places: pd.DataFrame
     effects: xr.Dataset
     coefficients: pd.DataFrame
     impacts: pd.DataFrame
@@ -55,6 +62,9 @@ class Results:
     added_links: Mapping[str, Sequence[tuple]] = field(default_factory=dict)
     response_effects: xr.Dataset | None = None
     risks: Risks | None = None
+    intercepts: Sequence[Intercepts] = ()
+    long_run: xr.Dataset | None = None
+    stability: float | None = None
 
     @classmethod
     def of(
@@ -65,31 +75,41 @@ class Results:
         graphs: Mapping[str, Weights | LearnedKNN],
         reference: float | None = None,
         threshold: float | None = None,
+        places: pd.DataFrame | None = None,
         **described: Any,
     ) -> "Results":
         """Summarise the draws and the graphs; `described` gives the remaining fields."""
         from spatial_zoo.builder.snapshot import spec_of
 
         spec, effects = spec_of(model), sz.impacts(model, idata)
-        if spec.likelihood.latent:
-            described["response_effects"] = _if_possible(
+        places = data if places is None else places
+        if has_risks(spec):
+            described["response_effects"] = if_possible(
                 lambda: sz.impacts(model, idata, scale="response"),
                 "There are no impacts on the response's scale.",
             )
-            described["risks"] = _if_possible(
+            described["risks"] = if_possible(
                 lambda: Risks.of(model, idata, reference, threshold), "There are no risks."
             )
+        if spec.options.dynamic:
+            described |= _dynamics(model, idata, effects)
+        recovered = if_possible(
+            lambda: fixed_effects(model, spec, idata), "The fixed effects are not shown."
+        )
+        described["intercepts"] = [*(recovered or ()), *random_effects(spec, idata)]
         parameters = idata["posterior"].to_dataset()[spec.priors.names]
         fixed = {
-            name: _among_fitted(graph, data, spec)
+            name: _among_fitted(graph, places, spec)
             for name, graph in graphs.items()
             if not isinstance(graph, LearnedKNN)
         }
-        first = next(iter(fixed.values()), None)
-        diagnostics = _sampling(idata, parameters) | _moran(model, spec, idata, first)
-        summaries = {name: summarize(matrix, spec.index) for name, matrix in fixed.items()}
+        first = next((to_graph(*x, Keying.SETTLED) for x in fixed.values() if x[0].nnz), None)
+        diagnostics = sampling_checks(idata, parameters) | moran_check(model, spec, idata, first)
+        summaries = {name: summarize(*graph) for name, graph in fixed.items()}
         tables = _coefficients(parameters), impacts_table(effects)
-        return cls(model, spec, idata, data, effects, *tables, diagnostics, summaries, **described)
+        return cls(
+            model, spec, idata, data, places, effects, *tables, diagnostics, summaries, **described
+        )
 
     @property
     def label(self) -> str:
@@ -111,22 +131,35 @@ class Results:
         return self.spec.model_type.lag.dependent or bool(self.spec.spatial.lagged)
 
     @property
+    def spills_later(self) -> bool:
+        """Whether long-run impacts reach the neighbours."""
+        return self.spills_over or "W_lag_y" in self.spec.spatial.past_names
+
+    @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables by the name that they have in JSON and as files."""
         ranked = {} if self.comparison is None else {"comparison": self.comparison}
         tables = ranked | {"coefficients": self.coefficients, "impacts": self.impacts}
         if self.response_effects is not None:
             tables["response_impacts"] = impacts_table(self.response_effects)
+        if self.long_run is not None:
+            tables["long_run_impacts"] = impacts_table(self.long_run)
+        if self.intercepts:
+            tables["intercepts"] = pd.concat([x.records for x in self.intercepts])
         return tables if self.risks is None else tables | {"risks": self.risks.table}
 
     def as_dict(self) -> dict[str, object]:
         """Return the results under the keys that ``docs/command-line.md`` promises."""
         attrs, sizes = self.idata["posterior"].attrs, self.idata["posterior"].sizes
         risks, added = self.risks, self.added_links
+        options, panel = self.spec.options, self.spec.spatial.panel
         return {
             "spatial_zoo_version": sz.__version__,
             "data": self.source,
-            "places": len(self.spec.y),
+            "places": len(self.spec.areas),
+            "rows": len(self.spec.y),
+            "periods": None if panel is None else len(panel.periods),
+            **{key: getattr(options, key) for key in ("area", "time", "fixed_effects", "dynamic")},
             "formula": self.spec.design.formula,
             "model": self.spec.model_type.name,
             "weights": self.weights,
@@ -145,10 +178,13 @@ class Results:
             "failed": self.failed,
             "response_impacts": None,
             "risks": None,
+            "long_run_impacts": None,
+            "intercepts": None,
             **{name: table.to_dict("records") for name, table in self.tables.items()},
             "impacts_scale": self.effects.attrs["scale"],
             "reference": None if risks is None else risks.reference,
             "threshold": None if risks is None else risks.threshold,
+            "stability": self.stability,
             "diagnostics": self.diagnostics,
             "warnings": self.warnings,
             "python": self.python,
@@ -179,18 +215,30 @@ def _finite(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _if_possible[T](work: Callable[[], T], otherwise: str) -> T | None:
-    try:
-        return work()
-    except SpatialZooError as error:
-        # The fit may have taken hours, and stands without this part.
-        warn(f"{otherwise} {error}", AccuracyWarning)
-        return None
+def _among_fitted(
+    graph: Weights, places: pd.DataFrame, spec: "Specification"
+) -> tuple[sparse.csr_array, pd.Index]:
+    """Return the graph of the places that were fitted, and their ids."""
+    if spec.spatial.nest is not None:
+        return as_matrix(graph), links_of(graph).ids
+    matrix = align(graph, places.index)
+    kept = spec.design.kept if spec.spatial.panel is None else find(spec.areas, places.index)
+    in_order = np.array_equal(kept, np.arange(len(places)))
+    return matrix if in_order else matrix[kept][:, kept], spec.areas
 
 
-def _among_fitted(graph: Weights, data: pd.DataFrame, spec: "Specification") -> sparse.csr_array:
-    matrix, kept = align(graph, data.index), spec.design.kept
-    return matrix if len(kept) == len(data) else matrix[kept][:, kept]
+def _dynamics(model: "Model", idata: xr.DataTree, effects: xr.Dataset) -> dict[str, object]:
+    """Return the probability that the process is stable, and any covariates' long-run impacts."""
+    found: dict[str, object] = {
+        "stability": if_possible(
+            lambda: float(sz.stability(model, idata)), "Stability was not checked."
+        )
+    }
+    if effects.sizes["coef"]:
+        found["long_run"] = if_possible(
+            lambda: sz.impacts(model, idata, horizon="long"), "There are no long-run impacts."
+        )
+    return found
 
 
 def _coefficients(parameters: xr.Dataset) -> pd.DataFrame:
@@ -207,43 +255,3 @@ def _coefficients(parameters: xr.Dataset) -> pd.DataFrame:
             [name, kind, x.mean(), x.std(), *np.quantile(x, [0.025, 0.975]), (x > 0).mean()]
         )
     return pd.DataFrame(rows, columns=["name", "kind", *_STATISTICS])
-
-
-def _sampling(idata: xr.DataTree, parameters: xr.Dataset) -> dict:
-    """Return the checks of a Markov chain, or those that the fast engine made of itself."""
-    attrs = idata["posterior"].attrs
-    own = {"pareto_k": attrs.get("pareto_k"), "ep_error": attrs.get("ep_error")}
-    if attrs["method"] != "nuts":
-        worth = attrs.get("effective_sample_size")
-        return {"divergences": None, "max_r_hat": None, "min_ess": worth} | own
-    from arviz_stats import ess, rhat
-
-    def values(statistics: xr.Dataset) -> pd.Series:
-        return pd.Series(np.concatenate([np.ravel(x) for x in statistics.values()]))
-
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return {
-            "divergences": int(idata["sample_stats"].to_dataset()["diverging"].sum()),
-            "max_r_hat": float(values(rhat(parameters)).max())
-            if parameters.sizes["chain"] > 1
-            else None,
-            "min_ess": float(values(ess(parameters)).min()),
-        } | own
-
-
-def _moran(
-    model: "Model", spec: "Specification", idata: xr.DataTree, spare: Weights | None
-) -> dict:
-    """Return Moran's I of the filtered residuals, on the model's graph or else the `spare`."""
-    figures = dict.fromkeys(["moran_i", "moran_p_value"])
-    own = spec.equation.W.csr.nnz > 0
-    if not own and spare is None:
-        return figures
-    moran = _if_possible(
-        lambda: sz.moran(model, idata, None if own else spare, random_seed=0, progressbar=False),
-        "The residuals were not checked for spatial dependence.",
-    )
-    if moran is None:
-        return figures
-    moran = moran.sel(residuals="filtered")
-    return {"moran_i": float(moran["observed"].mean()), "moran_p_value": float(moran["p_value"])}

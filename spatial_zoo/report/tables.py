@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from spatial_zoo.report.intercepts import Intercepts
 from spatial_zoo.report.results import Results
 from spatial_zoo.report.risks import Risks
 
@@ -78,20 +79,41 @@ def impacts(table: pd.DataFrame, spills_over: bool = True) -> Shown:
 
 def highest_risks(results: Results, risks: Risks) -> Shown:
     """Return the places with the highest relative risks."""
-    rows = []
+    rows, options = [], results.spec.options
+    names = {"id": results.spec.index.name or "row"}
+    if options.time is not None:
+        names = {"id": options.area, "period": options.time}
+    elif options.area is not None:
+        names["area"] = options.area
     for row in risks.table.nlargest(_HIGHEST, "relative_risk").to_dict("records"):
         risk = [row[f"relative_risk{end}"] for end in ("", "_lower", "_upper")]
         rows.append(
             [
-                str(row["id"]),
+                *(_level(row[key]) for key in names),
                 "-" if math.isnan(row["observed"]) else f"{row['observed']:,.0f}",
                 f"{row['fitted']:,.{2 if row['fitted'] < 10 else 1}f}",
                 "{:.2f} [{:.2f}, {:.2f}]".format(*risk),
                 probability(row["exceedance"]),
             ]
         )
-    place, above = results.spec.index.name or "row", f"P(risk > {risks.threshold:g})"
-    return Shown([str(place), "observed", "fitted", "relative risk", above], rows)
+    header = ["observed", "fitted", "relative risk", f"P(risk > {risks.threshold:g})"]
+    return Shown([*map(str, names.values()), *header], rows, len(names))
+
+
+def _level(value: object) -> str:
+    return str(value).removesuffix(" 00:00:00")
+
+
+def intercepts(found: Intercepts) -> Shown:
+    """Return the levels, highest first; of many, only those at each end."""
+    table = found.table.sort_values("mean", ascending=False)
+    if cut := len(table) > _HIGHEST:
+        table = table.iloc[[*range(_HIGHEST // 2), *range(-_HIGHEST // 2, 0)]]
+    sd = table["sd"].median()
+    rows = [[_level(level), *numbers(row.tolist(), sd)] for level, row in table.iterrows()]
+    if cut:
+        rows.insert(_HIGHEST // 2, [f"({len(found.table) - _HIGHEST:,} more)", "", "", "", ""])
+    return Shown([found.by, "mean", "sd", "2.5%", "97.5%"], rows)
 
 
 def graphs(results: Results) -> Shown:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from spatial_zoo.processes import Exponential
 from spatial_zoo.processes.laplacian import Intrinsic, OnLaplacian
 from spatial_zoo.report.results import Results, label_of
+from spatial_zoo.report.risks import has_risks
 from spatial_zoo.report.tables import numbers, probability
 
 _DECISIVE = 0.95
@@ -36,9 +37,10 @@ def equation(results: Results) -> str:
     """Return the model's equation; over a latent field z, with how the response arises from z."""
     spec = results.spec
     likelihood, response = spec.likelihood, spec.design.response
-    if not likelihood.latent:
-        return spec.model_type.equation
-    field = re.sub(r"\by\b", "z", spec.model_type.equation)
+    whole = _with_layout(results)
+    if not has_risks(spec):
+        return whole
+    field = re.sub(r"\by\b", "z", whole)
     z = "z" if spec.design.offset is None else "z + offset"
     if getattr(likelihood, "noiseless", False):
         return f"{field}; {response} is 1 where {z} > 0"
@@ -47,6 +49,20 @@ def equation(results: Results) -> str:
         mean = f"{size} * exp({z})" if size else f"exp({z})"
         return f"{field}; {response} ~ {likelihood.name}({mean})"
     return f"{field}; {response} ~ {likelihood.name}, with log odds {z}"
+
+
+def _with_layout(results: Results) -> str:
+    """Return the equation of the model's type, with the terms that its rows add."""
+    spec = results.spec
+    past = zip(spec.spatial.past_names, ("y[t-1]", "W y[t-1]"), strict=False)
+    terms = [f"{name} {column}" for name, column in past]
+    terms += ["fixed effects"] * bool(spec.options.fixed_effects)
+    terms += [f"({grouping.name})" for grouping in spec.design.groupings]
+    text = spec.model_type.equation.replace("X beta", " + ".join(["X beta", *terms]), 1)
+    if (nest := spec.spatial.nest) is None:
+        return text
+    noise = "" if has_risks(spec) else ", and each row adds noise of sd sigma_row"
+    return f"{text}; the rows of one {nest.area} share its error{noise}"
 
 
 def logarithmic(results: Results) -> bool:
@@ -70,7 +86,8 @@ def response_scale(results: Results) -> str:
 def findings(results: Results) -> list[Finding]:
     """Return what a reader should know before using the numbers."""
     found = [_choice(results), _rival(results), *_dependence(results)]
-    found += [_field(results), _risks(results)]
+    found += [_field(results), _shared(results), *_groups(results), _stability(results)]
+    found += [_risks(results)]
     found += [_residuals(results), _sampling(results)]
     return [finding for finding in found if finding is not None]
 
@@ -107,9 +124,11 @@ def _rival(results: Results) -> Finding | None:
 def _dependence(results: Results) -> list[Finding]:
     model_type, table = results.spec.model_type, results.coefficients
     rows = table[table["kind"] == "parameter"].set_index("name")
-    latent = results.spec.likelihood.latent
+    latent = has_risks(results.spec)
     subject = "the latent field" if latent else "the response"
     errors = "the latent field's errors" if latent else "the errors"
+    if results.spec.spatial.nest is not None:
+        errors = "the places' effects"
     found = []
     for name, process, where in (
         (model_type.lag_parameter, model_type.lag, subject),
@@ -152,12 +171,58 @@ def _field(results: Results) -> Finding | None:
             "Only the sign of the latent field is seen, so sigma is fixed at 1 and the "
             "coefficients are in its units. Read the impacts on the probability."
         )
-    if results.spec.likelihood.latent and not results.spec.model_type.main_process.spatial:
+    if has_risks(results.spec) and not results.spec.model_type.main_process.spatial:
+        unit = "place" if results.spec.spatial.panel is None else "row"
         return Finding(
-            "This model has no spatial field. Each place has an independent effect on z, whose "
+            f"This model has no spatial field. Each {unit} has an independent effect on z, whose "
             "typical size is sigma."
         )
     return None
+
+
+def _estimate(results: Results, name: str, kind: str = "parameter") -> str | None:
+    """Give a mean and its interval, unless the model has no such variable."""
+    table = results.coefficients
+    for row in table[(table["name"] == name) & (table["kind"] == kind)].to_dict("records"):
+        figures = numbers([row["mean"], row["lower"], row["upper"]], row["sd"])
+        return "{} is {}, 95% interval {} to {}".format(name, *figures)
+    return None
+
+
+def _shared(results: Results) -> Finding | None:
+    if (nest := results.spec.spatial.nest) is None or has_risks(results.spec):
+        return None
+    return Finding(
+        f"The rows of one {nest.area} share an effect, whose scale is sigma. Within a place, rows "
+        "vary about it with the sd sigma_row."
+    )
+
+
+def _groups(results: Results) -> list[Finding]:
+    return [
+        Finding(
+            f"The {len(grouping.levels):,} groups of {grouping.name.removeprefix('1|')} have "
+            f"intercepts of their own, whose sd {shown}."
+        )
+        for grouping in results.spec.design.groupings
+        if (shown := _estimate(results, grouping.scale))
+    ]
+
+
+def _stability(results: Results) -> Finding | None:
+    if (p := results.stability) is None:
+        return None
+    start = (
+        f"Each period's response carries over to the next ({_estimate(results, 'lag_y', 'coefficient')}). "
+        f"The probability that the process is stable is {probability(p)}"
+    )
+    if p >= _DECISIVE:
+        return Finding(f"{start}, so a shock dies away.")
+    return Finding(
+        f"{start}. If it is not, a shock never dies away and there is no long run. Try the "
+        "response's changes, or period effects for a common trend.",
+        True,
+    )
 
 
 def _risks(results: Results) -> Finding | None:
@@ -166,8 +231,9 @@ def _risks(results: Results) -> Finding | None:
     p, level = risks.table["exceedance"], risks.baseline
     if risks.threshold != 1:
         level = f"{risks.threshold:g} times {level}"
+    unit = "places" if results.spec.options.area is None else "rows"
     return Finding(
-        f"In {(p >= _DECISIVE).sum():,} of {len(p):,} places the risk is above {level}, and in "
+        f"In {(p >= _DECISIVE).sum():,} of {len(p):,} {unit} the risk is above {level}, and in "
         f"{(1 - p >= _DECISIVE).sum():,} it is below, each with a probability of {_DECISIVE} or "
         "more."
     )
@@ -177,7 +243,9 @@ def _residuals(results: Results) -> Finding | None:
     moran, p = results.diagnostics["moran_i"], results.diagnostics["moran_p_value"]
     if p is None:
         return None
-    whose = "The latent field's" if results.spec.likelihood.latent else "The"
+    whose = "The latent field's" if has_risks(results.spec) else "The"
+    if results.spec.spatial.nest is not None:
+        whose = "The places'"
     figures = f"(Moran's I {moran:z.3f}, predictive p-value {probability(p)})"
     if _TAIL <= p <= 1 - _TAIL:
         return Finding(f"{whose} residuals show no spatial pattern beyond chance {figures}.")
@@ -191,6 +259,11 @@ def _residuals(results: Results) -> Finding | None:
 def _sampling(results: Results) -> Finding:
     posterior, checks = results.idata["posterior"], results.diagnostics
     count = f"{posterior.sizes['chain'] * posterior.sizes['draw']:,} draws"
+    if posterior.attrs["method"] == "exact" and checks["min_ess"] is not None:
+        return Finding(
+            f"The {count} need no convergence checks. They are resampled from the exact "
+            f"posterior, and worth {checks['min_ess']:,.0f} independent ones."
+        )
     if posterior.attrs["method"] == "exact":
         return Finding(f"The {count} are exact and independent, so need no convergence checks.")
     if (method := posterior.attrs["method"]) != "nuts":

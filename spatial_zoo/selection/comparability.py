@@ -15,7 +15,7 @@ def check_comparable(specs: Mapping[str, Specification]) -> None:
     for name, spec in others:
         pair = f"{first_name!r} and {name!r}"
         order = _matching_rows(first, spec, pair)
-        _check_contrasts(first, spec, pair)
+        check_contrasts(first, spec, pair)
         if not np.allclose(_response(first), _response(spec)[:, order], 1e-10, 0, equal_nan=True):
             responses = first.design.response, spec.design.response
             what = " and ".join(responses) if len(set(responses)) > 1 else "their values differ"
@@ -50,7 +50,7 @@ def check_comparable(specs: Mapping[str, Specification]) -> None:
             )
 
 
-def _check_contrasts(first: Specification, other: Specification, pair: str) -> None:
+def check_contrasts(first: Specification, other: Specification, pair: str) -> None:
     """Require the same fixed effects, since the likelihood is that of what they leave."""
     kinds = first.options.fixed_effects, other.options.fixed_effects
     if kinds[0] != kinds[1]:

@@ -1,0 +1,57 @@
+"""How a model's rows lie on places and periods: in words, and as values to map."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from spatial_zoo.specification.spec import Specification
+
+
+def rows_in_words(spec: "Specification") -> str:
+    """Say what the rows are, as in "48 places by 17 periods (1970 to 1986)"."""
+    places, rows = f"{len(spec.areas):,} places", f"{len(spec.y):,} rows"
+    if (nest := spec.spatial.nest) is not None:
+        empty = int((nest.counts == 0).sum())
+        return f"{rows} in {places}" + f" ({empty:,} without rows)" * bool(empty)
+    if (panel := spec.spatial.panel) is None:
+        return places
+    periods = panel.periods.astype(str)
+    count = f"{len(periods):,} period{'s' * (len(periods) > 1)}"
+    grid = f"{places} by {count} ({periods[0]} to {periods[-1]})"
+    return grid if panel.balanced else f"{rows} of {grid}"
+
+
+def fixed_in_words(spec: "Specification") -> str:
+    """Name the columns whose levels have fixed effects; it is empty if none has."""
+    options = spec.options
+    columns = {"area": options.area, "time": options.time}
+    columns["both"] = f"{options.area} and {options.time}"
+    return columns.get(options.fixed_effects or "") or ""
+
+
+def unused_rows(spec: "Specification", data: pd.DataFrame) -> int:
+    """Count the rows that were dropped. A dynamic model uses its first period, as the past."""
+    return max(0, len(data) - len(spec.y) - len(spec.areas) * bool(spec.options.dynamic))
+
+
+def place_codes(spec: "Specification") -> np.ndarray:
+    """Return each row's position in ``spec.areas``."""
+    if (panel := spec.spatial.panel) is not None:
+        return panel.cells % len(panel.areas)
+    return np.arange(len(spec.y)) if spec.spatial.nest is None else spec.spatial.nest.codes
+
+
+def views(spec: "Specification", values: pd.Series) -> dict[str, pd.Series]:
+    """Turn a value for each row into maps' values, each under the end of its title.
+
+    A panel gives its first and last periods, and rows in places give each place's mean.
+    """
+    if spec.options.area is None:
+        return {"": values}
+    by_place = values.set_axis(spec.areas[place_codes(spec)])
+    if (panel := spec.spatial.panel) is None:
+        return {f", mean by {spec.options.area}": by_place.groupby(level=0, sort=False).mean()}
+    period, names = panel.cells // len(panel.areas), panel.periods.astype(str)
+    return {f", {names[t]}": by_place[period == t] for t in (period[0], period[-1])}
