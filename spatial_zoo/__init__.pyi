@@ -6,6 +6,7 @@ from .analysis.diagnostics.conversion import mess_to_sar, sar_to_mess
 from .analysis.diagnostics.implied import correlations, sign_disagreement
 from .analysis.diagnostics.misfit import residuals
 from .analysis.effects import impacts, impacts_by_order, impacts_summary, spillover
+from .analysis.fixed_effects import fixed_effects
 from .analysis.means import exceedance, fitted
 from .analysis.outliers import outlier_variances
 from .analysis.prediction import predict
@@ -59,6 +60,7 @@ __all__ = [
     "fit",
     "fit_ml",
     "fitted",
+    "fixed_effects",
     "gnm",
     "hausman_test",
     "hcar",
