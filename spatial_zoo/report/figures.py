@@ -55,7 +55,9 @@ def _picture(
     return Picture(title, text, f"data:image/png;base64,{encoded}")
 
 
-def _maps(results: Results, title: str, text: str, values: pd.Series, **style: Any) -> list[Picture]:
+def _maps(
+    results: Results, title: str, text: str, values: pd.Series, **style: Any
+) -> list[Picture]:
     """Map a value for each row. Where it takes either sign, its maps share their colours."""
     shown = layout.views(results.spec, values)
     known = pd.concat(shown.values()).dropna().to_numpy()
@@ -73,7 +75,9 @@ def _map(results: Results, title: str, text: str, values: pd.Series, **style: An
     return _picture(title, text, partial(plots.choropleth, values, places, **style), _MAP)
 
 
-def _drawn(results: Results, title: str, text: str, plot: Callable, **options: Any) -> list[Picture]:
+def _drawn(
+    results: Results, title: str, text: str, plot: Callable, **options: Any
+) -> list[Picture]:
     """Draw one of the library's maps of a fit; for a panel, in its first and last periods."""
     draw = partial(plot, results.model, results.idata, results.places, **options)
     # The captions say what the maps' own titles do, which are too long for so small a figure.

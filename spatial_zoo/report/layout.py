@@ -43,6 +43,14 @@ def place_codes(spec: "Specification") -> np.ndarray:
     return np.arange(len(spec.y)) if spec.spatial.nest is None else spec.spatial.nest.codes
 
 
+def periods(spec: "Specification") -> dict[str, dict]:
+    """Return the options that draw a panel's first and last periods, under the ends of titles."""
+    if (panel := spec.spatial.panel) is None:
+        return {"": {}}
+    names, ends = panel.periods.astype(str), panel.cells[[0, -1]] // len(panel.areas)
+    return {f", {names[t]}": {"period": panel.periods[t]} for t in ends}
+
+
 def views(spec: "Specification", values: pd.Series) -> dict[str, pd.Series]:
     """Turn a value for each row into maps' values, each under the end of its title.
 

@@ -231,7 +231,7 @@ def _dynamics(model: "Model", idata: xr.DataTree, effects: xr.Dataset) -> dict[s
     """Return the probability that the process is stable, and any covariates' long-run impacts."""
     found: dict[str, object] = {
         "stability": if_possible(
-            lambda: float(sz.stability(model, idata)), "Stability was not checked."
+            lambda: float(sz.stability(model, idata)["p_stable"]), "Stability was not checked."
         )
     }
     if effects.sizes["coef"]:

@@ -1,0 +1,183 @@
+"""Panels, groups and rows in places, from files to the report."""
+
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spatial_zoo as sz
+from spatial_zoo.builder.snapshot import spec_of
+from tests.cli.helpers import SIDE, gal_text, rook_neighbors
+
+QUICK = "--draws 200 --chains 1 --format json"
+PANEL = "long.csv --area code --time year"
+N, YEARS = SIDE**2, range(2001, 2007)
+
+
+@pytest.fixture
+def long(towns, tmp_path):
+    """Six years of the towns, shuffled. The towns' own y is each one's effect."""
+    rng = np.random.default_rng(3)
+    table = towns.reset_index().merge(pd.Series(YEARS, name="year"), how="cross")
+    table["a"] = rng.normal(size=len(table)).round(3)
+    table["y"] = (table["y"] + 2 * table["a"] + rng.normal(0, 0.3, len(table))).round(3)
+    table = table.sample(frac=1, random_state=rng).reset_index(drop=True)
+    table.to_csv(tmp_path / "long.csv", index=False)
+    return table
+
+
+def rebuilt(found):
+    """Run the printed Python."""
+    names = {}
+    exec(found["python"], names)
+    return names
+
+
+def by_name(entries):
+    return {entry["model"]: entry.get("reason") for entry in entries}
+
+
+def test_a_panel_is_the_one_that_python_fits(cli, long):
+    words = f"fit {PANEL} --fixed-effects both --model sar --weights towns.gal --formula y~a"
+    result = cli(f"{words} {QUICK}")
+    options = {"area": "code", "time": "year", "fixed_effects": "both"}
+    model = sz.sar("y ~ a", long, sz.weights.read("towns.gal"), **options)
+    posterior = sz.fit(model, 200, 1, random_seed=0)["posterior"]
+    assert result.parameters == pytest.approx([posterior[x].mean() for x in ("rho", "sigma")])
+    found = result.json
+    assert {key: found[key] for key in options} == options
+    assert [found[key] for key in ("places", "periods", "rows")] == [N, 6, 6 * N]
+    assert (found["graphs"][0]["places"], found["graphs"][0]["links"]) == (N, 120)
+    assert spec_of(rebuilt(found)["model"]).describe() == spec_of(model).describe()
+
+
+def test_fixed_effects_are_listed_under_their_own_places(cli, long):
+    result = cli(f"fit {PANEL} --fixed-effects area --model linear --formula y~a {QUICK}")
+    table = pd.DataFrame(result.json["intercepts"]).set_index("level")
+    expected = (long["y"] - result.means["a"] * long["a"]).groupby(long["code"]).mean()
+    assert (table[["kind", "by"]] == ["fixed", "code"]).all(axis=None)
+    assert (abs(table["mean"] - expected) < 4.5 * table["sd"] / np.sqrt(200)).all()
+
+
+@pytest.mark.parametrize("source", ["rows", "shapes", "coordinates"])
+def test_weights_are_built_on_one_row_for_each_place(cli, long, squares, source):
+    squares[["geometry"]].rename_axis("key").rename(index="{:06}".format).to_file("shapes.gpkg")
+    squares[["geometry"]].reset_index().merge(long).to_file("long.gpkg")
+    given = {
+        "rows": "long.gpkg --weights rook",
+        "shapes": "long.csv --shapes shapes.gpkg --shapes-id key --weights rook",
+        "coordinates": "long.csv --coordinates east,north --weights band:1",
+    }
+    common = f"--area code --time year --model sem --formula y~a {QUICK}"
+    result = cli(f"fit {given[source]} {common}")
+    expected = cli(f"fit long.csv --weights towns.gal {common}")
+    assert result.parameters == pytest.approx(expected.parameters)
+    assert rebuilt(result.json)["weights"].n_edges == 120
+
+
+def test_a_place_is_the_union_of_rows_that_differ(cli, squares):
+    squares.assign(strip=squares["east"]).sample(frac=1, random_state=1).to_file("cells.gpkg")
+    found = cli(f"fit cells.gpkg --area strip --model sem --formula y~a {QUICK}").json
+    links = set(rebuilt(found)["weights"].adjacency.index)
+    assert links == {(i, j) for i in range(SIDE) for j in range(SIDE) if abs(i - j) == 1}
+
+
+def test_a_panel_leaves_out_shapes_without_rows_and_says_so(cli, long, squares):
+    squares.to_file("shapes.gpkg")
+    long[long["code"] != 1001].to_csv("long.csv")
+    result = cli(f"fit {PANEL} --shapes shapes.gpkg --model sem --formula y~a {QUICK}")
+    assert "no rows for 1001" in result.err
+    assert result.json["places"] == rebuilt(result.json)["weights"].n == N - 1
+
+
+def test_rows_in_places_rank_error_models_and_have_no_risks(cli, long):
+    long[long["code"] != 1008].to_csv("long.csv")
+    words = "compare long.csv --area code --weights towns.gal --model sar,sdm,sem --formula y~a"
+    found = cli(f"{words} {QUICK}").json
+    reasons = by_name(found["left_out"])
+    assert reasons["sar"] == reasons["sdm"]
+    assert "With --area use an error or CAR kind" in reasons["sar"]
+    assert (found["method"], found["risks"], found["response_impacts"]) == ("exact", None, None)
+    assert (found["places"], found["rows"]) == (N, 6 * (N - 1))
+    field = pd.DataFrame(found["intercepts"]).set_index("level")
+    assert (len(field), field["sd"].idxmax()) == (N, 1008)
+
+
+def test_a_dynamic_linear_model_has_its_rivals_columns(cli, long):
+    words = f"compare {PANEL} --dynamic --weights towns.gal --model linear,sar --priors flat"
+    found = cli(f"{words} --formula y~a {QUICK}").json
+    assert [row["weights"] for row in found["comparison"]] == ["towns.gal"] * 2
+    assert (found["periods"], found["dynamic"]) == (5, True)
+    assert "W_lag_y" in [row["name"] for row in found["coefficients"]]
+
+
+def test_long_run_impacts_are_those_of_the_draws(cli, long):
+    words = f"fit {PANEL} --dynamic --fixed-effects area --model linear --formula y~a --out o"
+    result = cli(f"{words} {QUICK}")
+    beta = sz.load_draws("o/draws.nc")["posterior"]["beta"]
+    expected = float((beta.sel(coef="a") / (1 - beta.sel(coef="lag_y"))).mean())
+    table = pd.read_csv("o/long_run_impacts.csv").set_index("effect")
+    assert table.loc["total", "mean"] == pytest.approx(expected)
+    assert result.json["stability"] == 1
+    with open("o/report.html", encoding="utf-8") as file:
+        page = file.read()
+    for text in ("36 places by 5 periods (2002 to 2006)", "Long-run impacts", "is stable is"):
+        assert text in page
+    assert "left out" not in page
+    # A later run takes away the files that only this one had.
+    cli(f"fit {PANEL} --model linear --formula y~a --out o --overwrite {QUICK}")
+    with open("o/results.json", encoding="utf-8") as file:
+        assert not {"intercepts.csv", "long_run_impacts.csv"} & set(json.load(file)["files"])
+
+
+def test_under_period_effects_a_table_has_one_set_of_islands(cli, long, tmp_path):
+    alone = {1001, 1036}
+    links = {i: [j for j in js if not alone & {i, j}] for i, js in rook_neighbors().items()}
+    (tmp_path / "isles.gal").write_text(gal_text(links))
+    words = f"compare {PANEL} --fixed-effects time --weights isles.gal --weights towns.gal"
+    found = cli(f"{words} --model linear,sem --formula y~a {QUICK}").json
+    assert [row["weights"] for row in found["comparison"]] == ["isles.gal"] * 2
+    assert "--connect" in by_name(found["left_out"])["sem"]
+
+
+def test_groups_need_no_option(cli, towns):
+    result = cli("fit towns.csv --model linear --draws 200 --chains 1 --formula y~a+(1|east)")
+    text = " ".join(result.out.split())
+    assert re.search(r"The 6 groups of east .* 1\|east_sigma is \d", text)
+    assert "exact and independent" not in text
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("", ("year", "both", True)),
+        ("--formula log(income)~year", ("year", None, False)),
+        ("--fixed-effects area", ("year", "area", False)),
+    ],
+)
+def test_the_example_panel_brings_its_columns_and_its_model(cli, words, expected):
+    found = cli(f"fit us_income --model linear {words} {QUICK}").json
+    assert (found["time"], found["fixed_effects"], found["dynamic"]) == expected
+
+
+@pytest.mark.parametrize(
+    ("words", "advice"),
+    [
+        ("--time year", "--time needs --area"),
+        ("--area code --dynamic", "--dynamic belongs to a panel"),
+        ("--fixed-effects both", "--fixed-effects belongs to a panel"),
+        ("--shapes towns.csv", "--shapes needs --area"),
+        ("--id code", "use --area in place of --id"),
+        ("--id code --area code", "Leave --id out"),
+        ("--area cod", "which --area names. Did you mean 'code'"),
+        ("--area code --time yaer --weights towns.gal", "which --time names"),
+        ("--area code --time year", "Add --shapes"),
+        ("--area code --shapes towns.csv", "has no geometry"),
+        ("--area east --time year --weights towns.gal", "Set --area to the ids"),
+        ("--area code --time east --weights towns.gal", "more periods|more than one row"),
+    ],
+)
+def test_a_mistake_is_told_in_flags(cli, long, words, advice):
+    assert re.search(advice, cli(f"fit long.csv --model sem --formula y~a {words}").error)
