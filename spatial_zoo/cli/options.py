@@ -66,8 +66,8 @@ class Request:
         _what(
             "--formula",
             "FORMULA",
-            'As in R: "log(price) ~ rooms + crime"; (1|g) adds an intercept for each group. It runs '
-            "as Python code, so never take one from a stranger.",
+            'As in R: "log(price) ~ rooms + crime"; (1|g) adds an intercept for each group. It '
+            "runs as Python code, so never take one from a stranger.",
         ),
     ] = None
     models: Annotated[

@@ -17,7 +17,7 @@ from spatial_zoo.weights.ids import find
 
 @dataclass(frozen=True)
 class Places:
-    """The places by id, with any shapes, and the `code` that gives them unless they are the data."""
+    """The places by id, with any shapes; and the `code` for them, unless they are the data."""
 
     table: pd.DataFrame
     code: str | None = None
@@ -75,6 +75,8 @@ def _from_file(file: str, ids: pd.Index, request: Request) -> Places:
         raise type(error)(f"--shapes {file}: {error}{advice}") from None
     if geometry_column(table) is None:
         raise DataError(f"--shapes {file} has no geometry. Give a GIS file, such as a GeoPackage.")
+    # The maps look for a place's id under the name of --area.
+    table = table[[table.geometry.name]].rename_axis(request.area)
     code = repr(Call("read_data", os.path.abspath(os.path.expanduser(file)), **options))
     if (found := find(ids, table.index)).min() < 0:
         raise DataError(

@@ -17,7 +17,6 @@ from spatial_zoo import plots
 from spatial_zoo.analysis.means import has_exposure, scale_name
 from spatial_zoo.errors import SpatialZooError
 from spatial_zoo.likelihoods import ScaleMixture
-from spatial_zoo.plots.maps import colour_scale
 from spatial_zoo.plots.style import LITERAL
 from spatial_zoo.report import layout, words
 from spatial_zoo.report.intercepts import Intercepts
@@ -55,15 +54,10 @@ def _picture(
     return Picture(title, text, f"data:image/png;base64,{encoded}")
 
 
-def _maps(
-    results: Results, title: str, text: str, values: pd.Series, **style: Any
-) -> list[Picture]:
-    """Map a value for each row. Where it takes either sign, its maps share their colours."""
+def _maps(results: Results, title: str, text: str, values: pd.Series) -> list[Picture]:
+    """Map a value for each row."""
     shown = layout.views(results.spec, values)
-    known = pd.concat(shown.values()).dropna().to_numpy()
-    if style.get("diverging") and len(shown) > 1 and len(known):
-        style["norm"] = colour_scale(known, 0.0)
-    return [_map(results, title + end, text, x, **style) for end, x in shown.items()]
+    return [_map(results, title + end, text, x) for end, x in shown.items()]
 
 
 def _map(results: Results, title: str, text: str, values: pd.Series, **style: Any) -> Picture:
@@ -124,13 +118,15 @@ def maps(results: Results) -> list[Picture]:
     where = " in the latent field" * has_risks(spec)
     what = "covariates and intercepts" if results.intercepts else "covariates"
     text = f"What the {what} leave unexplained{where}. A spatial model expects clusters here."
-    found += _drawn(results, "Raw residuals", text, plots.residuals, kind="raw")
+    # Where rows share places these are the field, which has its own map.
+    if spec.spatial.nest is None:
+        found += _drawn(results, "Raw residuals", text, plots.residuals, kind="raw")
     if spec.processes:
         text = "What is left after the spatial dependence. This should look like noise."
         found += _drawn(results, "Filtered residuals", text, plots.residuals, kind="filtered")
     if spec.spline_basis is not None:
         text = "The smooth trend over the map that the splines add."
-        found += _drawn(results, "Spline trend", text, plots.spline_surface)
+        found += _drawn(results, "Spline trend", text, plots.spline_surface)[-1:]
     if isinstance(spec.likelihood, ScaleMixture):
         text = "Places with a large factor fit badly, and count for less."
         found += _drawn(results, "Outliers", text, plots.outlier_variances)

@@ -213,8 +213,8 @@ def _stability(results: Results) -> Finding | None:
     if (p := results.stability) is None:
         return None
     start = (
-        f"Each period's response carries over to the next ({_estimate(results, 'lag_y', 'coefficient')}). "
-        f"The probability that the process is stable is {probability(p)}"
+        f"For a place's own past, {_estimate(results, 'lag_y', 'coefficient')}. The probability "
+        f"that the process is stable is {probability(p)}"
     )
     if p >= _DECISIVE:
         return Finding(f"{start}, so a shock dies away.")
