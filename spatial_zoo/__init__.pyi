@@ -11,6 +11,7 @@ from .analysis.means import exceedance, fitted
 from .analysis.outliers import outlier_variances
 from .analysis.prediction import predict
 from .analysis.simulation import simulate
+from .analysis.stability import stability
 from .design import Splines
 from .factories import (
     acar,
@@ -99,6 +100,7 @@ __all__ = [
     "simulate",
     "slx",
     "spillover",
+    "stability",
     "subsets",
     "wcar",
     "weights",

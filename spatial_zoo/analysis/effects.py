@@ -16,6 +16,7 @@ import xarray as xr
 
 from spatial_zoo.aliases import Fitted
 from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.analysis.long_run import is_long, long_run
 from spatial_zoo.analysis.means import scale_name
 from spatial_zoo.analysis.multipliers import coefficient_pairs, mean_sums, place_multipliers
 from spatial_zoo.analysis.response import response_curves
@@ -82,6 +83,16 @@ def _from_places(draws: Draws, sloped: bool, by_place: bool) -> xr.Dataset:
     return _labelled(draws, effects[..., 0], scale, coef=names)
 
 
+def _in_the_long_run(draws: Draws, by_place: bool) -> xr.Dataset:
+    spec, (names, pairs) = draws.spec, coefficient_pairs(draws)
+    _warn_of_offset(spec, names)
+    check_impacts(draws.size, len(names), len(spec.areas) if by_place else 1)
+    effects = long_run(draws, pairs, by_place)
+    if by_place:
+        return _labelled(draws, effects, spec.field_name, coef=names, area=spec.areas.to_numpy())
+    return _labelled(draws, effects[..., 0], spec.field_name, coef=names)
+
+
 def _labelled(draws: Draws, effects: np.ndarray, scale: str, **coords: Any) -> xr.Dataset:
     direct, total = effects
     arrays = zip(_KINDS, (direct, total - direct, total), strict=True)
@@ -90,7 +101,12 @@ def _labelled(draws: Draws, effects: np.ndarray, scale: str, **coords: Any) -> x
 
 
 def impacts(
-    model: pm.Model, idata: Fitted, *, scale: str = "link", by_place: bool = False
+    model: pm.Model,
+    idata: Fitted,
+    *,
+    scale: str = "link",
+    by_place: bool = False,
+    horizon: str = "short",
 ) -> xr.Dataset:
     """Return the direct, indirect and total impact of each covariate, for every draw.
 
@@ -110,6 +126,9 @@ def impacts(
         the data's own covariates. Without a latent field the two are the same.
     by_place : bool, default False
         Give the impacts on each place, and not their average.
+    horizon : {"short", "long"}
+        In a dynamic panel, "short" is the impact within the period, and "long" that of a lasting
+        change once the response has settled. Draws that are not stable have none, and are NaN.
 
     Returns
     -------
@@ -118,7 +137,10 @@ def impacts(
         ``area`` if `by_place`. ``attrs["scale"]`` names the scale.
     """
     draws = Draws.of(model, idata)
-    if (sloped := _sloped(draws.spec, scale)) or by_place:
+    sloped = _sloped(draws.spec, scale)
+    if is_long(horizon):
+        return _in_the_long_run(draws, by_place)
+    if sloped or by_place:
         return _from_places(draws, sloped, by_place)
 
     def multipliers(equation: Equation, rho: np.ndarray) -> np.ndarray:
@@ -189,7 +211,8 @@ def impacts_summary(effects: xr.Dataset, prob: float = 0.95) -> pd.DataFrame:
     values, sample = effects[list(_KINDS)], ("chain", "draw")
     ends = values.quantile([(1 - prob) / 2, (1 + prob) / 2], sample)
     lower, upper = (ends.isel(quantile=end, drop=True) for end in (0, 1))
-    parts = values.mean(sample), values.std(sample), lower, upper, (values > 0).mean(sample)
+    positive = (values > 0).where(values.notnull()).mean(sample)
+    parts = values.mean(sample), values.std(sample), lower, upper, positive
     columns = {name: x.to_dataarray("effect") for name, x in zip(_SUMMARY, parts, strict=True)}
     return xr.Dataset(columns).to_dataframe(dim_order=dims)
 
