@@ -12,12 +12,17 @@ from scipy import sparse
 from spatial_zoo.analysis.cavities import from_cavities
 from spatial_zoo.analysis.draws import Draws, Group, Node
 from spatial_zoo.analysis.filter_columns import ROUGH, blocks, check_reach, filter_columns
+from spatial_zoo.analysis.sections import Section
+from spatial_zoo.analysis.shared_field import row_densities
 from spatial_zoo.analysis.zero_sum import ZeroSumMoves
 from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.likelihoods import Latent, ScaleMixture
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.processes.laplacian import ICAR
+from spatial_zoo.processes.within import Within
 from spatial_zoo.progress import track
+from spatial_zoo.specification.nest import Nest
+from spatial_zoo.specification.spec import Specification
 
 _PRECISION_NODES = 32
 
@@ -31,6 +36,20 @@ def _precision_diagonal(node: Node) -> np.ndarray:
         lag.apply(node.rho, units, ROUGH) for _, units in blocks(node, error=not error.bounded)
     )
     return np.concatenate([error.quadratic(node.rho_error, L, ROUGH) for L in lagged])
+
+
+def _diagonal(spec: Specification, node: Node) -> np.ndarray:
+    """Return h. Under fixed effects it is one period's, less what the effects take of it."""
+    if not isinstance(error := node.equation.error, Within):
+        return _precision_diagonal(node)
+    contrasts, one = error.contrasts, Section.of(spec).cut(node.equation)
+    h = _precision_diagonal(Node(one, node.rho, node.rho_error))
+    for members in contrasts.classes.T:
+        w = members * one.error.precision(node.rho_error, np.ones(len(h)))
+        h = h - one.lag.apply_transposed(node.rho, w) ** 2 / w.sum()
+    h = np.tile(h * contrasts.free_periods / contrasts.periods, contrasts.periods)
+    # A row that enters no contrast has no precision, and is not scored.
+    return np.where(contrasts.informative, h, np.nan)
 
 
 def _squared_filter(node: Node) -> tuple[np.ndarray, sparse.csr_array]:
@@ -66,7 +85,7 @@ def _batches(group: Group) -> list[tuple[slice, Group]]:
 def _scores(group: Group) -> Iterator[tuple[Group, np.ndarray, np.ndarray]]:
     """Yield batches with their g and h."""
     nodes, weights = group.nodes()
-    diagonals = np.array([_precision_diagonal(node) for node in nodes])
+    diagonals = np.array([_diagonal(group.spec, node) for node in nodes])
     for cut, batch in _batches(group):
         yield batch, _gaussian_score(batch), (weights[cut] @ diagonals).T
 
@@ -134,6 +153,11 @@ def _without_field(group: Group, likelihood: Latent) -> Iterator[tuple[Group, np
         yield batch, values
 
 
+def _in_places(group: Group, likelihood: Latent, nest: Nest) -> Iterator[tuple[Group, np.ndarray]]:
+    for batch, g, h in _scores(group):
+        yield batch, row_densities(batch, likelihood, nest, g, h)
+
+
 def conditional_log_densities(draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield (positions of draws, log p(y_i | y_-i) by those draws and the scored places)."""
     if (cavities := from_cavities(draws)) is not None:
@@ -144,7 +168,9 @@ def conditional_log_densities(draws: Draws) -> Iterator[tuple[np.ndarray, np.nda
     # The extra variances are part of the estimator, not of the answer, so their seed is fixed.
     rng = np.random.default_rng(0)
     for group in draws.groups():
-        if isinstance(likelihood, Latent):
+        if isinstance(likelihood, Latent) and (nest := spec.spatial.nest) is not None:
+            batches = _in_places(group, likelihood, nest)
+        elif isinstance(likelihood, Latent):
             batches = _without_field(group, likelihood)
         elif isinstance(likelihood, ScaleMixture):
             batches = _mixture(group, likelihood, rng)

@@ -109,7 +109,12 @@ class Group:
         return total
 
     def errors(self, equation: Equation, field: np.ndarray) -> np.ndarray:
-        """Return (L y - Z beta) / sigma at one structure, places by draws."""
+        """Return (L y - Z beta) / sigma at one structure, places by draws.
+
+        Where rows share places, that is the places' field, which holds no Z beta.
+        """
+        if equation.nested:
+            return self.values["field"].T / self.values["sigma"]
         filtered = equation.lag.apply(self.rhos[0], field)
         return (filtered - self.mean(equation)) / self.values["sigma"]
 
@@ -211,8 +216,13 @@ class Draws:
             values, given = np.full((*values.shape[:-1], np.prod(panel.shape)), np.nan), values
             values[..., panel.cells] = given
         cells = {"time": panel.periods.to_numpy(), "area": panel.areas.to_numpy()}
+        # The columns' names let a map find the places in a long table.
+        coords = {
+            dim: xr.Variable(dim, ids, {"column": getattr(spec.options, dim)})
+            for dim, ids in cells.items()
+        }
         return self.labelled(
-            values.reshape(*values.shape[:-1], *panel.shape), name, **leading, **cells
+            values.reshape(*values.shape[:-1], *panel.shape), name, **leading, **coords
         )
 
 
@@ -250,6 +260,8 @@ def _check_specification(spec: Specification, saved: Mapping[str, Any]) -> None:
     ):
         if saved[key] != now[key]:
             raise _foreign(f"{key} is {saved[key]!r} for the draws and {now[key]!r} for the model")
+    if saved.get("groups", []) != now.get("groups", []):
+        raise _foreign(f"their groups are {listing(saved.get('groups', [])) or 'none'}")
     if not np.allclose(sorted(saved["sketch"]), sorted(now["sketch"]), rtol=1e-7, atol=0):
         raise _foreign("their data or graph differ from this model's")
 

@@ -7,6 +7,7 @@ Over a latent field, row i times the slope of place i's mean gives them on the r
 """
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from spatial_zoo.aliases import Fitted
 from spatial_zoo.analysis.draws import Draws, Group
 from spatial_zoo.analysis.means import scale_name
 from spatial_zoo.analysis.multipliers import coefficient_pairs, mean_sums, place_multipliers
-from spatial_zoo.analysis.response import response_curves
+from spatial_zoo.analysis.response import by_equation, response_curves
+from spatial_zoo.analysis.sections import Section
 from spatial_zoo.errors import DataWarning, ModelError, listing, suggestion, warn
 from spatial_zoo.limits import check_impacts, check_pointwise
 from spatial_zoo.linalg.traces import power_traces
@@ -61,7 +63,7 @@ def _dataset(
     for group in draws.groups():
         mixed = group.mix(lambda s, group=group: multipliers(s, group.rhos[0]))  # type: ignore[misc]
         effects[:, group.positions] = np.einsum("e...pd,dcp->edc...", mixed, pairs[group.positions])
-    return _labelled(draws, effects, draws.spec.field_name, coef=names, **coords)
+    return _labelled(partial(draws.labelled, coef=names, **coords), effects, draws.spec.field_name)
 
 
 def _from_places(draws: Draws, sloped: bool, by_place: bool) -> xr.Dataset:
@@ -78,14 +80,16 @@ def _from_places(draws: Draws, sloped: bool, by_place: bool) -> xr.Dataset:
                 effect[positions] = pairs[positions] @ multiplier.swapaxes(0, 1)
     scale = _scale_name(spec, sloped)
     if by_place:
-        return _labelled(draws, effects, scale, coef=names, area=spec.labels)
-    return _labelled(draws, effects[..., 0], scale, coef=names)
+        return _labelled(partial(draws.by_row, coef=names), effects, scale)
+    return _labelled(partial(draws.labelled, coef=names), effects[..., 0], scale)
 
 
-def _labelled(draws: Draws, effects: np.ndarray, scale: str, **coords: Any) -> xr.Dataset:
+def _labelled(
+    label: Callable[[np.ndarray], xr.DataArray], effects: np.ndarray, scale: str
+) -> xr.Dataset:
     direct, total = effects
     arrays = zip(_KINDS, (direct, total - direct, total), strict=True)
-    variables = {kind: draws.labelled(values, **coords) for kind, values in arrays}
+    variables = {kind: label(values) for kind, values in arrays}
     return xr.Dataset(variables, attrs={"scale": scale})
 
 
@@ -99,6 +103,10 @@ def impacts(
     the indirect impact is the difference. Each column of the formula counts as a covariate of its
     own, interactions and powers too; the intercept and spline columns have none. An offset is
     held fixed, with a `DataWarning` if it shares a variable with a term.
+
+    A panel's impacts are those within a period, and the past of a dynamic one is no covariate.
+    Where rows share places, the covariate rises in all of a place's rows, and the average is over
+    rows.
 
     Parameters
     ----------
@@ -115,10 +123,10 @@ def impacts(
     -------
     xarray.Dataset
         ``direct``, ``indirect`` and ``total`` over ``chain``, ``draw`` and ``coef``, and over
-        ``area`` if `by_place`. ``attrs["scale"]`` names the scale.
+        the further dims of `fitted` if `by_place`. ``attrs["scale"]`` names the scale.
     """
     draws = Draws.of(model, idata)
-    if (sloped := _sloped(draws.spec, scale)) or by_place:
+    if (sloped := _sloped(draws.spec, scale)) or by_place or draws.spec.equation.nested:
         return _from_places(draws, sloped, by_place)
 
     def multipliers(equation: Equation, rho: np.ndarray) -> np.ndarray:
@@ -146,19 +154,23 @@ def impacts_by_order(model: pm.Model, idata: Fitted, max_order: int = 5) -> xr.D
     if not isinstance(max_order, int | np.integer) or not 0 <= max_order <= 100:
         raise ModelError(f"max_order must be a whole number from 0 to 100, not {max_order!r}.")
 
+    draws = Draws.of(model, idata)
+    nest = draws.spec.spatial.nest
+
     def multipliers(equation: Equation, rho: np.ndarray) -> np.ndarray:
-        W, walks = equation.W, np.ones(equation.W.n)
+        W = equation.W.block if nest is None else equation.W
+        walks, counts = np.ones(W.n), None if nest is None else nest.counts
         sums = [1.0]
         for _ in range(max_order):
             walks = W.csr @ walks
-            sums.append(walks.mean())
+            sums.append(np.average(walks, weights=counts))
         own = equation.lag.inverse_series(rho, max_order).T
         # theta's share reaches each order one step later than beta's.
         series = np.stack([own, np.vstack([0 * rho, own[:-1]])], axis=1)
         moments = np.array([power_traces(W.csr, max_order).values / W.n, sums])
         return moments[:, :, None, None] * series
 
-    return _dataset(Draws.of(model, idata), multipliers, order=np.arange(max_order + 1))
+    return _dataset(draws, multipliers, order=np.arange(max_order + 1))
 
 
 def impacts_summary(effects: xr.Dataset, prob: float = 0.95) -> pd.DataFrame:
@@ -174,7 +186,7 @@ def impacts_summary(effects: xr.Dataset, prob: float = 0.95) -> pd.DataFrame:
     -------
     pandas.DataFrame
         ``mean``, ``sd``, ``lower``, ``upper`` and ``p_positive``, by coefficient and effect, and
-        by order or place if the impacts are.
+        by order, period, place or row if the impacts are.
     """
     if not isinstance(effects, xr.Dataset) or not set(_KINDS) <= set(effects):
         raise ModelError("impacts_summary takes the result of sz.impacts(model, idata).")
@@ -182,29 +194,31 @@ def impacts_summary(effects: xr.Dataset, prob: float = 0.95) -> pd.DataFrame:
         raise ModelError(f"prob must lie between 0 and 1, not {prob!r}.")
     if "coef" in effects.coords and "coef" not in effects.dims:
         effects = effects.expand_dims("coef")
-    dims = ["coef", "effect", *(dim for dim in ("order", "area") if dim in effects.dims)]
+    dims = [
+        "coef",
+        "effect",
+        *(dim for dim in ("order", "time", "area", "row") if dim in effects.dims),
+    ]
     if effects.sizes.get("coef") == 0:
         rows = pd.MultiIndex.from_tuples([], names=dims)
         return pd.DataFrame(index=rows, columns=_SUMMARY, dtype=float)
     values, sample = effects[list(_KINDS)], ("chain", "draw")
-    ends = values.quantile([(1 - prob) / 2, (1 + prob) / 2], sample)
+    ends = values.quantile([(1 - prob) / 2, (1 + prob) / 2], sample, skipna=False)
     lower, upper = (ends.isel(quantile=end, drop=True) for end in (0, 1))
-    parts = values.mean(sample), values.std(sample), lower, upper, (values > 0).mean(sample)
+    positive = (values > 0).mean(sample).where(lower.notnull())
+    parts = values.mean(sample), values.std(sample), lower, upper, positive
     columns = {name: x.to_dataarray("effect") for name, x in zip(_SUMMARY, parts, strict=True)}
     return xr.Dataset(columns).to_dataframe(dim_order=dims)
 
 
-def position_of(spec: Specification, place: Hashable) -> int:
-    """Return the row of a place, given its id."""
-    if place not in spec.index:
-        raise ModelError(
-            f"There is no place {place!r}. Give an id from data.index, such as {spec.index[0]!r}."
-        )
-    return spec.index.get_loc(place)
-
-
 def spillover(
-    model: pm.Model, idata: Fitted, place: Hashable, coef: str, *, scale: str = "link"
+    model: pm.Model,
+    idata: Fitted,
+    place: Hashable,
+    coef: str,
+    *,
+    scale: str = "link",
+    period: Hashable = None,
 ) -> xr.DataArray:
     """Return the change in every place's expected response when `coef` rises by one at `place`.
 
@@ -213,16 +227,19 @@ def spillover(
     model : pymc.Model
     idata : DataTree or result of `fit_ml`
     place : hashable
-        An id from the data's index.
+        An id from the data's index, or from the column ``area=``.
     coef : str
         A column of the formula, as named by `impacts`.
     scale : {"link", "response"}
         As for `impacts`.
+    period : hashable, optional
+        The period of a panel in which `coef` rises and the change is felt; by default the last.
 
     Returns
     -------
     xarray.DataArray
-        Over ``chain``, ``draw`` and ``area``, on the scale in ``attrs["scale"]``.
+        Over ``chain``, ``draw`` and ``area``, on the scale in ``attrs["scale"]``. Where rows share
+        places it is over ``row``, and `coef` rises in all the rows of `place`.
     """
     draws = Draws.of(model, idata)
     spec, (names, pairs) = draws.spec, coefficient_pairs(draws)
@@ -230,22 +247,35 @@ def spillover(
         raise ModelError(f"There are no impacts of {coef!r}. {suggestion(coef, names)}")
     sloped = _sloped(spec, scale)
     _warn_of_offset(spec, [coef])
-    check_pointwise(draws.size, len(spec.y))
-    unit = np.zeros(len(spec.y))
-    unit[position_of(spec, place)] = 1
+    section, nest = Section.of(spec, period), spec.spatial.nest
+    size = len(section.ids if nest is None else nest.codes)
+    check_pointwise(draws.size, size)
+    unit = np.zeros(len(section.ids))
+    unit[section.position(place)] = 1
 
     def through(group: Group) -> np.ndarray:
         nodes, weights = group.nodes(inverse=True, error=False)
-        sources = (np.column_stack([unit, node.equation.W.csr @ unit]) for node in nodes)
-        reached = [n.equation.lag.solve(n.rho, v) for n, v in zip(nodes, sources, strict=True)]
+        reached = []
+        for equation, rhos, _ in by_equation(nodes):
+            lag = section.cut(equation).lag
+            reached += [lag.solve(rho, np.column_stack([unit, lag.W.csr @ unit])) for rho in rhos]
         mixed = weights[:, :, None] * pairs[group.positions, names.index(coef), None, :]
-        return mixed.reshape(len(mixed), -1) @ np.hstack(reached).T
+        return (
+            mixed.reshape(len(mixed), -1)
+            @ np.hstack(reached)[slice(None) if nest is None else nest.codes].T
+        )
 
-    result = np.empty((draws.size, len(unit)))
+    result = np.empty((draws.size, size))
     for group in draws.groups():
         result[group.positions] = through(group)
         if sloped:
             for _, curve in response_curves(group, spec.likelihood):
-                result[curve.positions] *= curve.slope()
-    change = draws.labelled(result, "spillover", area=spec.labels)
+                result[curve.positions] *= curve.slope()[:, section.rows]
+    if spec.spatial.panel is None:
+        change = draws.by_row(result, "spillover")
+    else:
+        area = xr.Variable("area", section.ids.to_numpy(), {"column": spec.options.area})
+        change = draws.labelled(result, "spillover", area=area)
+        time = spec.index[section.rows][0][1]
+        change.coords["time"] = xr.Variable((), time, {"column": spec.options.time})
     return change.assign_attrs(scale=_scale_name(spec, sloped))

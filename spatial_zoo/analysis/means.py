@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from scipy import sparse
 
-from spatial_zoo.aliases import Fitted
+from spatial_zoo.aliases import Fitted, Function
 from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.analysis.response import response_curves
 from spatial_zoo.errors import DataWarning, ModelError, warn
@@ -30,6 +31,9 @@ def fitted(model: pm.Model, idata: Fitted, per_exposure: bool = False) -> xr.Dat
     The probit's field settles the response, so it is integrated out: the probability is
     ``Phi(trend_i / sd_i)``, where ``sd_i`` is the field's standard deviation at that place.
 
+    The mean includes the intercepts of groups and the fixed effects. The latter are drawn given
+    each draw, the same at every call. A dynamic panel's mean is given the observed past.
+
     Parameters
     ----------
     model : pymc.Model
@@ -43,7 +47,8 @@ def fitted(model: pm.Model, idata: Fitted, per_exposure: bool = False) -> xr.Dat
     -------
     xarray.DataArray
         Over ``chain``, ``draw`` and ``area``, with the places that have no response or no
-        exposure. ``attrs["scale"]`` names the scale.
+        exposure. A panel has ``time`` too, and rows that share places have ``row`` for ``area``.
+        ``attrs["scale"]`` names the scale.
     """
     draws = Draws.of(model, idata)
     spec = draws.spec
@@ -57,7 +62,7 @@ def fitted(model: pm.Model, idata: Fitted, per_exposure: bool = False) -> xr.Dat
     for positions, means in _means(draws, per_exposure):
         result[positions] = means
     scale = scale_name(spec, per_exposure)
-    return draws.labelled(result, "fitted", area=spec.labels).assign_attrs(scale=scale)
+    return draws.by_row(result, "fitted").assign_attrs(scale=scale)
 
 
 def exceedance(model: pm.Model, idata: Fitted, threshold: float | None = None) -> pd.Series:
@@ -78,11 +83,17 @@ def exceedance(model: pm.Model, idata: Fitted, threshold: float | None = None) -
     Returns
     -------
     pandas.Series
-        By id. ``attrs`` has the ``threshold``, the ``overall`` rate, and the name of their
+        By id: of the place, of the place and period in a panel, or of the row where rows share
+        places. ``attrs`` has the ``threshold``, the ``overall`` rate, and the name of their
         ``scale``.
     """
-    draws = Draws.of(model, idata)
+    return exceedance_of(Draws.of(model, idata), threshold)
+
+
+def exceedance_of(draws: Draws, threshold: float | None, pooled: bool = False) -> pd.Series:
+    """Return `exceedance`. If `pooled`, the rows that share a place have one rate together."""
     spec = draws.spec
+    ids, pool = pooling(spec) if pooled else (spec.index, np.asarray)
     if threshold is not None and not is_number(threshold):
         raise ModelError(f"threshold must be one finite number, not {threshold!r}.")
     if draws.size == 1:
@@ -92,7 +103,7 @@ def exceedance(model: pm.Model, idata: Fitted, threshold: float | None = None) -
         )
     overall = overall_rate(draws)
     threshold = overall if threshold is None else float(threshold)
-    above = sum((rates > threshold).sum(axis=0) for _, rates in _means(draws, True))
+    above = sum((pool(rates) > threshold).sum(axis=0) for _, rates in _means(draws, True))
     exposed = has_exposure(spec.likelihood)
     if exposed and not np.any(above) and threshold > _FAR * overall:
         warn(
@@ -100,9 +111,29 @@ def exceedance(model: pm.Model, idata: Fitted, threshold: float | None = None) -
             f"For a relative risk of {threshold:g}, pass {threshold * overall:.3g}.",
             DataWarning,
         )
-    result = pd.Series(above / draws.size, spec.index, name="exceedance")
+    result = pd.Series(above / draws.size, ids, name="exceedance")
     result.attrs = {"threshold": threshold, "overall": overall, "scale": scale_name(spec, exposed)}
     return result
+
+
+def pooling(spec: Specification) -> tuple[pd.Index, Function]:
+    """Return the places with any exposure, and what turns rows' rates into theirs on a last axis.
+
+    Unless rows share places, these are the rows and their own rates.
+    """
+    if (nest := spec.spatial.nest) is None:
+        return spec.index, np.asarray
+    size = _sizes(spec)
+    totals = np.bincount(nest.codes, size, len(nest.areas))
+    shares = sparse.csr_array(
+        (size / np.where(totals > 0, totals, 1)[nest.codes], (np.arange(len(size)), nest.codes)),
+        shape=(len(size), len(totals)),
+    )[:, totals > 0]
+    return nest.areas[totals > 0], lambda rates: rates @ shares
+
+
+def _sizes(spec: Specification) -> np.ndarray:
+    return spec.likelihood.size if isinstance(spec.likelihood, Counts) else np.ones(len(spec.y))
 
 
 def is_number(value: object) -> bool:
@@ -133,8 +164,7 @@ def mean_rates(draws: Draws) -> np.ndarray:
 def overall_rate(draws: Draws) -> float:
     """Return the total response over the total exposure."""
     spec = draws.spec
-    y = spec.design.y
-    size = spec.likelihood.size if isinstance(spec.likelihood, Counts) else np.ones(len(y))
+    y, size = spec.design.y, _sizes(spec)
     if spec.missing.any():
         # Leaving these places out would bias the rate where small counts are withheld.
         y = np.where(spec.missing, size * mean_rates(draws), y)
@@ -144,6 +174,8 @@ def overall_rate(draws: Draws) -> float:
 def _means(draws: Draws, per_unit: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the positions of a batch of draws, and their means by place."""
     likelihood = draws.spec.likelihood.per_unit() if per_unit else draws.spec.likelihood
+    # The seed is fixed so that one fit has one set of means. A single estimate takes no noise.
+    rng = np.random.default_rng(0) if draws.size > 1 else None
     for group in draws.groups():
-        for _, curve in response_curves(group, likelihood):
+        for _, curve in response_curves(group, likelihood, rng):
             yield curve.positions, curve.mean()

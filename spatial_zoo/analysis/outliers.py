@@ -28,7 +28,7 @@ def outlier_variances(model: pm.Model, idata: Fitted, random_seed: Seed = None) 
     Returns
     -------
     xarray.DataArray
-        Over ``chain``, ``draw`` and ``area``.
+        Over ``chain``, ``draw`` and ``area``, and in a panel ``time``.
     """
     draws = Draws.of(model, idata)
     spec, rng = draws.spec, generator(random_seed)
@@ -40,4 +40,4 @@ def outlier_variances(model: pm.Model, idata: Fitted, random_seed: Seed = None) 
         for _, batch in group.batches(len(spec.y)):
             w = spec.likelihood.precisions(batch.innovations(), batch.values, rng)
             v[batch.positions] = 1 / w.T
-    return draws.labelled(v, "v", area=spec.labels)
+    return draws.by_row(v, "v")

@@ -8,6 +8,7 @@ from itertools import groupby
 import numpy as np
 
 from spatial_zoo.analysis.draws import Group, Node
+from spatial_zoo.analysis.fixed_effects import contribution, raw_mean
 from spatial_zoo.likelihoods import Latent, Likelihood
 from spatial_zoo.linalg.diagonals import inverse_diagonal, sparse_identity
 from spatial_zoo.specification.equation import Equation
@@ -25,29 +26,44 @@ class Curve:
     slope: Callable[[], np.ndarray]
 
 
-def response_curves(group: Group, likelihood: Likelihood) -> Iterator[tuple[slice, Curve]]:
-    """Yield a curve for each batch: at the drawn field if it is seen with noise, else the trend."""
+def response_curves(
+    group: Group, likelihood: Likelihood, rng: np.random.Generator | None = None
+) -> Iterator[tuple[slice, Curve]]:
+    """Yield a curve for each batch: at the drawn field if it is seen with noise, else the trend.
+
+    Any fixed effects are drawn with `rng`, and without it take their means.
+    """
     noiseless = isinstance(likelihood, Latent) and likelihood.noiseless
-    trend = _trend(group) if noiseless or not likelihood.latent else None
+    trend = _trend(group, rng) if noiseless or not likelihood.latent else None
     spread = _spread(group) if noiseless else None
     for cut, batch in group.batches(len(group.spec.y)):
         known = {} if spread is None else {"spread": spread(cut)}
-        at = batch.unknown if trend is None else trend(cut)
+        at = batch.unknown if trend is None else trend(cut, batch)
         mean = partial(likelihood.expected, at, batch.values, **known)
         slope = partial(likelihood.slope, at, batch.values, **known)
         yield cut, Curve(batch.positions, mean, slope)
 
 
-def _trend(group: Group) -> Callable[[slice], np.ndarray]:
+def _trend(group: Group, rng: np.random.Generator | None) -> Callable[[slice, Group], np.ndarray]:
     """Return the function that gives L^-1 Z beta, draws by places, for some of the draws."""
+    if group.spec.design.groupings or group.spec.spatial.contrasts is not None:
+        return lambda _, batch: _with_effects(batch, rng)
     nodes, weights = group.nodes(inverse=True, error=False)
     columns = np.vstack([node.equation.lag.solve(node.rho, node.equation.Z).T for node in nodes])
 
-    def trend(cut: slice) -> np.ndarray:
+    def trend(cut: slice, _: Group) -> np.ndarray:
         mixed = weights[cut, :, None] * group.values["beta"][cut, None, :]
         return mixed.reshape(len(mixed), -1) @ columns
 
     return trend
+
+
+def _with_effects(batch: Group, rng: np.random.Generator | None) -> np.ndarray:
+    """Solve for each draw, since the effects are too many columns to solve for at the nodes."""
+    rho = batch.rhos[0]
+    if batch.spec.spatial.contrasts is None:
+        return batch.mix(lambda s: s.lag.solve(rho, batch.mean(s))).T
+    return batch.spec.equation.lag.solve(rho, raw_mean(batch) + contribution(batch, rng)).T
 
 
 def _spread(group: Group) -> Callable[[slice], np.ndarray]:

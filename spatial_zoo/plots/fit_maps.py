@@ -1,6 +1,7 @@
 """Maps of a fitted model."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,15 +16,11 @@ from spatial_zoo.analysis import effects, outliers
 from spatial_zoo.analysis.diagnostics import misfit
 from spatial_zoo.analysis.diagnostics.thinning import thinned
 from spatial_zoo.analysis.draws import Draws
-from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError, suggestion
 from spatial_zoo.inference.ml.deletion import drop_places
-from spatial_zoo.plots.maps import choropleth, rows_of
-from spatial_zoo.plots.style import LITERAL
-from spatial_zoo.weights.geometry import geometry_column
+from spatial_zoo.plots.matching import Coordinates
+from spatial_zoo.plots.sheet import Sheet
 from spatial_zoo.weights.points import cartesian, locate
-
-type Coordinates = tuple[str, str] | None
 
 # Logarithmic colours span this many powers of ten.
 _DECADES = 3
@@ -37,6 +34,7 @@ def residuals(
     data: pd.DataFrame,
     kind: str = "filtered",
     *,
+    period: Hashable = None,
     coordinates: Coordinates = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -47,9 +45,10 @@ def residuals(
     model : pymc.Model
     idata : DataTree or result of `fit_ml`
     data : GeoDataFrame or DataFrame
+        For a model with ``area=``, its own table or one with a row for each place.
     kind : {"filtered", "raw"}
         ``M (L y - Z beta)`` or ``y - L^-1 Z beta``; see `spatial_zoo.residuals`.
-    coordinates, ax
+    period, coordinates, ax
         As for `choropleth`. Data without a geometry take the model's coordinates.
 
     Returns
@@ -59,8 +58,8 @@ def residuals(
     _check_kind(kind, misfit.KINDS)
     table = misfit.residuals(model, idata)
     label = f"{kind.capitalize()} residual, {table.attrs['scale']}"
-    where = map_coordinates(model, data, coordinates)
-    return choropleth(table[kind], data, coordinates=where, label=label, diverging=True, ax=ax)
+    sheet = Sheet.of(model, data, period, coordinates)
+    return sheet.draw(sheet.cut(table[kind]), label=label, diverging=True, ax=ax)
 
 
 def spline_surface(
@@ -68,6 +67,7 @@ def spline_surface(
     idata: Fitted,
     data: pd.DataFrame,
     *,
+    period: Hashable = None,
     coordinates: Coordinates = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -77,7 +77,7 @@ def spline_surface(
     ----------
     model : pymc.Model
         Built with ``splines=``. In a lag model, the surface is that before ``L^-1`` spreads it.
-    idata, data, coordinates, ax
+    idata, data, period, coordinates, ax
         As for `residuals`.
 
     Returns
@@ -88,11 +88,12 @@ def spline_surface(
     spec, smooth = draws.spec, draws.spec.spatial.smooth
     if smooth is None:
         raise ModelError("This model has no spline surface. Build it with splines=, such as 5.")
-    surface = smooth @ draws.values["beta"][:, -smooth.shape[1] :].mean(axis=0)
-    values = pd.Series(surface - surface.mean(), spec.index)
+    start = len(spec.design.names) + len(spec.spatial.lagged)
+    surface = smooth @ draws.values["beta"][:, start : start + smooth.shape[1]].mean(axis=0)
+    sheet = Sheet.of(model, data, period, coordinates)
+    values = sheet.of_rows(surface - surface.mean())
     values.name = f"Spline trend, {spec.field_name}"
-    where = map_coordinates(model, data, coordinates)
-    return choropleth(values, data, coordinates=where, diverging=True, norm=CenteredNorm(), ax=ax)
+    return sheet.draw(values, diverging=True, norm=CenteredNorm(), ax=ax)
 
 
 def outlier_variances(
@@ -100,6 +101,7 @@ def outlier_variances(
     idata: Fitted,
     data: pd.DataFrame,
     *,
+    period: Hashable = None,
     coordinates: Coordinates = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -112,7 +114,7 @@ def outlier_variances(
     ----------
     model : pymc.Model
         Built with ``likelihood="student_t"``; see `spatial_zoo.outlier_variances`.
-    idata, data, coordinates, ax
+    idata, data, period, coordinates, ax
         As for `residuals`.
 
     Returns
@@ -121,9 +123,11 @@ def outlier_variances(
     """
     # A fixed seed, so that one fit always gives one picture.
     v = outliers.outlier_variances(model, _fewer(model, idata), random_seed=0)
-    values = v.median(("chain", "draw")).rename("Variance factor (posterior median)")
-    where = map_coordinates(model, data, coordinates)
-    return choropleth(values, data, coordinates=where, norm=LogNorm(), ax=ax)
+    # Only the rows that a panel lacks are NaN.
+    medians = np.median(v, axis=(0, 1)).ravel()
+    sheet = Sheet.of(model, data, period, coordinates)
+    values = sheet.of_rows(medians[~np.isnan(medians)])
+    return sheet.draw(values.rename("Variance factor (posterior median)"), norm=LogNorm(), ax=ax)
 
 
 def leverage(
@@ -131,6 +135,7 @@ def leverage(
     data: pd.DataFrame,
     kind: str = "leverage",
     *,
+    period: Hashable = None,
     coordinates: Coordinates = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -141,7 +146,7 @@ def leverage(
     model : pymc.Model
         One that `spatial_zoo.drop_places` accepts.
     kind : {"leverage", "rho_change"}
-    data, coordinates, ax
+    data, period, coordinates, ax
         As for `residuals`.
 
     Returns
@@ -150,19 +155,17 @@ def leverage(
     """
     labels = {"leverage": "Leverage", "rho_change": "Change in rho without the place"}
     _check_kind(kind, tuple(labels))
-    values = drop_places(model)[kind].rename(labels[kind])
+    sheet = Sheet.of(model, data, period, coordinates)
+    values = sheet.cut(drop_places(model)[kind]).rename(labels[kind])
     # The extremes are the point of this map, so the scale reaches them.
     if kind == "leverage":
         norm: Normalize = LogNorm(max(values.min(), values.max() / 10**_DECADES), values.max())
     else:
         norm = _symmetric_log(values.abs().max())
-    where, signed = map_coordinates(model, data, coordinates), kind != "leverage"
-    ax = choropleth(values, data, coordinates=where, diverging=signed, norm=norm, ax=ax)
     # The place that matters most may be too small to see.
     top = int(values.abs().argmax())
     title = f"Largest at place {values.index[top]}: {values.iloc[top]:.3g}"
-    ax.set_title(title, fontsize="medium", **LITERAL)
-    return ax
+    return sheet.draw(values, title, diverging=kind != "leverage", norm=norm, ax=ax)
 
 
 def spillover(
@@ -173,6 +176,7 @@ def spillover(
     coef: str,
     *,
     scale: str = "link",
+    period: Hashable = None,
     coordinates: Coordinates = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -185,45 +189,41 @@ def spillover(
     ----------
     place, coef, scale
         As for `spatial_zoo.spillover`.
-    model, idata, data, coordinates, ax
+    model, idata, data, period, coordinates, ax
         As for `residuals`.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    change = effects.spillover(model, _fewer(model, idata), place, coef, scale=scale)
-    spec, where = spec_of(model), map_coordinates(model, data, coordinates)
-    values = pd.Series(change.mean(("chain", "draw")).to_numpy(), spec.index)
+    change = effects.spillover(model, _fewer(model, idata), place, coef, scale=scale, period=period)
+    sheet, means = Sheet.of(model, data, period, coordinates), change.mean(("chain", "draw")).data
+    values = sheet.of_rows(means) if "row" in change.dims else pd.Series(means, sheet.section.ids)
     values.name = f"Change in {change.attrs['scale']}"
     norm = _symmetric_log(values.abs().max())
 
-    rows, source = rows_of(values.index, data), effects.position_of(spec, place)
-    x, y = locate(data.iloc[rows[[source]]], where).xy[0]
+    if place not in values.index:
+        raise ModelError(f"Place {place!r} has no rows in which {coef} could rise. Choose another.")
+    (table, positions), source = sheet.shapes(values.index), values.index.get_loc(place)
+    x, y = locate(table[positions == source], sheet.coordinates).xy.mean(axis=0)
     if len(values) > _WHOLE_MAP:
-        points = locate(data.iloc[rows], where)
+        table, positions = table[positions >= 0], positions[positions >= 0]
+        points = locate(table, sheet.coordinates)
         xyz = cartesian(points) if points.geographic else points.xy
-        distance = ((xyz - xyz[source]) ** 2).sum(axis=1)
+        distance = ((xyz - xyz[positions == source][0]) ** 2).sum(axis=1)
         near = distance <= np.sort(distance)[_SURROUNDINGS - 1]
-        values, data = values[near], data.iloc[rows[near]]
-    ax = choropleth(values, data, coordinates=where, diverging=True, norm=norm, ax=ax)
+        values, sheet = values.iloc[np.unique(positions[near])], replace(sheet, data=table[near])
+    title = f"One more unit of {coef} at place {place} (ringed)"
+    ax = sheet.draw(values, title, diverging=True, norm=norm, ax=ax)
     # The halo shows the ring against the darkest colour, which is the source's.
     halo = [withStroke(linewidth=3, foreground="white")]
     ax.plot(x, y, "ko", markersize=11, markerfacecolor="none", path_effects=halo)
-    ax.set_title(f"One more unit of {coef} at place {place} (ringed)", fontsize="medium", **LITERAL)
     return ax
 
 
 def _check_kind(kind: str, kinds: tuple[str, ...]) -> None:
     if kind not in kinds:
         raise ModelError(f"kind={kind!r} is unknown. {suggestion(kind, kinds)}")
-
-
-def map_coordinates(model: pm.Model, data: pd.DataFrame, given: Coordinates) -> Coordinates:
-    """Fall back on the model's coordinates where there is no geometry to draw."""
-    if given is None and geometry_column(data) is None:
-        return spec_of(model).options.coordinates
-    return given
 
 
 def _fewer(model: pm.Model, idata: Fitted) -> xr.DataTree:

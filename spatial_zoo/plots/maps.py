@@ -1,5 +1,6 @@
 """Colour places by a value."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from matplotlib.colors import Normalize
 from matplotlib.patches import Patch
 from shapely.plotting import patch_from_polygon
 
-from spatial_zoo.analysis.diagnostics.lookup import positions_in
 from spatial_zoo.analysis.means import is_number
 from spatial_zoo.errors import DataError, DataWarning, ModelError, listing, warn
-from spatial_zoo.plots.style import DIVERGING, GREY, SEQUENTIAL, axes, colour_bar
+from spatial_zoo.plots.matching import as_series, check_table, in_period, matched
+from spatial_zoo.plots.style import DIVERGING, GREY, LITERAL, SEQUENTIAL, axes, colour_bar
 from spatial_zoo.weights.geometry import geometry_column
 from spatial_zoo.weights.points import locate
 
@@ -28,6 +29,8 @@ def choropleth(
     values: pd.Series | xr.DataArray,
     data: pd.DataFrame,
     *,
+    period: Hashable = None,
+    area: str | None = None,
     coordinates: tuple[str, str] | None = None,
     label: str | None = None,
     diverging: bool | None = None,
@@ -42,8 +45,15 @@ def choropleth(
     Parameters
     ----------
     values : Series or DataArray
-        Matched to ``data.index`` by id. A DataArray is averaged over ``chain`` and ``draw``.
+        Matched to ``data.index`` by id. A DataArray is averaged over ``chain`` and ``draw``. A
+        panel's values have the dim ``time``, or an index of places and periods.
     data : GeoDataFrame or DataFrame
+        With a row for each place, or a long table.
+    period : hashable, optional
+        The period to map, which the title names. By default the last.
+    area : str, optional
+        The column of `data` that holds the ids, in place of its index; each row takes its id's
+        value. A panel's results and the intercepts of groups know their column.
     coordinates : (str, str), optional
         Two columns to draw points at, in place of the geometry.
     label : str, optional
@@ -66,9 +76,11 @@ def choropleth(
         raise ModelError(f"center must be one finite number, not {center!r}.")
     if center is not None and diverging is not None and not diverging:
         raise ModelError("center= makes the colours diverge. Leave it or diverging=False out.")
-    series = _series(values)
-    rows, x = rows_of(series.index, data), np.full(len(data), np.nan)
-    x[rows] = series.to_numpy(dtype=float, na_value=np.nan)
+    series = as_series(values)
+    check_table(data)
+    series, when = in_period(series, data, period, coordinates)
+    data, positions = matched(series.index, data, area, coordinates)
+    x = np.append(series.to_numpy(dtype=float, na_value=np.nan), np.nan)[positions]
     shapes, x, geographic = _placed(x, data, coordinates)
     known = np.isfinite(x)
     if diverging is None:
@@ -99,39 +111,9 @@ def choropleth(
     ax.autoscale_view()
     ax.set_aspect(aspect)
     ax.set_axis_off()
+    if when:
+        ax.set_title(when, fontsize="medium", **LITERAL)
     return ax
-
-
-def _series(values: object) -> pd.Series:
-    if isinstance(values, xr.DataArray):
-        values = values.mean([dim for dim in ("chain", "draw") if dim in values.dims])
-        if values.ndim != 1:
-            raise DataError(
-                f"A map needs one value a place, but the values have dims {values.dims}. Select "
-                "from the others with .sel()."
-            )
-        values = values.to_series()
-    if not isinstance(values, pd.Series):
-        raise DataError(
-            f"Values are matched to places by id, which a {type(values).__name__} does not give. "
-            "Pass a column, or pd.Series(values, data.index)."
-        )
-    if not pd.api.types.is_numeric_dtype(values):
-        raise DataError(f"A map needs numbers, but the values are {values.dtype}. Convert them.")
-    return values
-
-
-def rows_of(ids: pd.Index, data: pd.DataFrame) -> np.ndarray:
-    """Return the row of `data` that holds each id."""
-    if not isinstance(data, pd.DataFrame):
-        raise DataError(f"A map needs the table of places, not a {type(data).__name__}.")
-    rows = positions_in(data.index, ids)
-    if (rows < 0).any():
-        raise DataError(
-            f"The data have no places {listing(ids[rows < 0])}. Pass the table that the model was "
-            "built on, with the same index."
-        )
-    return rows
 
 
 def _placed(

@@ -27,6 +27,7 @@ def correlations(
     place: Hashable,
     *,
     max_order: int | None = None,
+    period: Hashable = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the implied correlations with one place against the order of neighbour.
@@ -35,7 +36,7 @@ def correlations(
 
     Parameters
     ----------
-    model, idata, place
+    model, idata, place, period
         As for `spatial_zoo.correlations`, so `idata` may be a dict such as ``{"rho": 0.5}``.
     max_order : int, optional
         By default, the first ten of the orders that `spatial_zoo.correlations` lists.
@@ -45,7 +46,7 @@ def correlations(
     -------
     matplotlib.axes.Axes
     """
-    table = implied.correlations(model, idata, place, max_order=max_order).dropna()
+    table = implied.correlations(model, idata, place, max_order=max_order, period=period).dropna()
     table = table[table["order"].between(1, max_order or 10)].astype({"order": int})
     if table.empty:
         raise ModelError(

@@ -1,6 +1,6 @@
 """Maps of risk."""
 
-from textwrap import fill
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,9 @@ from spatial_zoo.analysis import means
 from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.errors import ModelError
 from spatial_zoo.likelihoods.counts import Counts
-from spatial_zoo.plots.fit_maps import Coordinates, map_coordinates
-from spatial_zoo.plots.maps import choropleth, colour_scale
-from spatial_zoo.plots.style import LITERAL
+from spatial_zoo.plots.maps import colour_scale
+from spatial_zoo.plots.matching import Coordinates
+from spatial_zoo.plots.sheet import Sheet
 
 # The colours reach at least this ratio, so that a flat risk looks flat, and at most that one.
 _NARROWEST, _WIDEST = 1.1, 100.0
@@ -28,8 +28,6 @@ _TICKS = {
     np.inf: (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100),
 }
 _NEARLY_LINEAR = 1.4
-# The characters that fit above a map of the default size.
-_TITLE_WIDTH = 66
 
 
 def relative_risk(
@@ -38,13 +36,15 @@ def relative_risk(
     data: pd.DataFrame,
     *,
     reference: float | None = None,
+    period: Hashable = None,
     coordinates: Coordinates = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Map each place's posterior mean rate as a multiple of a reference rate.
 
     The colours diverge from 1 on a logarithmic scale, so half the risk is as strong as twice the
-    risk. The title gives the reference.
+    risk. The title gives the reference. Rows that share a place are added up, and a panel's
+    overall rate is that of all its periods.
 
     Parameters
     ----------
@@ -54,7 +54,7 @@ def relative_risk(
         The rate that counts as 1. By default the overall rate, the total count over the total
         exposure, so a population and an expected count in proportion to it give one map. Pass 1
         to keep expected counts that come from an outside standard.
-    idata, data, coordinates, ax
+    idata, data, period, coordinates, ax
         As for `residuals`.
 
     Returns
@@ -73,19 +73,19 @@ def relative_risk(
     rate = means.overall_rate(draws) if reference is None else float(reference)
     if rate == 0:
         raise ModelError("Every count is zero, and so is the overall rate. Give a reference=.")
-    risk = pd.Series(means.mean_rates(draws) / rate, spec.index)
+    sheet, (ids, pool) = Sheet.of(model, data, period, coordinates), means.pooling(spec)
+    risk = sheet.cut(pd.Series(pool(means.mean_rates(draws)) / rate, ids))
     risk.name = "Relative risk (posterior mean)"
 
     logs = np.log(np.clip(risk.to_numpy(), 1 / _WIDEST, _WIDEST))
     widest = colour_scale(logs, 0.0).vmax if logs.any() else None
     reach = max(float(np.exp(widest or 0)), _NARROWEST)
     # The margin keeps rounding from putting the extreme place beyond the scale.
-    norm, where = LogNorm(0.999 / reach, reach / 0.999), map_coordinates(model, data, coordinates)
-    ax = choropleth(risk, data, coordinates=where, center=1, norm=norm, ax=ax)
-    _set_ticks(ax, _ratios(reach))
+    norm = LogNorm(0.999 / reach, reach / 0.999)
     name = "the overall rate" if reference is None else "a rate"
     title = f"{spec.design.response}: risk relative to {name} of {rate:.3g}"
-    ax.set_title(fill(title, _TITLE_WIDTH), fontsize="medium", **LITERAL)
+    ax = sheet.draw(risk, title, center=1, norm=norm, ax=ax)
+    _set_ticks(ax, _ratios(reach))
     return ax
 
 
@@ -95,30 +95,33 @@ def exceedance(
     data: pd.DataFrame,
     threshold: float | None = None,
     *,
+    period: Hashable = None,
     coordinates: Coordinates = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Map each place's probability that its rate is above `threshold`, on a scale from 0 to 1.
+
+    Where rows share a place, its rate is that of all of them together.
 
     Parameters
     ----------
     threshold : float, optional
         As for `spatial_zoo.exceedance`: in the rate's own units. By default the overall rate,
         which is the 1 of `relative_risk`.
-    model, idata, data, coordinates, ax
+    model, idata, data, period, coordinates, ax
         As for `residuals`.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    p, where = means.exceedance(model, idata, threshold), map_coordinates(model, data, coordinates)
+    p = means.exceedance_of(Draws.of(model, idata), threshold, pooled=True)
+    sheet = Sheet.of(model, data, period, coordinates)
     label, norm = "Probability of exceedance", Normalize(0, 1)
-    ax = choropleth(p, data, coordinates=where, label=label, center=0.5, norm=norm, ax=ax)
-    _set_ticks(ax, [0, 0.2, 0.5, 0.8, 1])
     level = f"{'the overall ' * (threshold is None)}{p.attrs['threshold']:.3g}"
     title = f"Probability that the {p.attrs['scale']} is above {level}"
-    ax.set_title(fill(title, _TITLE_WIDTH), fontsize="medium", **LITERAL)
+    ax = sheet.draw(sheet.cut(p), title, label=label, center=0.5, norm=norm, ax=ax)
+    _set_ticks(ax, [0, 0.2, 0.5, 0.8, 1])
     return ax
 
 

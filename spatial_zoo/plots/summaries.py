@@ -114,10 +114,11 @@ def impacts(
     if isinstance(effects, xr.Dataset):
         if "order" in effects.dims:
             raise ModelError("Draw one order at a time: effects.sel(order=1), or sum over them.")
-        if "area" in effects.dims:
+        if {"area", "time", "row"} & set(effects.dims):
             raise ModelError(
-                "These impacts are by place. Draw one place's, effects.sel(area=...), or map one "
-                "covariate's: sz.plots.choropleth(effects['total'].sel(coef=...), data)."
+                "These impacts are by place. Draw one place's, effects.sel(area=...), with time= "
+                "or row= where they have those dims. Or map one covariate's: "
+                "sz.plots.choropleth(effects['total'].sel(coef=...), data)."
             )
         if effects.sizes.get("coef") == 0:
             raise ModelError("There are no impacts to draw. Add a covariate to the formula.")

@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
 
 _DEVIANCES = ("dic", "p_d", "dic_v", "p_v", "mean_deviance")
+_DYNAMIC = (
+    "In a dynamic panel each response is also a covariate of the next period, so no row can be "
+    "left out alone"
+)
 # For the last few sets of places that `loo` scored, a digest of the order it first saw them in.
 _orders: dict[int, int] = {}
 
@@ -56,6 +60,11 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
     own field integrated out; in an `icar`, the rest of its connected part falls as it rises. Places
     without a response are not scored.
 
+    With ``area=`` it leaves out one row at a time. Fixed effects are integrated out, and the
+    intercepts of groups are given. Where rows share a place, its field is integrated out for a
+    Normal response. For any other it is given, unless the row is alone in a place of a field that
+    is no `icar`. A dynamic panel is refused.
+
     Parameters
     ----------
     model : pymc.Model
@@ -72,6 +81,8 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
 
     draws = _many(model, idata)
     spec = draws.spec
+    if spec.spatial.past_names:
+        raise ModelError(f"{_DYNAMIC}. Use sz.compare, or the DIC of sz.information_criteria.")
     places = spec.labels[spec.scored]
     _warn_of_order(places, spec.design.y[spec.scored])
     check_pointwise(draws.size, len(places))
@@ -83,7 +94,7 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
         "posterior": draws.posterior[
             ["beta", *(name for name in scalars if name not in spec.fixed)]
         ],
-        "log_likelihood": draws.labelled(values, "y", area=places).to_dataset(),
+        "log_likelihood": draws.labelled(values, "y", **{spec.dim: places}).to_dataset(),
     }
     return arviz_stats.loo(xr.DataTree.from_dict(tree), pointwise=True)
 
@@ -94,7 +105,8 @@ def information_criteria(
 ) -> pd.Series:
     """Return the deviance information criterion and the log conditional predictive ordinate.
 
-    The deviance D is minus twice the log likelihood; over a latent field, given that field.
+    The deviance D is minus twice the log likelihood; over a latent field, given that field. It is
+    given the intercepts of any groups too, and under fixed effects it is that of the contrasts.
 
     Parameters
     ----------
@@ -110,6 +122,7 @@ def information_criteria(
         places of log p(y_i | y_-i) by harmonic means. Lower DIC and higher log CPO are better.
         ``dic`` is NaN, with a warning, when ``p_d`` is negative. A probit's field settles its
         response and leaves no deviance, so there all but ``log_cpo`` are NaN, with a warning.
+        In a dynamic panel ``log_cpo`` is.
     """
     draws = _many(model, idata)
     if draws.spec.missing.any() and not draws.spec.likelihood.latent:
@@ -118,6 +131,9 @@ def information_criteria(
             "when some are imputed or censored. Use sz.loo."
         )
     deviances = _deviances(draws)
+    if draws.spec.spatial.past_names:
+        warn(f"{_DYNAMIC}, and log_cpo is NaN. Use the DIC, or sz.compare.", AccuracyWarning)
+        return pd.Series([*deviances, np.nan], [*_DEVIANCES, "log_cpo"])
     inverse = -np.inf
     for _, some in conditional_log_densities(draws):
         inverse = np.logaddexp(inverse, logsumexp(-some, axis=0))

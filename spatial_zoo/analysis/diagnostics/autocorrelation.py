@@ -1,6 +1,7 @@
 """Moran's I of the residuals, as a posterior predictive check."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -9,16 +10,19 @@ from scipy import sparse
 
 from spatial_zoo.aliases import Fitted, Seed, Weights
 from spatial_zoo.analysis.diagnostics.lookup import positions_in
-from spatial_zoo.analysis.diagnostics.misfit import KINDS
+from spatial_zoo.analysis.diagnostics.misfit import KINDS, less_effects
 from spatial_zoo.analysis.diagnostics.thinning import affordable, check_count, thinned
 from spatial_zoo.analysis.draws import Draws, Group
-from spatial_zoo.errors import WeightsError
+from spatial_zoo.errors import ModelError, WeightsError
 from spatial_zoo.limits import check_draws
 from spatial_zoo.processes import Process
+from spatial_zoo.processes.within import Within
 from spatial_zoo.progress import obeys_progressbar, track
 from spatial_zoo.seeds import generator
 from spatial_zoo.specification.equation import Equation
 from spatial_zoo.specification.graphs import read_graph
+from spatial_zoo.specification.panel import Panel
+from spatial_zoo.specification.spec import Specification
 from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.align import is_matrix
 from spatial_zoo.weights.graphs import links_of
@@ -34,6 +38,7 @@ def moran(
     idata: Fitted,
     weights: Weights | None = None,
     *,
+    by_period: bool = False,
     draws: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -48,6 +53,9 @@ def moran(
     parameters. In a spatial model the raw residuals should be as dependent as their replicates,
     and the filtered ones should not be dependent at all; `residuals` defines the two.
 
+    In a panel z is less its period's mean, and each sum runs over all periods. Replicates lose
+    their fixed effects as the data do. Where rows share places, z is of the places' field.
+
     Parameters
     ----------
     model : pymc.Model
@@ -55,7 +63,10 @@ def moran(
         A single estimate is held fixed over up to 1,000 replicates.
     weights : Graph, W or matrix, optional
         The graph of the statistic, standardised if the model's is. By default the model's own; with
-        learned weights, that at the commonest number of neighbours and its mean decay.
+        learned weights, that at the commonest number of neighbours and its mean decay. With
+        ``area=``, it is a graph of the places.
+    by_period : bool, default False
+        Give a panel's statistic for each period, on the further dim ``time``.
     draws : int, optional
         The most draws to use over all chains, evenly spaced. By default ``2,000,000 / n``, and at
         least 200.
@@ -71,21 +82,32 @@ def moran(
     """
     check_count("draws", draws, 1)
     sample, rng = _sample(Draws.of(model, idata), draws), generator(random_seed)
+    panel, coords = sample.spec.spatial.panel, {"residuals": np.array(KINDS)}
+    if by_period:
+        if panel is None:
+            raise ModelError("by_period=True needs a panel, built with area= and time=.")
+        coords["time"] = panel.periods.to_numpy()
     W = _graph(sample, weights)
-    values = np.empty((sample.size, 2, len(KINDS)))
+    values = np.empty((sample.size, 2, *map(len, coords.values())))
     for batch in track(_batches(sample), "Replicating residuals"):
-        values[batch.positions] = np.transpose(_statistic(W, _both(batch, rng)), (2, 0, 1))
+        statistics = _statistic(W, _both(batch, rng), panel, by_period)
+        values[batch.positions] = np.moveaxis(statistics, -1, 0)
     observed, replicated = (
-        sample.labelled(values[:, i], residuals=list(KINDS)).transpose("residuals", ...)
-        for i in range(2)
+        sample.labelled(values[:, i], None, **coords).transpose("residuals", ...) for i in range(2)
     )
-    p_value = (replicated >= observed).mean(("chain", "draw"))
+    p_value = (replicated >= observed).where(observed.notnull()).mean(("chain", "draw"))
     return xr.Dataset({"observed": observed, "replicated": replicated, "p_value": p_value})
 
 
 def _sample(draws: Draws, most: int | None) -> Draws:
     if draws.size > 1:
         return thinned(draws, most)
+    if draws.spec.spatial.nest is not None:
+        raise ModelError(
+            "Where rows share places, one estimate of the field is smoother than the field, and "
+            "would look too dependent. Pass the draws of sz.fit, or use the dependence_test of "
+            "sz.fit_ml."
+        )
     count = most or min(_REPLICATES, affordable(len(draws.spec.y)))
     check_draws(count)
     repeated = draws.posterior.isel(draw=np.zeros(count, dtype=int))
@@ -105,13 +127,22 @@ def _graph(draws: Draws, weights: Weights | None) -> sparse.csr_array:
         return own.csr
     if isinstance(weights, LearnedKNN):
         raise WeightsError("Moran's I needs one fixed graph, such as sz.weights.knn(data, 6).")
+    return _given_graph(spec, weights)
+
+
+def _given_graph(spec: Specification, weights: Weights) -> sparse.csr_array:
     # The graph may still hold the rows that missing="drop" took out of the model.
-    index, kept = spec.index, np.arange(len(spec.index))
+    index, kept = spec.areas, np.arange(len(spec.areas))
     if not is_matrix(weights):
         ids = links_of(weights).ids
         if len(ids) > len(index) and ((found := positions_in(ids, index)) >= 0).all():
             index, kept = ids, found
-    return read_graph(weights, Process, spec.options.standardize, index, kept)[0].csr
+    standardize = spec.options.standardize
+    if (panel := spec.spatial.panel) is None:
+        return read_graph(weights, Process, standardize, index, kept)[0].csr
+    links = read_graph(weights, Process, False, index, kept)[0].csr
+    whole = sparse.kron(sparse.eye_array(len(panel.periods)), links, "csr")
+    return Process.weights_from(whole[panel.cells][:, panel.cells], standardize).csr
 
 
 def _batches(draws: Draws) -> Iterator[Group]:
@@ -128,20 +159,35 @@ def _batches(draws: Draws) -> Iterator[Group]:
 def _both(batch: Group, rng: np.random.Generator) -> np.ndarray:
     """Return residuals over sigma, by (observed or replicated, raw or filtered, place, draw)."""
     (rho, rho_error), y = batch.rhos, batch.field()
-    e = batch.spec.likelihood.innovations(y.shape, batch.values, rng)
+    shape = batch.equations[0].W.n, y.shape[1]
+    e = batch.spec.likelihood.innovations(shape, batch.values, rng)
+
+    def of_errors(s: Equation, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return s.lag.solve(rho, less_effects(s.error, rho_error, u)), s.error.apply(rho_error, u)
 
     def at(s: Equation) -> np.ndarray:
-        u = batch.errors(s, y)
-        observed = s.lag.solve(rho, u), s.error.apply(rho_error, u)
-        return np.array(
-            [observed, (s.lag.solve(rho, s.error.solve(rho_error, e)), s.error.confined(e))]
-        )
+        observed, u = of_errors(s, batch.errors(s, y)), s.error.solve(rho_error, e)
+        if isinstance(s.error, Within):
+            return np.array([observed, of_errors(s, u)])
+        return np.array([observed, (s.lag.solve(rho, u), s.error.confined(e))])
 
     return batch.mix(at)
 
 
-def _statistic(W: sparse.csr_array, residuals: np.ndarray) -> np.ndarray:
+def _statistic(
+    W: sparse.csr_array, residuals: np.ndarray, panel: Panel | None, by_period: bool
+) -> np.ndarray:
     """Return Moran's I for each column of each matrix in the last two axes."""
-    z = residuals - residuals.mean(axis=-2, keepdims=True)
-    ratios = [[(x * (W @ x)).sum(axis=0) / (x * x).sum(axis=0) for x in pair] for pair in z]
-    return np.array(ratios) * W.shape[0] / W.sum()
+    n, T = W.shape[0], 1 if panel is None else len(panel.periods)
+    period = np.zeros(n, dtype=int) if panel is None else panel.cells // len(panel.areas)
+    periods = sparse.csr_array((np.ones(n), (period, np.arange(n))), shape=(T, n))
+    total = periods.dot if by_period else partial(np.sum, axis=0)
+    scale = total(np.ones((n, 1))), total(W.sum(axis=1)[:, None])
+
+    def of(x: np.ndarray) -> np.ndarray:
+        z = x - (periods @ x)[period] / np.bincount(period)[period, None]
+        # A period that is left without links has no statistic.
+        with np.errstate(invalid="ignore"):
+            return scale[0] * total(z * (W @ z)) / (scale[1] * total(z * z))
+
+    return np.array([[of(x) for x in pair] for pair in residuals])

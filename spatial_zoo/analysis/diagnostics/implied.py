@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 from spatial_zoo.aliases import Fitted, Seed
 from spatial_zoo.analysis.diagnostics.thinning import check_count
 from spatial_zoo.analysis.draws import Draws, Node
-from spatial_zoo.analysis.effects import position_of
+from spatial_zoo.analysis.sections import Section
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError, listing, suggestion
 from spatial_zoo.processes import NUMERIC
@@ -35,6 +35,7 @@ def correlations(
     place: Hashable,
     *,
     max_order: int | None = None,
+    period: Hashable = None,
 ) -> pd.DataFrame:
     """Return the correlations of one place's response with the others', given the covariates.
 
@@ -47,6 +48,9 @@ def correlations(
     An `icar` sums to zero, so the others would settle a place. Its P is that of ``D - A``, which
     leaves each part's level free, and its S is the pseudo-inverse.
 
+    They are given any intercepts of groups. A panel's are within one period, given the fixed
+    effects and the past. Where rows share places, they are those of the places' field.
+
     Parameters
     ----------
     model : pymc.Model
@@ -54,10 +58,12 @@ def correlations(
         Draws are reduced to their mean. A dict, such as ``{"rho": 0.5}``, needs no fit: it gives
         those of ``rho``, ``rho_error``, ``neighbors`` and ``decay`` that the model has.
     place : hashable
-        An id from the data's index.
+        An id from the data's index, or from the column ``area=``.
     max_order : int, optional
         The farthest order of neighbour to list. By default every place is listed, or, past 2,000
         places, the orders that hold the nearest 200.
+    period : hashable, optional
+        Of a panel; by default the last. Periods differ only by dropped rows and case weights.
 
     Returns
     -------
@@ -71,8 +77,8 @@ def correlations(
     >>> sz.correlations(model, {"rho": 0.5}, place=1).groupby("order").mean()  # doctest: +SKIP
     """
     check_count("max_order", max_order, 0)
-    spec, node = _node(model, idata)
-    start, equation = position_of(spec, place), node.equation
+    section, node = _node(model, idata, period)
+    start, equation = section.position(place), node.equation
     links = equation.W.csr + equation.error.W.csr
     order = csgraph.dijkstra(links, directed=False, indices=start, unweighted=True)
     places = np.argsort(order, kind="stable")
@@ -93,7 +99,7 @@ def correlations(
         "marginal": marginal,
         "partial": np.where(places == start, 1.0, 0 - opposite),
     }
-    return pd.DataFrame(table, spec.index[places])
+    return pd.DataFrame(table, section.ids[places])
 
 
 def sign_disagreement(
@@ -102,6 +108,7 @@ def sign_disagreement(
     *,
     places: int | None = None,
     tolerance: float = 1e-10,
+    period: Hashable = None,
     random_seed: Seed = None,
 ) -> pd.Series:
     """Return the share of pairs of places whose marginal and partial correlations differ in sign.
@@ -121,6 +128,8 @@ def sign_disagreement(
     tolerance : float, default 1e-10
         The size up to which a coefficient counts as zero. MESS has no exact zeros among connected
         places, so its share depends on this. Rounding decides signs below about 1e-14.
+    period : hashable, optional
+        As for `correlations`.
     random_seed : int or Generator, optional
 
     Returns
@@ -132,8 +141,8 @@ def sign_disagreement(
     check_count("places", places, 2)
     if not isinstance(tolerance, int | float) or not 0 <= tolerance < 1:
         raise ModelError(f"tolerance must be a number from 0 to below 1, not {tolerance!r}.")
-    spec, node = _node(model, idata)
-    n = len(spec.y)
+    section, node = _node(model, idata, period)
+    n = len(section.ids)
     count = min(n, places or (n if n <= _ALL else _SOME))
     chosen = generator(random_seed).choice(n, count, replace=False)
 
@@ -165,15 +174,18 @@ def _columns(node: Node, places: np.ndarray) -> Iterator[tuple[np.ndarray, np.nd
         yield block, np.array([covariance, lag.apply_transposed(rho, forth)])
 
 
-def _node(model: pm.Model, idata: Fitted | dict[str, float]) -> tuple[Specification, Node]:
-    """Return the specification, and its structure at the typical draw or the given values."""
+def _node(
+    model: pm.Model, idata: Fitted | dict[str, float], period: Hashable
+) -> tuple[Section, Node]:
+    """Return the places, and their structure at the typical draw or the given values."""
     if isinstance(idata, dict):
         spec = spec_of(model)
         values = _checked(spec, idata)
     else:
         draws = Draws.of(model, idata).typical()
         spec, values = draws.spec, {name: x[0] for name, x in draws.values.items()}
-    return spec, Node(spec.spatial.at(values), *map(float, spec.rhos(values)))
+    section = Section.of(spec, period)
+    return section, Node(section.cut(spec.spatial.at(values)), *map(float, spec.rhos(values)))
 
 
 def _checked(spec: Specification, given: dict[str, float]) -> dict[str, float]:

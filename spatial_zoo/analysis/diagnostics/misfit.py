@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from spatial_zoo.aliases import Fitted
-from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.aliases import Fitted, Scalar
+from spatial_zoo.analysis.draws import Draws, Group, Node
+from spatial_zoo.processes import Process
+from spatial_zoo.processes.within import Within
 
 KINDS = ("raw", "filtered")
 
@@ -22,6 +24,9 @@ def residuals(model: pm.Model, idata: Fitted) -> pd.DataFrame:
     spatially dependent. Filtered residuals are the innovations, in the units of y: if the model
     is right they are independent with scale sigma, also under case weights.
 
+    ``Z beta`` includes the intercepts of groups and the fixed effects. Where rows share places,
+    the residuals are those of the places' field, ``u`` and ``M u``; a row's own is y less `fitted`.
+
     Parameters
     ----------
     model : pymc.Model
@@ -30,14 +35,28 @@ def residuals(model: pm.Model, idata: Fitted) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        ``raw`` and ``filtered`` by place, averaged over all draws. An imputed response takes its
-        drawn values, and a latent field stands in for y; ``attrs["scale"]`` names the scale.
+        ``raw`` and ``filtered`` by place, and in a panel by period, averaged over all draws. An
+        imputed response takes its drawn values, and a latent field stands in for y;
+        ``attrs["scale"]`` names the scale.
     """
     draws = Draws.of(model, idata)
+    spec = draws.spec
     means = sum(_sums(group) for group in draws.groups()) / draws.size
-    table = pd.DataFrame(np.transpose(means), draws.spec.index, list(KINDS))
-    table.attrs["scale"] = draws.spec.field_name
+    ids = spec.index if spec.spatial.nest is None else spec.areas
+    table = pd.DataFrame(np.transpose(means), ids, list(KINDS))
+    table.attrs["scale"] = spec.field_name
     return table
+
+
+def less_effects(error: Process, rho: Scalar, u: np.ndarray) -> np.ndarray:
+    """Return errors, a column for each rho, less the best fit to them of any fixed effects."""
+    if not isinstance(error, Within):
+        return u
+    u = error.confined(u)
+    if (parts := error.contrasts.of_periods) is None:
+        return u
+    w = error.whole.precision(rho, np.ones(u.shape))
+    return u - parts.totals(w * u) / parts.totals(w)
 
 
 def _sums(group: Group) -> np.ndarray:
@@ -45,16 +64,28 @@ def _sums(group: Group) -> np.ndarray:
 
     Each is linear in y and beta, so the draws can be summed first and filtered at a few nodes.
     """
-    raw, filtered = _summed_field(group, np.ones(len(group.positions))), 0.0
-    nodes, weights = group.nodes(inverse=True, error=False)
-    for node, beta in zip(nodes, weights.T @ group.values["beta"], strict=True):
-        raw = raw - node.equation.lag.solve(node.rho, node.equation.Z @ beta)
+    raw = filtered = 0.0
+    # The fit of period effects depends on the errors' precision.
+    contrasts = group.spec.spatial.contrasts
+    timed = contrasts is not None and contrasts.of_periods is not None
+    nodes, weights = group.nodes(inverse=True, error=timed)
+    for node, w in zip(nodes, weights.T, strict=True):
+        u = less_effects(node.equation.error, node.rho_error, _summed_errors(group, node, w))
+        raw = raw + node.equation.lag.solve(node.rho, u)
     nodes, weights = group.nodes()
     for node, w in zip(nodes, weights.T, strict=True):
-        s = node.equation
-        u = s.lag.apply(node.rho, _summed_field(group, w)) - s.Z @ (w @ group.values["beta"])
-        filtered = filtered + s.error.apply(node.rho_error, u)
+        u = _summed_errors(group, node, w)
+        filtered = filtered + node.equation.error.apply(node.rho_error, u)
     return np.array([raw, filtered])
+
+
+def _summed_errors(group: Group, node: Node, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted sum over draws of L y - Z beta, at one node."""
+    spec, s, values = group.spec, node.equation, group.values
+    if s.nested:
+        return weights @ values["field"]
+    mean = s.Z @ (weights @ values["beta"]) + spec.memberships @ (weights @ spec.effects(values))
+    return s.lag.apply(node.rho, _summed_field(group, weights)) - mean
 
 
 def _summed_field(group: Group, weights: np.ndarray) -> np.ndarray:
