@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from spatial_zoo.cli.calls import Call, Named
-from spatial_zoo.cli.defaults import default_types, too_slow
+from spatial_zoo.cli.defaults import default_types, ill_defined, too_slow
 from spatial_zoo.cli.graphs import Graph
 from spatial_zoo.cli.options import FixedEffects, Request, pair
 from spatial_zoo.cli.source import Source
@@ -157,7 +157,7 @@ def build_all(
             left_out.append((candidate, str(error)))
             continue
         spec = spec_of(model)
-        reason = None if request.models else too_slow(spec)
+        reason = None if request.models else too_slow(spec) or ill_defined(spec)
         if reason := reason or _unlike((candidate, model), built.values()):
             left_out.append((candidate, reason))
             continue

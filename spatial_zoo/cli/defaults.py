@@ -33,6 +33,17 @@ def default_types(likelihood: "type[Likelihood]") -> list[ModelType]:
     return [MODEL_TYPES[name] for name in DEFAULT_MODELS[kind]]
 
 
+def ill_defined(spec: "Specification") -> str | None:
+    """Say why a default model's parameters would mislead in a panel, if they would."""
+    covariates = len(spec.design.names) - spec.design.intercept
+    if spec.spatial.panel is not None and len(spec.processes) > 1 and not covariates:
+        return (
+            "Without covariates its two rhos can all but trade places, so it is tried only if "
+            "--model names it."
+        )
+    return None
+
+
 def too_slow(spec: "Specification") -> str | None:
     """Say why a default model would hold up a first run, if it would."""
     field = spec.likelihood.latent and spec.model_type.main_process is Exponential
