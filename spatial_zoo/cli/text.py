@@ -35,10 +35,10 @@ def summary(results: Results, saved: bool) -> str:
             coefficients(results),
         )
     )
-    if results.spills_over and len(results.impacts):
+    if (results.spills_over or spec.options.dynamic) and len(results.impacts):
         kind = "Short-run impacts" if spec.options.dynamic else "Impacts"
         title = f"{kind} on {results.effects.attrs['scale']}: mean [95% interval]"
-        parts.append(_titled(title, impacts(results.impacts)))
+        parts.append(_titled(title, impacts(results.impacts, results.spills_over)))
     if (effects := results.long_run) is not None:
         title = f"Long-run impacts on {effects.attrs['scale']}: mean [95% interval]"
         parts.append(_titled(title, impacts(impacts_table(effects), results.spills_later)))

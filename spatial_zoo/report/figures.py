@@ -109,12 +109,17 @@ def maps(results: Results) -> list[Picture]:
         return []
     spec = results.spec
     response = pd.Series(spec.design.y, spec.index, name=spec.design.response)
-    found = _maps(results, "The response", "As observed.", response)
+    text = "As observed." if spec.spatial.nest is None else "The mean of each place's rows."
+    found = _maps(results, "The response", text, response)
     if results.risks is not None and has_exposure(spec.likelihood):
         exposure = results.risks.table["exposure"].replace(0, float("nan")).to_numpy()
-        rates = (response / exposure).rename(scale_name(spec, per_exposure=True))
+        # Rows that share a place are added up before they are divided.
+        sizes = pd.Series(exposure, spec.index).where(response.notna())
+        counts, name = layout.views(spec, response.where(sizes.notna())), scale_name(spec, True)
         text = "Before any smoothing. Small places take extreme values by chance."
-        found += _maps(results, "Observed rate", text, rates)
+        for end, size in layout.views(spec, sizes).items():
+            rates = (counts[end] / size).rename(name)
+            found.append(_map(results, f"Observed rate{end}", text, rates))
     where = " in the latent field" * has_risks(spec)
     what = "covariates and intercepts" if results.intercepts else "covariates"
     text = f"What the {what} leave unexplained{where}. A spatial model expects clusters here."

@@ -60,6 +60,6 @@ def views(spec: "Specification", values: pd.Series) -> dict[str, pd.Series]:
         return {"": values}
     by_place = values.set_axis(spec.areas[place_codes(spec)])
     if (panel := spec.spatial.panel) is None:
-        return {f", mean by {spec.options.area}": by_place.groupby(level=0, sort=False).mean()}
+        return {f", by {spec.options.area}": by_place.groupby(level=0, sort=False).mean()}
     period, names = panel.cells // len(panel.areas), panel.periods.astype(str)
     return {f", {names[t]}": by_place[period == t] for t in (period[0], period[-1])}

@@ -58,7 +58,8 @@ def _with_layout(results: Results) -> str:
     terms = [f"{name} {column}" for name, column in past]
     terms += ["fixed effects"] * bool(spec.options.fixed_effects)
     terms += [f"({grouping.name})" for grouping in spec.design.groupings]
-    text = spec.model_type.equation.replace("X beta", " + ".join(["X beta", *terms]), 1)
+    last = "W X theta" if spec.model_type.durbin else "X beta"
+    text = spec.model_type.equation.replace(last, " + ".join([last, *terms]), 1)
     if (nest := spec.spatial.nest) is None:
         return text
     noise = "" if has_risks(spec) else ", and each row adds noise of sd sigma_row"
