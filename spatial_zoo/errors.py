@@ -9,6 +9,7 @@ from itertools import islice
 
 __all__ = [
     "AccuracyWarning",
+    "BiasWarning",
     "BoundaryWarning",
     "ComparisonError",
     "ComparisonWarning",
@@ -73,6 +74,10 @@ class BoundaryWarning(SpatialZooWarning):
 
 class AccuracyWarning(SpatialZooWarning):
     """An approximation did not meet its stated tolerance."""
+
+
+class BiasWarning(SpatialZooWarning):
+    """An estimate has a known bias, which has not been corrected."""
 
 
 class ComparisonWarning(SpatialZooWarning):

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from spatial_zoo.aliases import Weights
-from spatial_zoo.design.options import check_named, positive_column
+from spatial_zoo.analysis.new_rows import coordinates_of, precisions_of
 from spatial_zoo.errors import DataError, WeightsError, listing
 from spatial_zoo.limits import check_places
 from spatial_zoo.specification.graphs import LearnedGraph, read_graphs
 from spatial_zoo.specification.spatial_design import SpatialDesign
 from spatial_zoo.specification.spec import Specification
 from spatial_zoo.weights import LearnedKNN
-from spatial_zoo.weights.points import locate
 
 
 def _check_new_places(spec: Specification, new_data: pd.DataFrame) -> None:
@@ -43,14 +42,10 @@ def joint_design(
     index = spec.index.append(new_data.index)
     joint = replace(spec.spatial, X=np.vstack([spec.spatial.X, spec.design.transform(new_data)]))
     if joint.precisions is not None:
-        check_named(options.case_weights, "case_weights")
-        rows = np.arange(len(new_data))
-        added = positive_column(new_data, options.case_weights, "case_weights", rows)
+        added = precisions_of(spec, new_data)
         joint = replace(joint, precisions=np.append(joint.precisions, added))
     if spec.points is not None:
-        if spec.crs is not None and getattr(new_data, "crs", None) not in (None, spec.crs):
-            new_data = new_data.to_crs(spec.crs)
-        xy = locate(new_data, options.coordinates).xy
+        xy = coordinates_of(spec, new_data)
         points = replace(spec.points, xy=np.vstack([spec.points.xy, xy]))
         if spec.spline_basis is not None:
             joint = replace(joint, smooth=spec.spline_basis.transform(points.xy))

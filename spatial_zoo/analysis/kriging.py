@@ -44,16 +44,26 @@ def _times_field(rows: sparse.csr_array, group: Group) -> np.ndarray:
     return product + rows[:, used] @ group.unknown[:, used].T
 
 
-def draw_field(group: Group, rng: np.random.Generator) -> np.ndarray:
-    """Return the field, draws by new places."""
+def _mean(on_beta: np.ndarray, on_groups: sparse.csr_array, batch: Group) -> np.ndarray:
+    """Return A (Z beta + G effects), a column for each draw, given A Z and A G."""
+    total = on_beta @ batch.values["beta"].T
+    if on_groups.shape[1]:
+        total += on_groups @ batch.spec.effects(batch.values).T
+    return total
+
+
+def draw_field(group: Group, G: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
+    """Return the field, draws by new places. G has every place's memberships of groups."""
     if isinstance(likelihood := group.spec.likelihood, ScaleMixture):
-        return _mixture(group, likelihood, rng)
+        return _mixture(group, G, likelihood, rng)
     if isinstance(error := group.equations[0].error, Intrinsic):
-        return _intrinsic(group, error, rng)
-    return _gaussian(group, rng)
+        return _intrinsic(group, G, error, rng)
+    return _gaussian(group, G, rng)
 
 
-def _intrinsic(group: Group, error: Intrinsic, rng: np.random.Generator) -> np.ndarray:
+def _intrinsic(
+    group: Group, G: sparse.csr_array, error: Intrinsic, rng: np.random.Generator
+) -> np.ndarray:
     """Return draws by new places: a draw from the prior, plus the kriging of what it misses.
 
     An ICAR's fitted places sum to zero already, and that would leave the new ones no freedom. So a
@@ -74,7 +84,7 @@ def _intrinsic(group: Group, error: Intrinsic, rng: np.random.Generator) -> np.n
     result = np.empty((len(group.positions), len(Z) - n))
     for cut, batch in track(list(group.batches(len(Z))), "Predicting"):
         innovations: Callable = partial(rng.standard_normal, (len(Z), len(batch.positions)))
-        field = Z @ batch.values["beta"].T
+        field = _mean(Z, G, batch)
         field += batch.values["sigma"] * error.noise(batch.rhos[1], innovations, NUMERIC)
         missed = np.zeros(field.shape)
         missed[:n] = scale[:n] * (batch.field() - field[:n])
@@ -84,7 +94,7 @@ def _intrinsic(group: Group, error: Intrinsic, rng: np.random.Generator) -> np.n
     return result
 
 
-def _gaussian(group: Group, rng: np.random.Generator) -> np.ndarray:
+def _gaussian(group: Group, G: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
     """Return draws by new places: Normal with precision P_nn / sigma^2, for P = L' Q L.
 
     The mean solves P_nn x = (L' Q Z beta)_n - P_no y. For given noise a draw is a smooth function
@@ -103,14 +113,17 @@ def _gaussian(group: Group, rng: np.random.Generator) -> np.ndarray:
         factors = factorize(submatrix(P[:, n:], order).tocsc(), "NATURAL")
         root = factors.L @ sparse.diags_array(np.sqrt(factors.U.diagonal()))
         on_beta, on_field = (QL.T @ equation.Z)[order], P[order, :n]
+        on_groups = sparse.csr_array(QL.T @ G)[order]
         for cut, batch in group.batches(new):
-            target = on_beta @ batch.values["beta"].T - _times_field(on_field, batch)
+            target = _mean(on_beta, on_groups, batch) - _times_field(on_field, batch)
             target += (root @ noise[:, cut])[factors.perm_r]
             result[order, cut] += factors.solve(target) * weight[cut]
     return result.T
 
 
-def _mixture(group: Group, likelihood: ScaleMixture, rng: np.random.Generator) -> np.ndarray:
+def _mixture(
+    group: Group, G: sparse.csr_array, likelihood: ScaleMixture, rng: np.random.Generator
+) -> np.ndarray:
     """Return draws by new places, by Gibbs sweeps between them and the innovations' variances.
 
     The innovations that new places touch are e = offset + C x, with C their columns of M L.
@@ -126,19 +139,19 @@ def _mixture(group: Group, likelihood: ScaleMixture, rng: np.random.Generator) -
     entries = np.array([C[row, col] for C in columns])
 
     check_reach(nodes, len(touched))
-    on_field, on_beta = [], []
+    on_field, on_mean = [], []
     for node in nodes:
         equation, units = node.equation, unit_columns(size.shape[0], touched)
         M = equation.error.apply_transposed(node.rho_error, units, ROUGH)
-        on_beta.append(M.T @ equation.Z)
+        on_mean.append((M.T @ equation.Z, M.T @ G))
         on_field.append(equation.lag.apply_transposed(node.rho, M, ROUGH).T.tocsr()[:, :n])
 
     result = np.empty((len(group.positions), size.shape[1]))
     for cut, batch in track(list(group.batches(len(row))), "Predicting"):
         sigma, count = batch.values["sigma"], len(batch.positions)
         offset = sum(
-            (_times_field(A, batch) - B @ batch.values["beta"].T) * weight
-            for A, B, weight in zip(on_field, on_beta, weights[cut].T, strict=True)
+            (_times_field(A, batch) - _mean(*B, batch)) * weight
+            for A, B, weight in zip(on_field, on_mean, weights[cut].T, strict=True)
         )
         # All the draws of a batch are solved at once, as blocks of one sparse system.
         block = np.arange(count)[:, None]

@@ -1,21 +1,30 @@
-"""Prediction at new places."""
+"""Prediction at new places, of new rows in known places, and of later periods."""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from scipy import sparse
 
 from spatial_zoo.aliases import Fitted, Seed, Weights
 from spatial_zoo.analysis import kriging
 from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.analysis.fixed_effects import noise_source
+from spatial_zoo.analysis.forecasts import Future
 from spatial_zoo.analysis.joint import joint_design
+from spatial_zoo.analysis.new_rows import NewGroups, check_same_graph, in_places, numbered
 from spatial_zoo.errors import BoundaryWarning, ModelError, suggestion, warn
+from spatial_zoo.likelihoods import Likelihood
+from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.limits import BATCH, check_pointwise
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.processes import NUMERIC, Simultaneous
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.seeds import generator
 from spatial_zoo.specification.spatial_design import SpatialDesign
+from spatial_zoo.specification.spec import Specification
 from spatial_zoo.weights import LearnedKNN
 
 _KINDS = ("conditional", "trend", "kp2", "kp5")
@@ -33,25 +42,32 @@ def predict(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
-    """Predict the response at new places, given the observed responses.
+    """Predict the response at new places, rows or periods, given the observed responses.
 
     The model is laid on the joint graph of the fitted and the new places, with each draw's
     parameters. Formula transforms and splines keep what they learned in fitting. In an `icar`, a
     connected part that has fitted places is not made to sum to zero again; a wholly new part is.
+
+    With ``area=``, new rows share the field of their place. A panel is forecast: each later period
+    has fresh errors, and a dynamic one is rolled forward from the last observed responses. A level
+    of ``(1|g)`` that was not fitted gets one new intercept in each draw, which its rows share.
 
     Parameters
     ----------
     model : pymc.Model
     idata : DataTree or result of `fit_ml`
     new_data : DataFrame or GeoDataFrame
-        The new places only, with ids that the fitted data do not have.
+        The new places only, with ids that the fitted data do not have. With ``area=``, rows in
+        any places of the graph. For a panel, every fitted place in each of some later periods.
     weights : libpysal Graph or W, or SciPy or NumPy matrix
-        The joint graph. A matrix has the fitted places first. Learned weights need none.
+        The joint graph. A matrix has the fitted places first. Learned weights, panels and rows in
+        places need none.
     kind : {"conditional", "trend", "kp2", "kp5"}, default "conditional"
         "conditional" draws from the predictive distribution, with all its uncertainty. "trend" is
         ``L^-1 Z beta``, which ignores the observed responses; over a latent field it is on the
         link's scale. "kp2" and "kp5" are Kelejian and Prucha's point predictors for `sem` and
-        `sdem`, which correct the trend by the neighbours' residuals.
+        `sdem`, which correct the trend by the neighbours' residuals. Only "conditional" draws new
+        groups; the others take them as zero.
     error_weights : optional
         The joint graph of the errors, if the model has one of its own.
     random_seed : int or Generator, optional
@@ -60,39 +76,67 @@ def predict(
     Returns
     -------
     xarray.DataArray
-        Over ``chain``, ``draw`` and ``area``, on the scale in ``attrs["scale"]``.
+        Over ``chain``, ``draw`` and ``area``, on the scale in ``attrs["scale"]``. A panel has
+        ``time`` before ``area``, and rows in places have ``row`` in its place.
     """
     draws = Draws.of(model, idata)
     spec, rng = draws.spec, generator(random_seed)
     if kind not in _KINDS:
         raise ModelError(f"There is no kind {kind!r}. {suggestion(kind, _KINDS)}")
     error_model = spec.model_type.error is Simultaneous and not spec.model_type.lag.dependent
-    if kind.startswith("kp") and (not error_model or spec.unknown.any()):
+    if kind.startswith("kp") and (not error_model or spec.unknown.any() or spec.options.area):
         raise ModelError(
             f"kind={kind!r} is defined for sem and sdem with a fully observed, continuous "
-            "response. kind='conditional' works for every model."
+            "response, and one row for each place. kind='conditional' works for every model."
         )
-    spatial = joint_design(spec, new_data, weights, error_weights)
-    check_pointwise(draws.size, len(new_data))
-    draws = _valid_on(spatial, draws, kind, rng)
-    responses = None
-    if kind == "conditional" or not spec.likelihood.latent:
-        design = spec.design
-        responses = spec.likelihood.on_new(new_data).with_trials(design.trials_at(new_data))
-        responses = responses.with_offset(design.offset_at(new_data))
+    noise = rng if kind == "conditional" else None
+    coords: dict[str, np.ndarray]
+    if (panel := spec.spatial.panel) is not None:
+        check_pointwise(draws.size, len(numbered(new_data)))
+        future = Future.of(spec, panel, new_data, weights, error_weights)
+        draws = _valid_on(future.designs[0], draws, kind, rng)
+        respond, scale = _responder(spec, future.rows, kind)
+        field = future.field(draws, noise, noise_source(idata, rng))
+        coords = {"time": future.periods.to_numpy(), "area": panel.areas.to_numpy()}
+    elif (nest := spec.spatial.nest) is not None:
+        check_pointwise(draws.size, len(rows := numbered(new_data)))
+        check_same_graph(spec, weights, error_weights)
+        respond, scale = _responder(spec, rows, kind)
+        field, coords = in_places(draws, nest, new_data, noise), {"row": rows.index.to_numpy()}
+    else:
+        spatial = joint_design(spec, new_data, weights, error_weights)
+        check_pointwise(draws.size, len(new_data))
+        draws = _valid_on(spatial, draws, kind, rng)
+        respond, scale = _responder(spec, new_data, kind)
+        field = _at_new_places(draws, spatial, NewGroups(draws, new_data, noise), kind, rng)
+        coords = {"area": new_data.index.to_numpy()}
+    result = respond(field, draws.values, rng).reshape(-1, *map(len, coords.values()))
+    return draws.labelled(result, "y", **coords).assign_attrs(kind=kind, scale=scale)
 
-    result = np.empty((draws.size, len(new_data)))
-    for group in draws.groups(spatial):
+
+def _responder(spec: Specification, rows: pd.DataFrame, kind: str) -> tuple[Callable, str]:
+    """Return the function (field, values, rng) -> predictions, and the name of their scale."""
+    design, likelihood = spec.design, spec.likelihood
+    if kind != "conditional" and isinstance(likelihood, NormalRows):
+        likelihood = Likelihood()
+    if kind != "conditional" and likelihood.latent:
+        return Likelihood().draw, spec.field_name
+    likelihood = likelihood.on_new(rows).with_trials(design.trials_at(rows))
+    return likelihood.with_offset(design.offset_at(rows)).draw, design.response
+
+
+def _at_new_places(
+    draws: Draws, spatial: SpatialDesign, groups: NewGroups, kind: str, rng: np.random.Generator
+) -> np.ndarray:
+    result, G = np.empty((draws.size, groups.new.shape[0])), groups.joint
+    for group in map(groups.extended, draws.groups(spatial)):
         if kind == "conditional":
-            result[group.positions] = kriging.draw_field(group, rng)
+            result[group.positions] = kriging.draw_field(group, G, rng)
         else:
-            result[group.positions] = _trend(group) + (0 if kind == "trend" else _kp(group, kind))
-    if responses:
-        result = responses.draw(result, draws.values, rng)
-    labelled = draws.labelled(result, "y", area=new_data.index.to_numpy())
-    return labelled.assign_attrs(
-        kind=kind, scale=spec.design.response if responses else spec.field_name
-    )
+            result[group.positions] = _trend(group, G)
+        if kind.startswith("kp"):
+            result[group.positions] += _kp(group, G, kind)
+    return result
 
 
 def _valid_on(spatial: SpatialDesign, draws: Draws, kind: str, rng: np.random.Generator) -> Draws:
@@ -125,14 +169,20 @@ def _valid_on(spatial: SpatialDesign, draws: Draws, kind: str, rng: np.random.Ge
     return Draws(draws.spec, bare.isel(chain=chain, draw=draw).assign_coords(labels))
 
 
-def _trend(group: Group) -> np.ndarray:
+def _trend(group: Group, G: sparse.csr_array) -> np.ndarray:
     n, (nodes, weights) = len(group.spec.y), group.nodes(inverse=True, error=False)
-    designs = (node.equation.lag.solve(node.rho, node.equation.Z)[n:] for node in nodes)
-    beta = group.values["beta"]
-    return sum((beta * w[:, None]) @ Z.T for Z, w in zip(designs, weights.T, strict=True))  # type: ignore[return-value]
+    trend = np.zeros((len(group.positions), G.shape[0] - n))
+    for node, weight in zip(nodes, weights.T, strict=True):
+        Z = node.equation.lag.solve(node.rho, node.equation.Z)[n:]
+        trend += (group.values["beta"] * weight[:, None]) @ Z.T
+    for cut, batch in group.batches(G.shape[0]) if G.shape[1] else ():
+        levels = G @ batch.spec.effects(batch.values).T
+        for equation, weight in zip(batch.equations, batch.weights.T, strict=True):
+            trend[cut] += (equation.lag.solve(batch.rhos[0], levels)[n:] * weight).T
+    return trend
 
 
-def _kp(group: Group, kind: str) -> np.ndarray:
+def _kp(group: Group, G: sparse.csr_array, kind: str) -> np.ndarray:
     """Return a multiple of each new place's weighted sum of its fitted neighbours' residuals.
 
     KP5 takes rho times the residuals of the fit. KP2 takes the residuals on the joint graph, times
@@ -142,11 +192,12 @@ def _kp(group: Group, kind: str) -> np.ndarray:
     n, W = len(spec.y), joint.W.csr
     Z, links = spec.equation.Z if kind == "kp5" else joint.Z[:n], W[n:, :n]
     residuals = links @ spec.y - group.values["beta"] @ (links @ Z).T
+    residuals -= spec.effects(group.values) @ (links @ G[:n]).T
     if kind == "kp5":
         return rho[:, None] * residuals
 
-    # With G = (I - rho W)^-1 on the fitted places and place i, and g = W_i G, G_i is e_i + rho g,
-    # so the regression G_i . g / g . g is rho + g_i / g . g. One solve gives g, by blocks.
+    # With S = (I - rho W)^-1 on the fitted places and place i, and g = W_i S, S_i is e_i + rho g,
+    # so the regression S_i . g / g . g is rho + g_i / g . g. One solve gives g, by blocks.
     fitted, back, own = Matrix(W[:n, :n]), W[:n, n:].tocsc(), W.diagonal()[n:]
     # A part of W has its eigenvalues inside those of the whole.
     fitted.symmetric, fitted.extremes, fitted.radius = (

@@ -8,17 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from spatial_zoo.aliases import Seed, Weights
+from spatial_zoo.analysis.forecasts import rolled
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.design import numeric_column
 from spatial_zoo.errors import ModelError, listing, suggestion
+from spatial_zoo.linalg.matrix import prepare
 from spatial_zoo.priors.numbers import Range
 from spatial_zoo.priors.scalars import POSITIVE
+from spatial_zoo.processes.within import Within
 from spatial_zoo.seeds import generator
 from spatial_zoo.specification.options import Options
 from spatial_zoo.specification.spec import Specification
 from spatial_zoo.weights import LearnedKNN
+from spatial_zoo.weights.ids import find
 
 _PLACEHOLDER = "simulated"
 
@@ -45,11 +50,17 @@ def simulate(
         ``beta``, in the order of the model's ``coef`` or as a dict by name; ``sigma``; and those
         of ``rho``, ``rho_error``, ``nu``, ``alpha``, ``extra_zeros``, ``neighbors`` and ``decay``
         that it has. One that the model fixes may be left out. With a factory, its options too.
+        Rows in places may need ``sigma_row``. A term ``(1|g)`` needs ``**{"1|g_sigma": ...}`` to
+        draw its intercepts from, or the intercepts ``"1|g"``. Fixed effects are ``area_effect``,
+        ``time_effect`` and ``island_time_effect``; by default zero, and the islands' as the
+        others'. ``initial`` is a dynamic panel's first period: by default a model's own, and zero
+        with a factory. Each of these is one number, or a Series or dict by id.
 
     Returns
     -------
     pandas.Series
-        Indexed by place, on the scale of the formula's left side.
+        Indexed by place, on the scale of the formula's left side. With ``area=`` it has the index
+        and order of the table that was given, and NaN in any row that the model dropped.
 
     Examples
     --------
@@ -75,30 +86,115 @@ def simulate(
             # The coins may be separated by chance, which says nothing of the draw.
             warnings.filterwarnings("ignore", f"The response {_PLACEHOLDER!r} is predicted")
             model = model(f"{_PLACEHOLDER} ~ {right}", data, weights, **options)
+        if options.get("dynamic"):
+            parameters.setdefault("initial", 0.0)
     elif formula is not None or data is not None or weights is not None:
         raise ModelError("A built model has its data already. Give parameters by name: beta=...")
     spec, rng = spec_of(model), generator(random_seed)
-    values = _checked(spec, parameters)
+    labels = _labelled_parameters(spec)
+    given = {k: _by_id(k, parameters.pop(k), ids) for k, ids in labels.items() if k in parameters}
+    # Intercepts that are given need no standard deviation.
+    unused = {g.scale: 1.0 for g in spec.design.groupings if g.name in given}
+    values = _checked(spec, unused | parameters, list(labels))
 
-    equation = spec.spatial.at(values)
+    equation, nest = spec.spatial.at(values), spec.spatial.nest
+    error = equation.error.whole if isinstance(equation.error, Within) else equation.error
     rho, rho_error = spec.rhos(values)
     one_draw = {name: np.asarray(value)[None] for name, value in values.items()}
-    e = spec.likelihood.innovations(spec.y.shape, one_draw, rng)
-    u = values["sigma"] * equation.error.solve(rho_error, e)
-    field = equation.lag.solve(rho, equation.Z @ values["beta"] + u)
-    y = spec.likelihood.draw(field[None], one_draw, rng)[0]
-    return pd.Series(y, spec.index, name=spec.design.response)
+    e = spec.likelihood.innovations((error.W.n,), one_draw, rng)
+    u = values["sigma"] * error.solve(rho_error, e)
+    beta, past = np.split(values["beta"], [len(spec.names) - len(spec.spatial.past_names)])
+    source = spec.spatial.columns(equation.W)[:, : len(beta)] @ beta + _levels(
+        spec, values | given, rng
+    )
+    source += u if nest is None else u[nest.codes]
+
+    first = np.empty(0)
+    if (panel := spec.spatial.panel) is not None and panel.past is not None:
+        T, N = panel.shape
+        lag = spec.model_type.lag.on(prepare(equation.W.csr[:N, :N]))
+        first, offsets = (
+            given.get("initial", panel.past[:N]),
+            np.zeros(T * N) + spec.likelihood.shift,
+        )
+        field = np.hstack(
+            list(rolled(lag, rho, past, first, source.reshape(T, N), offsets.reshape(T, N)))
+        )
+    else:
+        field = equation.lag.solve(rho, source)
+    return _as_given(spec, spec.likelihood.draw(field[None], one_draw, rng)[0], first)
 
 
-def _checked(spec: Specification, parameters: dict[str, Any]) -> dict[str, Any]:
+def _labelled_parameters(spec: Specification) -> dict[str, pd.Index]:
+    """Return the parameters that have a value for each group, place or period, and those ids."""
+    labels = {grouping.name: grouping.levels for grouping in spec.design.groupings}
+    if (panel := spec.spatial.panel) is not None and (contrasts := spec.spatial.contrasts):
+        of_periods = ("time_effect", "island_time_effect")[: contrasts.classes.shape[1]]
+        labels |= dict.fromkeys(of_periods, panel.periods)
+        labels |= {"area_effect": panel.areas} if contrasts.by_area else {}
+    return labels | ({"initial": spec.areas} if spec.spatial.past_names else {})
+
+
+def _by_id(name: str, given: Any, ids: pd.Index) -> np.ndarray:
+    """Return a number for each id. A bare array is refused: the model has its own order."""
+    if isinstance(given, xr.DataArray) and given.ndim == 1:
+        given = given.to_series()
+    own = pd.Series(given, ids) if np.isscalar(given) else given
+    own = pd.Series(own) if isinstance(own, dict) else own
+    if not isinstance(own, pd.Series) or not own.index.is_unique:
+        raise ModelError(
+            f"{name} must be one number, or a Series or dict with one for each of {listing(ids)}."
+        )
+    found = find(pd.Index(np.asarray(ids)), pd.Index(np.asarray(own.index)))
+    numbers = pd.to_numeric(own, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    values = np.append(numbers, np.nan)[found]
+    if not (good := np.isfinite(values)).all():
+        raise ModelError(f"{name} needs a number for {listing(ids[~good])} too.")
+    return values
+
+
+def _levels(spec: Specification, values: dict[str, Any], rng: np.random.Generator) -> np.ndarray:
+    """Return each row's fixed effects and intercepts of groups, which are drawn unless given."""
+    total = np.zeros(len(spec.y))
+    for grouping in spec.design.groupings:
+        if (own := values.get(grouping.name)) is None:
+            own = rng.normal(0, values[grouping.scale], len(grouping.levels))
+        total += own[grouping.codes]
+    if (contrasts := spec.spatial.contrasts) is not None:
+        linked = values.get("time_effect", np.zeros(contrasts.periods))
+        time = np.column_stack([linked, values.get("island_time_effect", linked)])
+        by_cell = time[:, : contrasts.classes.shape[1]] @ contrasts.classes.T
+        total += (by_cell + values.get("area_effect", 0.0)).ravel()
+    return total
+
+
+def _as_given(spec: Specification, y: np.ndarray, first: np.ndarray) -> pd.Series:
+    """Label the model's rows, and a dynamic panel's `first` period, as the user's table does."""
+    panel, nest = spec.spatial.panel, spec.spatial.nest
+    result = pd.Series(np.concatenate([first, y]) if len(first) else y, name=spec.design.response)
+    if nest is not None:
+        return (
+            result.set_axis(spec.design.kept).reindex(range(len(nest.source))).set_axis(nest.source)
+        )
+    if panel is None or (source := panel.source) is None:
+        return result.set_axis(spec.index)
+    period, place = np.divmod(
+        np.append(np.arange(len(first)), len(first) + panel.cells), len(panel.areas)
+    )
+    cells = period * len(source.areas) + source.areas.get_indexer(panel.areas)[place]
+    return result.set_axis(cells).reindex(source.cells).set_axis(source.index)
+
+
+def _checked(
+    spec: Specification, parameters: dict[str, Any], optional: list[str]
+) -> dict[str, Any]:
     needed = ["beta", *spec.priors.scalars]
     if absent := [name for name in needed if name not in parameters]:
         raise ModelError(f"To simulate {spec.model_type.name}, give {listing(absent)} too.")
     unknown = [name for name in parameters if name not in (*needed, *spec.fixed)]
     if unknown and not spec.likelihood.open_ended:
-        raise ModelError(
-            f"This model has no parameter {unknown[0]!r}. {suggestion(unknown[0], needed)}"
-        )
+        nearest = suggestion(unknown[0], needed + optional)
+        raise ModelError(f"This model has no parameter {unknown[0]!r}. {nearest}")
     values: dict[str, Any] = spec.fixed | parameters
     beta = parameters["beta"]
     if isinstance(beta, dict | pd.Series):
@@ -108,7 +204,8 @@ def _checked(spec: Specification, parameters: dict[str, Any]) -> dict[str, Any]:
         raise ModelError(f"beta needs one number for each of {listing(spec.names, most=40)}.")
 
     own = {name: Range.under(prior) for name, prior in spec.likelihood.parameters.items()}
-    ranges = {name: Range(*ends) for name, ends in ({"sigma": POSITIVE} | spec.ranges).items()}
+    scales = dict.fromkeys(["sigma", *(g.scale for g in spec.design.groupings)], POSITIVE)
+    ranges = {name: Range(*ends) for name, ends in (scales | spec.ranges).items()}
     for name, allowed in (ranges | own).items():
         if np.ndim(values[name]) or values[name] not in allowed:
             raise ModelError(f"{name} must be one number inside {allowed}.")

@@ -23,6 +23,7 @@ from spatial_zoo.inference import nuts
 from spatial_zoo.inference.exact.posterior import ExactPosterior
 from spatial_zoo.inference.fast.engine import approximate, obstacle
 from spatial_zoo.inference.fast.result import CheckError, UnsuitedError
+from spatial_zoo.inference.short_panels import warn_of_short_panel
 from spatial_zoo.inference.shrinkage import warn_of_shrinkage
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.limits import check_draws, check_pointwise
@@ -80,6 +81,8 @@ def fit(
     -----
     PriorWarning
         If the default prior has moved a coefficient by more than one standard error.
+    BiasWarning
+        If place effects are likely to bias ``lag_y`` by more than half a standard error.
     """
     snapshot = snapshot_of(model)
     if method not in _METHODS:
@@ -133,6 +136,7 @@ def fit(
         _warn_of_ends(spec, idata.posterior)
         if unchanged:
             warn_of_shrinkage(spec, idata.posterior.to_dataset())
+            warn_of_short_panel(spec, idata)
     return idata
 
 

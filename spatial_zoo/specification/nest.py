@@ -21,6 +21,8 @@ class Nest:
     area: str
     areas: pd.Index
     codes: np.ndarray
+    #: The index of the table as it was given, which may repeat.
+    source: pd.Index
 
     @classmethod
     def of(cls, data: pd.DataFrame, area: str, weights: Weights | None) -> Self:
@@ -28,7 +30,7 @@ class Nest:
         column = key_column(data, area, "area")
         ids, codes = distinct(column)
         if weights is None:
-            return cls(area, ids, codes)
+            return cls(area, ids, codes, data.index)
         if is_matrix(weights):
             areas = in_a_matrix(column, weights.shape[0])
         else:
@@ -38,7 +40,7 @@ class Nest:
                 f"The column {area!r} has places that the weights lack: {listing(ids[found < 0])}. "
                 "Add them to the graph, or remove their rows."
             )
-        return cls(area, areas.rename(area), found[codes])
+        return cls(area, areas.rename(area), found[codes], data.index)
 
     @property
     def counts(self) -> np.ndarray:

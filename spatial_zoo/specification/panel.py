@@ -20,6 +20,15 @@ from spatial_zoo.weights.ids import find
 FIXED_EFFECTS = ("area", "time", "both")
 
 
+class Source(NamedTuple):
+    """A long table as it was given: its `index`, and its rows' `cells` among all it has."""
+
+    index: pd.Index
+    areas: pd.Index
+    periods: pd.Index
+    cells: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
     """Row r is place ``cells[r] % N`` of the N `areas`, in period ``cells[r] // N`` of `periods`.
@@ -33,6 +42,7 @@ class Panel:
     cells: np.ndarray
     fixed_effects: str | None = None
     past: np.ndarray | None = None
+    source: Source | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -101,7 +111,8 @@ def _sorted(data: pd.DataFrame, weights: Weights | None, options: Options) -> Ta
         )
     check_places(len(areas) * len(periods))
     cells = period.astype(np.int64) * len(areas) + place
-    panel = Panel(areas, periods, cells, options.fixed_effects)
+    source = Source(data.index, areas, periods, cells)
+    panel = Panel(areas, periods, cells, options.fixed_effects, source=source)
     if (repeats := pd.Index(cells).duplicated()).any():
         raise DataError(
             f"These pairs of {options.area!r} and {options.time!r} have more than one row: "

@@ -25,6 +25,7 @@ from spatial_zoo.inference.ml.result import (
     on_boundary,
 )
 from spatial_zoo.inference.ml.search import at_end, local_maxima
+from spatial_zoo.inference.short_panels import warn_of_short_panel
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.specification.identification import warn_if_unidentified
 from spatial_zoo.specification.spec import Specification
@@ -66,6 +67,8 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
         If an estimate is at the end of its range.
     OptimaWarning
         If the likelihood has several local maxima. The result is the highest.
+    BiasWarning
+        If place effects are likely to bias ``lag_y`` by more than half a standard error.
     """
     spec = gaussian_spec(model, "fit_ml")
     scalars = [name for name in _SCALARS if name in spec.priors.scalars]
@@ -75,8 +78,14 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
             f"I({clash[0]}) in the formula."
         )
     warn_if_unidentified(spec)
-    if spec.design.groupings or spec.spatial.nest is not None:
-        return _mixed(spec)
+    mixed = spec.design.groupings or spec.spatial.nest is not None
+    result = _mixed(spec) if mixed else _plain(spec, scalars)
+    warn_of_short_panel(spec, result)
+    return result
+
+
+def _plain(spec: Specification, scalars: list[str]) -> MLResult:
+    """Fit a model without groups, with one row for each place or each place and period."""
     weights = best_weights(spec)
     point, optima = _maximum(spec, weights)
     if len(optima) > 1:
