@@ -57,7 +57,7 @@ def in_period(
 ) -> tuple[pd.Series, str]:
     """Return the values of one period, by default the last, and its name; or all, and no name."""
     index = values.index
-    # Places may themselves be pairs, as of a state and a county. Their shapes then differ.
+    # Places may themselves be pairs, as of a state and a county.
     paired = index.nlevels == 2 and not (period is None and _are_places(index, data, coordinates))
     if not paired:
         if period is not None:
@@ -70,9 +70,11 @@ def in_period(
 
 
 def _are_places(index: pd.Index, data: pd.DataFrame, coordinates: Coordinates) -> bool:
-    if not index.isin(data.index.to_flat_index()).all():
+    """Say whether pairs are ids of the data, whose first parts do not settle the location."""
+    if not index.to_flat_index().isin(data.index.to_flat_index()).all():
         return False
-    return bool(_first_of_each(np.zeros(len(data), dtype=int), data, coordinates).mean() > 0.5)
+    codes, firsts = pd.factorize(pd.Index([pair[0] for pair in data.index]))
+    return len(firsts) == len(data) or _first_of_each(codes, data, coordinates).sum() > len(firsts)
 
 
 def _bounds(geometry: pd.Series) -> np.ndarray:
