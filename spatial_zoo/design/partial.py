@@ -12,7 +12,9 @@ from spatial_zoo.design.encoding import Encoding
 def with_terms(whole: Design, terms: Container[str]) -> Design:
     """Keep the intercept, the offsets and these terms, on the same rows and coded as before."""
     places = {term: own for term, own in whole.terms.items() if term in terms}
-    columns = [0, *(j for own in places.values() for j in own)]
+    # The encoding still has an intercept that fixed effects have absorbed.
+    absorbed = int(whole.absorbed)
+    columns = [0, *(j + absorbed for own in places.values() for j in own)]
     encoding = _with_columns(whole._encoding, columns)
     needed = {part.label for block in encoding.blocks for part in block}
     recipes = [r for r in whole._recipes if r.role != "term" or r.expression.label in needed]
@@ -21,8 +23,8 @@ def with_terms(whole: Design, terms: Container[str]) -> Design:
     return replace(
         whole,
         formula=f"{whole.response} ~ {' + '.join([*places, *offsets]) or 1}",
-        X=whole.X[:, columns],
-        names=encoding.names,
+        X=whole.X[:, [j - absorbed for j in columns[absorbed:]]],
+        names=encoding.names[absorbed:],
         _recipes=tuple(recipes),
         _encoding=encoding,
     )

@@ -16,16 +16,28 @@ from spatial_zoo.specification.spec import Specification
 def _regression(
     spec: Specification, equation: Equation, typical: dict
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return (root, target): at `typical` values the data say that root beta = target + noise."""
+    """Return (root, target): at `typical` values the data say that root beta = target + noise.
+
+    The intercepts of groups, and a field that rows share, are among those values.
+    """
     rho, rho_error = spec.rhos(typical)
+    effects = sum(typical[g.name][g.codes] for g in spec.design.groupings)
+    if isinstance(spec.likelihood, Latent) and (nest := spec.spatial.nest) is not None:
+        rough = Approximation.of(spec, spec.likelihood)
+        weight = np.sqrt(rough.precision) / typical.get("sigma_row", 1)
+        U, R = np.linalg.qr(equation.Z * weight[:, None])
+        return R, (rough.guess - effects - typical["field"][nest.codes]) * weight @ U
     if isinstance(spec.likelihood, Latent):
         rough = Approximation.of(spec, spec.likelihood)
         weight = np.sqrt(1 / (rough.variance + 1 / rough.precision))
         U, R = np.linalg.qr(equation.Z * weight[:, None])
-        return R, (equation.lag.apply(rho, rough.start) + rough.guess - rough.start) * weight @ U
-    if spec.missing.any() or spec.spatial.learned is not None:
+        working = equation.lag.apply(rho, rough.start) + rough.guess - rough.start
+        return R, (working - effects) * weight @ U
+    if spec.missing.any() or spec.spatial.learned is not None or spec.design.groupings:
         y = spec.design.y.copy()
         y[spec.missing] = typical.get("y_missing", ())
+        if spec.design.groupings:
+            y -= equation.lag.solve(rho, effects)
         collapse = Collapse(equation, y - spec.likelihood.shift)
     else:
         collapse = collapse_of(spec)
@@ -36,6 +48,8 @@ def _regression(
 def warn_of_shrinkage(spec: Specification, posterior: xr.Dataset) -> None:
     """Name the coefficients that the default prior has moved by more than a standard error."""
     needed = [*spec.priors.names, *["y_missing"] * bool(spec.missing.any())]
+    needed += [grouping.name for grouping in spec.design.groupings]
+    needed += ["field"] * (spec.spatial.nest is not None)
     if spec.priors.beta.kind != "default" or not set(needed) <= set(posterior):
         return
     typical: dict = {name: posterior[name].to_numpy().mean(axis=(0, 1)) for name in needed}

@@ -12,6 +12,7 @@ from spatial_zoo.seeds import generator
 
 # Models that together are less probable than this need no results.
 _NEGLIGIBLE = 1e-3
+_ROWS = ("area", "row")
 
 
 def average[T: (xr.Dataset, xr.DataArray)](
@@ -80,17 +81,18 @@ def _conformed[T: (xr.Dataset, xr.DataArray)](results: Mapping[str, T]) -> list[
         if not sampled:
             raise ComparisonError(f"The result of {name!r} is not from sz.impacts or sz.predict.")
         sizes = [{dim: n for dim, n in x.sizes.items() if dim != "coef"} for x in (first, part)]
-        places = [set(x.indexes.get("area", ())) for x in (first, part)]
+        places = [[set(x.indexes.get(dim, ())) for dim in _ROWS] for x in (first, part)]
         alike = type(part) is type(first) and part.attrs == first.attrs
+        alike = alike and np.array_equal(*(x.coords.get("time", ()) for x in (first, part)))
         if not alike or sizes[0] != sizes[1] or places[0] != places[1]:
             raise ComparisonError(
-                f"The results of {first_name!r} and {name!r} differ in kind, scale, places or "
-                "numbers of draws. Make them with the same calls."
+                f"The results of {first_name!r} and {name!r} differ in kind, scale, places, "
+                "periods or numbers of draws. Make them with the same calls."
             )
         parts.append(part.assign_coords(chain=first["chain"], draw=first["draw"]))
     labels = {
         dim: list(dict.fromkeys(label for part in parts for label in part.indexes[dim]))
-        for dim in ("coef", "area")
+        for dim in ("coef", *_ROWS)
         if dim in first.dims
     }
     return [part.reindex(labels, fill_value=0) for part in parts]

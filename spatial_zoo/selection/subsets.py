@@ -48,16 +48,17 @@ class Subset:
         """Return the smaller model, which shares the whole one's graph and products over places."""
         whole = self.whole
         places = whole.design.terms
-        own = [0, *(j for term in self.terms for j in places[term])]
-        with_lags = {0, *(j for term in self.lags for j in places[term])}
+        intercept = [0] * whole.design.intercept
+        own = [*intercept, *(j for term in self.terms for j in places[term])]
+        with_lags = {*intercept, *(j for term in self.lags for j in places[term])}
         lags = {i: j for i, j in enumerate(whole.spatial.lagged) if j in with_lags}
         start = len(whole.design.names)
-        splines = range(start + len(whole.spatial.lagged), len(whole.names))
-        columns = [*own, *(start + i for i in lags), *splines]
+        rest = range(start + len(whole.spatial.lagged), len(whole.names))
+        columns = [*own, *(start + i for i in lags), *rest]
 
         design = with_terms(whole.design, self.terms)
         spatial = replace(whole.spatial, X=design.X, lagged=tuple(map(own.index, lags.values())))
-        beta = whole.priors.beta.on(spatial.block_sizes(intercept=True))
+        beta = whole.priors.beta.on(spatial.block_sizes(design.intercept))
         spec = replace(
             whole,
             design=design,
@@ -109,10 +110,13 @@ def subsets(
     comes only with the terms that it contains. All subsets use their model's rows, graph and
     options. Give the models ``priors="adaptive"``: the default prior favours small subsets.
 
+    Terms (1|g) and a dynamic panel's past stay in too. Fixed effects absorb the intercept, and the
+    subset that would then have no column is left out, as the ``prior`` of `inclusion` shows.
+
     Parameters
     ----------
     models : dict of str to pymc.Model, or one model
-        The largest models, each with an intercept.
+        The largest models, each with an intercept or fixed effects.
     keep : sequence of str, optional
         Terms that every subset has.
     separate_lags : bool, default False
@@ -150,7 +154,7 @@ def subsets(
 
 def _check_divisible(name: str, spec: Specification) -> None:
     priors = spec.priors
-    if not spec.design.intercept:
+    if not (spec.design.intercept or spec.design.absorbed):
         raise ModelError(
             f"Model {name!r} has no intercept, so a factor's columns would depend on the other "
             "terms, and the smallest subset would have none. Keep the intercept."
@@ -169,12 +173,14 @@ def _subsets_of(spec: Specification, keep: Sequence[str], separate_lags: bool) -
     kept = [keys[term] for term, own in spec.design.terms.items() if needed & set(own)]
     # An interaction is decided after the terms that it contains.
     order = sorted(whole.terms, key=lambda term: len(keys[term]))
+    has_others = spec.design.intercept or spec.spline_basis or spec.spatial.past_names
     pending: list[tuple[int, frozenset, frozenset]] = [(0, frozenset(), frozenset())]
     while pending:
         decided, terms, lags = pending.pop()
         if decided == len(order):
             in_order = (tuple(t for t in whole.terms if t in chosen) for chosen in (terms, lags))
-            yield Subset(spec, *in_order)
+            if terms or has_others:
+                yield Subset(spec, *in_order)
             continue
         term = order[decided]
         if all(other in terms for other in order if keys[other] < keys[term]):

@@ -22,6 +22,11 @@ _OWN_COLUMN = 1e-10
 
 def _closed_form(model: pm.Model, caller: str) -> tuple[Specification, ClosedForm]:
     spec = gaussian_spec(model, caller)
+    if spec.design.groupings or spec.spatial.contrasts is not None:
+        raise ModelError(
+            f"{caller} rests on a closed form that has no room for fixed effects or (1|g). Write "
+            "them as factor(...) terms, or build the smaller model and call sz.fit_ml on it."
+        )
     if not has_closed_form(spec.equation):
         raise ModelError(
             f"{caller} rests on the closed form of mess and mess_durbin, which "
@@ -43,9 +48,11 @@ def _terms(spec: Specification) -> dict[str, list[int]]:
         term: [*own, *(width + i for i, j in enumerate(lagged) if j in own)]
         for term, own in spec.design.terms.items()
     }
-    if smooth := list(range(width + len(lagged), len(spec.names))):
+    past = spec.spatial.past_names
+    end = len(spec.names) - len(past)
+    if smooth := list(range(width + len(lagged), end)):
         terms["(splines)"] = smooth
-    return terms
+    return terms | {name: [end + i] for i, name in enumerate(past)}
 
 
 def drop_terms(model: pm.Model) -> pd.DataFrame:
@@ -63,7 +70,8 @@ def drop_terms(model: pm.Model) -> pd.DataFrame:
     -------
     pandas.DataFrame
         By ``term``: the ``deviance``, its ``df`` and ``p_value``, and ``rho`` without the term.
-        The intercept stays in, and the spline columns go together as "(splines)".
+        The intercept stays in, and the spline columns go together as "(splines)". A dynamic
+        panel's ``lag_y`` and ``W_lag_y`` are a term each.
     """
     spec, form = _closed_form(model, "drop_terms")
     terms, R = _terms(spec), form.equation.orthogonal[1]
@@ -108,7 +116,7 @@ def drop_places(model: pm.Model) -> pd.DataFrame:
     -------
     pandas.DataFrame
         By place: the ``leverage``, ``rho`` without the place, and ``rho_change``, which is that
-        less the estimate from all places.
+        less the estimate from all places. In a panel it is one row that goes, by place and period.
     """
     spec, form = _closed_form(model, "drop_places")
     U = NUMERIC.scale(form.equation.error.scale, form.equation.orthogonal[0])

@@ -25,6 +25,7 @@ from spatial_zoo.inference.ml.result import (
     on_boundary,
 )
 from spatial_zoo.inference.ml.search import at_end, local_maxima
+from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.specification.identification import warn_if_unidentified
 from spatial_zoo.specification.spec import Specification
@@ -109,7 +110,10 @@ def _described(spec: Specification) -> str:
 
 def _sample(spec: Specification, weights: dict[str, float]) -> Sample:
     y = pd.Series(spec.design.y, spec.index, name=spec.design.response)
-    return Sample(y, spec.spatial, weights, spec.likelihood.offset, Held.of(spec))
+    likelihood = spec.likelihood
+    rows = likelihood.weights if isinstance(likelihood, NormalRows) else 1.0
+    known = Held.of(spec), spec.design.groupings, spec.fixed, rows
+    return Sample(y, spec.spatial, weights, likelihood.offset, *known)
 
 
 def _mixed(spec: Specification) -> MLResult:

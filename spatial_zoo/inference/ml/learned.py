@@ -115,6 +115,11 @@ def profile_weights(
             "profile_weights needs learned weights, and this model's graph is fixed. Build it "
             "with sz.weights.LearnedKNN() as its weights."
         )
+    if spec.design.groupings:
+        raise ModelError(
+            "profile_weights cannot integrate out the intercepts of groups. Write factor(g) for "
+            "(1|g), or use sz.fit, which learns the weights beside them."
+        )
     counts = list(graph.neighbors)
     decays = _default_decays(graph) if decay is None else _checked_decays(decay)
     rho, heights = _Profile(spec, graph).over(counts, decays)

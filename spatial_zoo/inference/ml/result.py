@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from spatial_zoo.design.groups import Grouping
 from spatial_zoo.inference.ml.likelihood import NOTHING, Held
 from spatial_zoo.inference.ml.search import AT_END
 from spatial_zoo.specification.spatial_design import SpatialDesign
@@ -51,6 +52,11 @@ class Sample:
     weights: dict[str, float]
     offset: np.ndarray | float = 0.0
     held: Held = NOTHING
+    groupings: tuple[Grouping, ...] = ()
+    #: Every parameter that a number fixes.
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    #: The case weights of rows that share places.
+    weights_of_rows: np.ndarray | float = 1.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +67,8 @@ class MLResult:
     ----------
     params : pandas.Series
         The coefficients, then those of "sigma", "rho", "rho_error", "decay" and "neighbors" that
-        the model leaves free. sigma^2 is the sum of squares over n.
+        the model leaves free, with the standard deviations of any groups and "sigma_row".
+        sigma^2 is the sum of squares over n, or under fixed effects over the number of contrasts.
     covariance : pandas.DataFrame
         The asymptotic covariance of `params`. It is NaN for "neighbors" and for an estimate at the
         end of its range, and treats those as known.
@@ -104,8 +111,8 @@ class MLResult:
     def summary(self) -> pd.DataFrame:
         """Return ``estimate``, ``std_error``, ``z`` and the two-sided ``p_value``, by parameter.
 
-        There is no z for sigma, decay or neighbors, which cannot be zero. The p-value of a rho
-        that cannot be negative is one-sided.
+        There is no z for a standard deviation, decay or neighbors. The p-value of a rho that
+        cannot be negative is one-sided.
         """
         z = self.params / self.standard_errors
         scalars = z.index[len(self._sample.spatial.typical.Z.T) :]
@@ -121,6 +128,8 @@ class MLResult:
         names = model_type.lag_parameter, model_type.error_parameter, "sigma"
         pairs = zip(names, self._sample.held, strict=True)
         held = "".join(f", {name} fixed at {x:g}" for name, x in pairs if x is not None)
+        if spatial.panel and (effects := spatial.panel.fixed_effects):
+            held += f", fixed_effects={effects!r}"
         return (
             f"{model_type.title} by maximum likelihood{held}\n"
             f"{len(self._sample.y):,} {'rows' if spatial.panel or spatial.nest else 'places'}, "
