@@ -6,6 +6,7 @@ impact is the mean of its diagonal and the total impact its mean row sum (LeSage
 Over a latent field, row i times the slope of place i's mean gives them on the response's scale.
 """
 
+import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
@@ -16,7 +17,8 @@ import pymc as pm
 import xarray as xr
 
 from spatial_zoo.aliases import Fitted
-from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.analysis.draws import Draws, Group, coordinate
+from spatial_zoo.analysis.long_run import is_long, long_run
 from spatial_zoo.analysis.means import scale_name
 from spatial_zoo.analysis.multipliers import coefficient_pairs, mean_sums, place_multipliers
 from spatial_zoo.analysis.response import by_equation, response_curves
@@ -84,6 +86,17 @@ def _from_places(draws: Draws, sloped: bool, by_place: bool) -> xr.Dataset:
     return _labelled(partial(draws.labelled, coef=names), effects[..., 0], scale)
 
 
+def _in_the_long_run(draws: Draws, by_place: bool) -> xr.Dataset:
+    spec, (names, pairs) = draws.spec, coefficient_pairs(draws)
+    _warn_of_offset(spec, names)
+    check_impacts(draws.size, len(names), len(spec.areas) if by_place else 1)
+    effects = long_run(draws, pairs, by_place)
+    if by_place:
+        label = partial(draws.labelled, coef=names, area=coordinate(spec, "area", spec.areas))
+        return _labelled(label, effects, spec.field_name)
+    return _labelled(partial(draws.labelled, coef=names), effects[..., 0], spec.field_name)
+
+
 def _labelled(
     label: Callable[[np.ndarray], xr.DataArray], effects: np.ndarray, scale: str
 ) -> xr.Dataset:
@@ -94,7 +107,12 @@ def _labelled(
 
 
 def impacts(
-    model: pm.Model, idata: Fitted, *, scale: str = "link", by_place: bool = False
+    model: pm.Model,
+    idata: Fitted,
+    *,
+    scale: str = "link",
+    by_place: bool = False,
+    horizon: str = "short",
 ) -> xr.Dataset:
     """Return the direct, indirect and total impact of each covariate, for every draw.
 
@@ -118,15 +136,22 @@ def impacts(
         the data's own covariates. Without a latent field the two are the same.
     by_place : bool, default False
         Give the impacts on each place, and not their average.
+    horizon : {"short", "long"}
+        In a dynamic panel, "short" is the impact within the period, and "long" that of a lasting
+        change once the response has settled. Draws that are not stable have none, and are NaN.
 
     Returns
     -------
     xarray.Dataset
         ``direct``, ``indirect`` and ``total`` over ``chain``, ``draw`` and ``coef``, and over
-        the further dims of `fitted` if `by_place`. ``attrs["scale"]`` names the scale.
+        the further dims of `fitted` if `by_place`; the long run has no ``time``.
+        ``attrs["scale"]`` names the scale.
     """
     draws = Draws.of(model, idata)
-    if (sloped := _sloped(draws.spec, scale)) or by_place or draws.spec.equation.nested:
+    sloped = _sloped(draws.spec, scale)
+    if is_long(horizon):
+        return _in_the_long_run(draws, by_place)
+    if sloped or by_place or draws.spec.equation.nested:
         return _from_places(draws, sloped, by_place)
 
     def multipliers(equation: Equation, rho: np.ndarray) -> np.ndarray:
@@ -203,10 +228,13 @@ def impacts_summary(effects: xr.Dataset, prob: float = 0.95) -> pd.DataFrame:
         rows = pd.MultiIndex.from_tuples([], names=dims)
         return pd.DataFrame(index=rows, columns=_SUMMARY, dtype=float)
     values, sample = effects[list(_KINDS)], ("chain", "draw")
-    ends = values.quantile([(1 - prob) / 2, (1 + prob) / 2], sample, skipna=False)
+    with warnings.catch_warnings():
+        # The rows that a panel lacks are NaN in every draw.
+        warnings.filterwarnings("ignore", "All-NaN slice|Degrees of freedom", RuntimeWarning)
+        ends, sd = values.quantile([(1 - prob) / 2, (1 + prob) / 2], sample), values.std(sample)
     lower, upper = (ends.isel(quantile=end, drop=True) for end in (0, 1))
-    positive = (values > 0).mean(sample).where(lower.notnull())
-    parts = values.mean(sample), values.std(sample), lower, upper, positive
+    positive = (values > 0).where(values.notnull()).mean(sample)
+    parts = values.mean(sample), sd, lower, upper, positive
     columns = {name: x.to_dataarray("effect") for name, x in zip(_SUMMARY, parts, strict=True)}
     return xr.Dataset(columns).to_dataframe(dim_order=dims)
 
@@ -274,8 +302,7 @@ def spillover(
     if spec.spatial.panel is None:
         change = draws.by_row(result, "spillover")
     else:
-        area = xr.Variable("area", section.ids.to_numpy(), {"column": spec.options.area})
-        change = draws.labelled(result, "spillover", area=area)
+        change = draws.labelled(result, "spillover", area=coordinate(spec, "area", section.ids))
         time = spec.index[section.rows][0][1]
         change.coords["time"] = xr.Variable((), time, {"column": spec.options.time})
     return change.assign_attrs(scale=_scale_name(spec, sloped))

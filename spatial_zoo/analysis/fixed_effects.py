@@ -13,7 +13,7 @@ import pymc as pm
 import xarray as xr
 
 from spatial_zoo.aliases import Fitted, Seed
-from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.analysis.draws import Draws, Group, coordinate
 from spatial_zoo.errors import ModelError
 from spatial_zoo.inference.ml.result import MLResult
 from spatial_zoo.limits import check_pointwise
@@ -109,7 +109,9 @@ def fixed_effects(model: pm.Model, idata: Fitted, random_seed: Seed = None) -> x
     area, time = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
     variables = {}
     if contrasts.by_area:
-        variables["area_effect"] = draws.labelled(area.T, area=panel.areas.to_numpy())
+        variables["area_effect"] = draws.labelled(
+            area.T, area=coordinate(spec, "area", panel.areas)
+        )
     for name, own in zip(("time_effect", "island_time_effect"), time.swapaxes(0, 1), strict=False):
         variables[name] = draws.labelled(own.T, time=panel.periods.to_numpy())
     return xr.Dataset(variables, attrs={"scale": spec.field_name})
