@@ -215,15 +215,14 @@ class Draws:
         if not panel.balanced:
             values, given = np.full((*values.shape[:-1], np.prod(panel.shape)), np.nan), values
             values[..., panel.cells] = given
-        cells = {"time": panel.periods.to_numpy(), "area": panel.areas.to_numpy()}
-        # The columns' names let a map find the places in a long table.
-        coords = {
-            dim: xr.Variable(dim, ids, {"column": getattr(spec.options, dim)})
-            for dim, ids in cells.items()
-        }
-        return self.labelled(
-            values.reshape(*values.shape[:-1], *panel.shape), name, **leading, **coords
-        )
+        time, area = coordinate(spec, "time", panel.periods), coordinate(spec, "area", panel.areas)
+        values = values.reshape(*values.shape[:-1], *panel.shape)
+        return self.labelled(values, name, **leading, time=time, area=area)
+
+
+def coordinate(spec: Specification, dim: str, ids: pd.Index) -> xr.Variable:
+    """Return a panel's area or time with its column's name, which maps of a long table need."""
+    return xr.Variable(dim, ids.to_numpy(), {"column": getattr(spec.options, dim)})
 
 
 def _single_draw(

@@ -6,6 +6,7 @@ impact is the mean of its diagonal and the total impact its mean row sum (LeSage
 Over a latent field, row i times the slope of place i's mean gives them on the response's scale.
 """
 
+import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ import pymc as pm
 import xarray as xr
 
 from spatial_zoo.aliases import Fitted
-from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.analysis.draws import Draws, Group, coordinate
 from spatial_zoo.analysis.long_run import is_long, long_run
 from spatial_zoo.analysis.means import scale_name
 from spatial_zoo.analysis.multipliers import coefficient_pairs, mean_sums, place_multipliers
@@ -91,7 +92,7 @@ def _in_the_long_run(draws: Draws, by_place: bool) -> xr.Dataset:
     check_impacts(draws.size, len(names), len(spec.areas) if by_place else 1)
     effects = long_run(draws, pairs, by_place)
     if by_place:
-        label = partial(draws.labelled, coef=names, area=spec.areas.to_numpy())
+        label = partial(draws.labelled, coef=names, area=coordinate(spec, "area", spec.areas))
         return _labelled(label, effects, spec.field_name)
     return _labelled(partial(draws.labelled, coef=names), effects[..., 0], spec.field_name)
 
@@ -143,7 +144,8 @@ def impacts(
     -------
     xarray.Dataset
         ``direct``, ``indirect`` and ``total`` over ``chain``, ``draw`` and ``coef``, and over
-        the further dims of `fitted` if `by_place`. ``attrs["scale"]`` names the scale.
+        the further dims of `fitted` if `by_place`; the long run has no ``time``.
+        ``attrs["scale"]`` names the scale.
     """
     draws = Draws.of(model, idata)
     sloped = _sloped(draws.spec, scale)
@@ -226,12 +228,13 @@ def impacts_summary(effects: xr.Dataset, prob: float = 0.95) -> pd.DataFrame:
         rows = pd.MultiIndex.from_tuples([], names=dims)
         return pd.DataFrame(index=rows, columns=_SUMMARY, dtype=float)
     values, sample = effects[list(_KINDS)], ("chain", "draw")
-    # A row that a panel lacks is NaN in every draw, and an unstable draw in every row.
-    unstable = bool(values["total"].isnull().all(dims[:-1]).any())
-    ends = values.quantile([(1 - prob) / 2, (1 + prob) / 2], sample, skipna=unstable)
+    with warnings.catch_warnings():
+        # The rows that a panel lacks are NaN in every draw.
+        warnings.filterwarnings("ignore", "All-NaN slice|Degrees of freedom", RuntimeWarning)
+        ends, sd = values.quantile([(1 - prob) / 2, (1 + prob) / 2], sample), values.std(sample)
     lower, upper = (ends.isel(quantile=end, drop=True) for end in (0, 1))
     positive = (values > 0).where(values.notnull()).mean(sample)
-    parts = values.mean(sample), values.std(sample), lower, upper, positive
+    parts = values.mean(sample), sd, lower, upper, positive
     columns = {name: x.to_dataarray("effect") for name, x in zip(_SUMMARY, parts, strict=True)}
     return xr.Dataset(columns).to_dataframe(dim_order=dims)
 
@@ -299,8 +302,7 @@ def spillover(
     if spec.spatial.panel is None:
         change = draws.by_row(result, "spillover")
     else:
-        area = xr.Variable("area", section.ids.to_numpy(), {"column": spec.options.area})
-        change = draws.labelled(result, "spillover", area=area)
+        change = draws.labelled(result, "spillover", area=coordinate(spec, "area", section.ids))
         time = spec.index[section.rows][0][1]
         change.coords["time"] = xr.Variable((), time, {"column": spec.options.time})
     return change.assign_attrs(scale=_scale_name(spec, sloped))
