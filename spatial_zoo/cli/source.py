@@ -40,17 +40,20 @@ class Source:
 
 
 def with_defaults(source: str, request: Request) -> Request:
-    """Give an example panel its columns, and its whole model if the request says nothing of it."""
+    """Give an example panel its columns, and with its own formula the options that go with that."""
     example = CATALOGUE.get(source)
     if example is None or example.time is None:
         return request
-    if request.area is not None:
+    if request.area is None:
+        request = replace(request, area=example.id, time=request.time or example.time)
+    if request.formula is not None or request.time is None:
         return request
-    keyed = replace(request, area=example.id, time=request.time or example.time)
-    if request.formula or request.time or request.fixed_effects or request.dynamic:
-        return keyed
     effects = None if example.fixed_effects is None else FixedEffects(example.fixed_effects)
-    return replace(keyed, fixed_effects=effects, dynamic=example.dynamic)
+    return replace(
+        request,
+        fixed_effects=request.fixed_effects or effects,
+        dynamic=request.dynamic or example.dynamic,
+    )
 
 
 def read_source(source: str, request: Request, weights_files: Sequence[str]) -> Source:

@@ -1,7 +1,7 @@
 """Panels, groups and rows in places, from files to the report."""
 
-import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,10 @@ import pytest
 
 import spatial_zoo as sz
 from spatial_zoo.builder.snapshot import spec_of
+from spatial_zoo.cli.defaults import ill_defined
+from spatial_zoo.cli.options import Request
+from spatial_zoo.cli.places import places_of
+from spatial_zoo.errors import LimitError
 from tests.cli.helpers import SIDE, gal_text, rook_neighbors
 
 QUICK = "--draws 200 --chains 1 --format json"
@@ -18,11 +22,11 @@ N, YEARS = SIDE**2, range(2001, 2007)
 
 @pytest.fixture
 def long(towns, tmp_path):
-    """Six years of the towns, shuffled. The towns' own y is each one's effect."""
+    """Six years of the towns, shuffled. A tenth of a town's own y is its effect."""
     rng = np.random.default_rng(3)
     table = towns.reset_index().merge(pd.Series(YEARS, name="year"), how="cross")
     table["a"] = rng.normal(size=len(table)).round(3)
-    table["y"] = (table["y"] + 2 * table["a"] + rng.normal(0, 0.3, len(table))).round(3)
+    table["y"] = (table["y"] / 10 + 2 * table["a"] + rng.normal(0, 0.3, len(table))).round(3)
     table = table.sample(frac=1, random_state=rng).reset_index(drop=True)
     table.to_csv(tmp_path / "long.csv", index=False)
     return table
@@ -45,7 +49,9 @@ def test_a_panel_is_the_one_that_python_fits(cli, long):
     options = {"area": "code", "time": "year", "fixed_effects": "both"}
     model = sz.sar("y ~ a", long, sz.weights.read("towns.gal"), **options)
     posterior = sz.fit(model, 200, 1, random_seed=0)["posterior"]
-    assert result.parameters == pytest.approx([posterior[x].mean() for x in ("rho", "sigma")])
+    assert result.parameters == pytest.approx(
+        [posterior[x].values.mean() for x in ("rho", "sigma")]
+    )
     found = result.json
     assert {key: found[key] for key in options} == options
     assert [found[key] for key in ("places", "periods", "rows")] == [N, 6, 6 * N]
@@ -77,11 +83,13 @@ def test_weights_are_built_on_one_row_for_each_place(cli, long, squares, source)
     assert rebuilt(result.json)["weights"].n_edges == 120
 
 
-def test_a_place_is_the_union_of_rows_that_differ(cli, squares):
-    squares.assign(strip=squares["east"]).sample(frac=1, random_state=1).to_file("cells.gpkg")
-    found = cli(f"fit cells.gpkg --area strip --model sem --formula y~a {QUICK}").json
-    links = set(rebuilt(found)["weights"].adjacency.index)
-    assert links == {(i, j) for i in range(SIDE) for j in range(SIDE) if abs(i - j) == 1}
+def test_a_place_is_the_union_of_rows_that_differ(squares):
+    data = squares.sample(frac=1, random_state=1)
+    places = places_of(data, Request(area="east"))
+    assert places.table.sort_index().bounds.to_numpy().tolist() == [
+        [x, 0, x + 1, SIDE] for x in range(SIDE)
+    ]
+    assert eval(places.code, {"data": data}).equals(places.table)
 
 
 def test_a_panel_leaves_out_shapes_without_rows_and_says_so(cli, long, squares):
@@ -105,6 +113,13 @@ def test_rows_in_places_rank_error_models_and_have_no_risks(cli, long):
     assert (len(field), field["sd"].idxmax()) == (N, 1008)
 
 
+def test_two_rhos_are_no_default_for_a_panel_without_covariates(long, tmp_path):
+    weights, options = sz.weights.read(tmp_path / "towns.gal"), {"area": "code", "time": "year"}
+    calls = (sz.sac, "y ~ 1"), (sz.sac, "y ~ a"), (sz.sar, "y ~ 1")
+    reasons = [ill_defined(spec_of(f(formula, long, weights, **options))) for f, formula in calls]
+    assert [reason is not None for reason in reasons] == [True, False, False]
+
+
 def test_a_dynamic_linear_model_has_its_rivals_columns(cli, long):
     words = f"compare {PANEL} --dynamic --weights towns.gal --model linear,sar --priors flat"
     found = cli(f"{words} --formula y~a {QUICK}").json
@@ -121,15 +136,54 @@ def test_long_run_impacts_are_those_of_the_draws(cli, long):
     table = pd.read_csv("o/long_run_impacts.csv").set_index("effect")
     assert table.loc["total", "mean"] == pytest.approx(expected)
     assert result.json["stability"] == 1
-    with open("o/report.html", encoding="utf-8") as file:
-        page = file.read()
+    page = Path("o/report.html").read_text(encoding="utf-8")
     for text in ("36 places by 5 periods (2002 to 2006)", "Long-run impacts", "is stable is"):
         assert text in page
     assert "left out" not in page
     # A later run takes away the files that only this one had.
     cli(f"fit {PANEL} --model linear --formula y~a --out o --overwrite {QUICK}")
-    with open("o/results.json", encoding="utf-8") as file:
-        assert not {"intercepts.csv", "long_run_impacts.csv"} & set(json.load(file)["files"])
+    left = {path.name for path in Path("o").glob("*.csv")}
+    assert left == {"coefficients.csv", "impacts.csv"}
+
+
+def test_a_short_panel_is_warned_of_and_a_refused_part_is_explained(cli, long, monkeypatch):
+    def refuse(*args, **options):
+        raise LimitError("They are too many.")
+
+    monkeypatch.setattr(sz, "fixed_effects", refuse)
+    words = f"fit {PANEL} --dynamic --fixed-effects area --model linear --formula y~1"
+    found = cli(f"{words} {QUICK}").json
+    bias, refusal = found["warnings"]
+    assert "bias lag_y in a panel of 5 periods" in bias
+    assert refusal == "The fixed effects are not shown. They are too many."
+    assert found["intercepts"] is found["long_run_impacts"] is None
+
+
+def pictures():
+    page = Path("o/report.html").read_text(encoding="utf-8")
+    assert "could not be drawn" not in page
+    return re.findall(r'<img [^>]*alt="([^"]*)"', page)
+
+
+def test_a_panel_has_maps_by_period_and_of_its_effects(cli, long):
+    words = f"fit {PANEL} --coordinates east,north --fixed-effects both --model linear --out o"
+    assert cli(f"{words} --formula y~a {QUICK}").status == 0
+    by_period = [f"{x}, {t}" for x in ("The response", "Raw residuals") for t in (2001, 2006)]
+    assert pictures() == ["Fixed effects by code", "Fixed effects by year", *by_period]
+
+
+@pytest.mark.parametrize(("layout", "key"), [("--time year", "period"), ("", "area")])
+def test_each_risk_belongs_to_its_row(cli, long, layout, key):
+    long["n"] = np.random.default_rng(1).poisson(5 * np.exp(long["a"]))
+    rows = long.iloc[3:].reset_index(drop=True)
+    rows.to_csv("long.csv", index=False)
+    words = f"fit long.csv --area code {layout} --likelihood poisson --method fast --missing drop"
+    risks = pd.DataFrame(cli(f"{words} --model linear --formula n~a {QUICK}").json["risks"])
+    keys = ["code", "year"] if layout else ["index", "code"]
+    both = risks.merge(rows.reset_index(), left_on=["id", key], right_on=keys)
+    assert len(both) == len(risks) == len(rows)
+    assert both["observed"].tolist() == both["n"].tolist()
+    assert np.corrcoef(np.log(both["fitted"]), both["a"])[0, 1] > 0.95
 
 
 def test_under_period_effects_a_table_has_one_set_of_islands(cli, long, tmp_path):
@@ -154,7 +208,7 @@ def test_groups_need_no_option(cli, towns):
     [
         ("", ("year", "both", True)),
         ("--formula log(income)~year", ("year", None, False)),
-        ("--fixed-effects area", ("year", "area", False)),
+        ("--fixed-effects area", ("year", "area", True)),
     ],
 )
 def test_the_example_panel_brings_its_columns_and_its_model(cli, words, expected):
