@@ -120,9 +120,11 @@ def _graphs_for(
     """Give a model without spatial terms a graph where its rivals' columns or rows rest on one."""
     if needs_graph(model_type, request) or (graphs and request.dynamic):
         return graphs
-    # Islands have period effects of their own.
+    # Islands have period effects of their own, and dropping rows may make some.
     by_period = request.fixed_effects in (FixedEffects.time, FixedEffects.both)
-    return graphs[:1] if by_period and graphs and graphs[0].has_islands else [None]
+    if by_period and graphs and (graphs[0].has_islands or request.missing == "drop"):
+        return graphs[:1]
+    return [None]
 
 
 def needs_graph(model_type: ModelType, request: Request) -> bool:

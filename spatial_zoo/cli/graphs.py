@@ -146,6 +146,11 @@ def connected(graph: Graph, source: Source) -> Graph:
     """Link the graph's islands and separate parts to their nearest places."""
     if isinstance(graph.weights, LearnedKNN):
         raise WeightsError("Learned weights have no islands to link. Leave --connect out.")
+    if graph.weights.n > len(source.places.table):
+        raise WeightsError(
+            "--connect looks for the nearest places, and some have no rows to locate them. Add "
+            "--shapes with a GIS file of every place."
+        )
     try:
         weights, links = connect(graph.weights, source.places.table, return_links=True)
     except SpatialZooError as error:

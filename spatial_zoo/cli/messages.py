@@ -33,7 +33,7 @@ _REMEDIES = [
     (r"^ModelError: (?=Over a latent field)", ""),
     (r"Compare such models with sz\.loo and az\.compare\.", BY_NUTS),
     (r"Leave out mutual=True", "Write symmetric: in place of mutual:"),
-    (r"fixed sz\.weights\.knn graphs", "fixed graphs, such as knn:7"),
+    (r"fixed sz\.weights\.knn graphs( of the places)?", "fixed graphs, such as knn:7"),
     (r"its weights: LearnedKNN works", "its weights: --weights learned works"),
     (r"LearnedKNN's neighbors", "the range of neighbours, as in --weights learned:1-60"),
     (r"LearnedKNN's decay", "the range of decay, as in --weights learned:1-30:0.2-1"),
@@ -75,6 +75,7 @@ _REMEDIES = [
     (r"With area=, case_weights", "With --area, --case-weights"),
     (r" and index the data by place\.", ", and name the places with --id."),
     (r"Give both the same weights, or link the islands with sz\.weights\.connect\.", _CONNECT),
+    (r"See sz\.stability\. ", ""),
     (r"Use numbers, dates or an ordered Categorical", "Use numbers, or dates such as 2020-01-31"),
     # These remedies exist only in Python.
     (r" A function \(field, data\) -> distribution also works\.", ""),

@@ -18,9 +18,8 @@ from spatial_zoo.report.intercepts import Intercepts, fixed_effects, random_effe
 from spatial_zoo.report.risks import Risks, has_risks
 from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.align import align, as_matrix
-from spatial_zoo.weights.graphs import links_of, to_graph
+from spatial_zoo.weights.graphs import links_of
 from spatial_zoo.weights.ids import find
-from spatial_zoo.weights.keying import Keying
 from spatial_zoo.weights.summary import Summary, summarize
 
 if TYPE_CHECKING:
@@ -103,7 +102,9 @@ class Results:
             for name, graph in graphs.items()
             if not isinstance(graph, LearnedKNN)
         }
-        first = next((to_graph(*x, Keying.SETTLED) for x in fixed.values() if x[0].nnz), None)
+        # Beside area= alone a graph may have more places than the model, so it keeps its ids.
+        spares = (graphs[name] if spec.spatial.nest else x[0] for name, x in fixed.items())
+        first = next(spares, None)
         diagnostics = sampling_checks(idata, parameters) | moran_check(model, spec, idata, first)
         summaries = {name: summarize(*graph) for name, graph in fixed.items()}
         tables = _coefficients(parameters), impacts_table(effects)

@@ -50,6 +50,8 @@ def lagged_columns(
 
 def check_columns(spatial: SpatialDesign, design: Design, names: Sequence[str]) -> None:
     """Refuse columns and groups that the data cannot tell apart."""
+    if not names and spatial.contrasts is not None:
+        raise FormulaError("Fixed effects absorb the intercept. Add a term, or dynamic=True.")
     if not names:
         raise FormulaError("The formula has no columns. Keep the intercept or add a term.")
     if repeated := sorted({name for name in names if names.count(name) > 1}):

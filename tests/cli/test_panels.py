@@ -47,7 +47,7 @@ def test_a_panel_is_the_one_that_python_fits(cli, long):
     words = f"fit {PANEL} --fixed-effects both --model sar --weights towns.gal --formula y~a"
     result = cli(f"{words} {QUICK}")
     options = {"area": "code", "time": "year", "fixed_effects": "both"}
-    model = sz.sar("y ~ a", long, sz.weights.read("towns.gal"), **options)
+    model = sz.sar("y~a", long, sz.weights.read("towns.gal"), **options)
     posterior = sz.fit(model, 200, 1, random_seed=0)["posterior"]
     assert result.parameters == pytest.approx(
         [posterior[x].values.mean() for x in ("rho", "sigma")]
@@ -194,6 +194,15 @@ def test_under_period_effects_a_table_has_one_set_of_islands(cli, long, tmp_path
     found = cli(f"{words} --model linear,sem --formula y~a {QUICK}").json
     assert [row["weights"] for row in found["comparison"]] == ["isles.gal"] * 2
     assert "--connect" in by_name(found["left_out"])["sem"]
+
+
+def test_an_island_that_dropping_makes_keeps_the_table_whole(cli, long):
+    long.loc[long["code"].isin([1002, 1007]) & (long["year"] == 2003), "a"] = np.nan
+    long.to_csv("long.csv")
+    words = f"compare {PANEL} --fixed-effects both --missing drop --weights towns.gal"
+    found = cli(f"{words} --model linear,sem --formula y~a {QUICK}").json
+    assert (len(found["comparison"]), found["left_out"]) == (2, [])
+    assert (found["places"], found["graphs"][0]["islands"]) == (N - 2, [1001])
 
 
 def test_groups_need_no_option(cli, towns):
