@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from spatial_zoo.report.risks import has_risks
+
 if TYPE_CHECKING:
     from spatial_zoo.specification.spec import Specification
 
@@ -21,6 +23,20 @@ def rows_in_words(spec: "Specification") -> str:
     count = f"{len(periods):,} period{'s' * (len(periods) > 1)}"
     grid = f"{places} by {count} ({periods[0]} to {periods[-1]})"
     return grid if panel.balanced else f"{rows} of {grid}"
+
+
+def whole_equation(spec: "Specification") -> str:
+    """Return the equation of the model's type, with the terms that its rows add."""
+    past = zip(spec.spatial.past_names, ("y[t-1]", "W y[t-1]"), strict=False)
+    terms = [f"{name} {column}" for name, column in past]
+    terms += ["fixed effects"] * bool(spec.options.fixed_effects)
+    terms += [f"({grouping.name})" for grouping in spec.design.groupings]
+    last = "W X theta" if spec.model_type.durbin else "X beta"
+    text = spec.model_type.equation.replace(last, " + ".join([last, *terms]), 1)
+    if (nest := spec.spatial.nest) is None:
+        return text
+    noise = "" if has_risks(spec) else ", and each row adds noise of sd sigma_row"
+    return f"{text}; the rows of one {nest.area} share its error{noise}"
 
 
 def fixed_in_words(spec: "Specification") -> str:

@@ -2,27 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 from spatial_zoo.processes import Exponential
 from spatial_zoo.processes.laplacian import Intrinsic, OnLaplacian
+from spatial_zoo.report.finding import DECISIVE, Finding
+from spatial_zoo.report.layout import whole_equation
 from spatial_zoo.report.results import Results, label_of
 from spatial_zoo.report.risks import has_risks
+from spatial_zoo.report.row_findings import of_rows
 from spatial_zoo.report.tables import numbers, probability
 
-_DECISIVE = 0.95
 _MAX_R_HAT, _MIN_ESS = 1.01, 400
 _TAIL = 0.025
 # An interval that covers this much of 0 to 1 is little narrower than the uniform prior's.
 _VAGUE = 0.8
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A sentence or two, and whether they give cause for doubt."""
-
-    text: str
-    doubt: bool = False
 
 
 def by_reason(entries: Sequence[Mapping]) -> dict[str, str]:
@@ -37,7 +30,7 @@ def equation(results: Results) -> str:
     """Return the model's equation; over a latent field z, with how the response arises from z."""
     spec = results.spec
     likelihood, response = spec.likelihood, spec.design.response
-    whole = _with_layout(results)
+    whole = whole_equation(spec)
     if not has_risks(spec):
         return whole
     field = re.sub(r"\by\b", "z", whole)
@@ -49,21 +42,6 @@ def equation(results: Results) -> str:
         mean = f"{size} * exp({z})" if size else f"exp({z})"
         return f"{field}; {response} ~ {likelihood.name}({mean})"
     return f"{field}; {response} ~ {likelihood.name}, with log odds {z}"
-
-
-def _with_layout(results: Results) -> str:
-    """Return the equation of the model's type, with the terms that its rows add."""
-    spec = results.spec
-    past = zip(spec.spatial.past_names, ("y[t-1]", "W y[t-1]"), strict=False)
-    terms = [f"{name} {column}" for name, column in past]
-    terms += ["fixed effects"] * bool(spec.options.fixed_effects)
-    terms += [f"({grouping.name})" for grouping in spec.design.groupings]
-    last = "W X theta" if spec.model_type.durbin else "X beta"
-    text = spec.model_type.equation.replace(last, " + ".join([last, *terms]), 1)
-    if (nest := spec.spatial.nest) is None:
-        return text
-    noise = "" if has_risks(spec) else ", and each row adds noise of sd sigma_row"
-    return f"{text}; the rows of one {nest.area} share its error{noise}"
 
 
 def logarithmic(results: Results) -> bool:
@@ -87,8 +65,7 @@ def response_scale(results: Results) -> str:
 def findings(results: Results) -> list[Finding]:
     """Return what a reader should know before using the numbers."""
     found = [_choice(results), _rival(results), *_dependence(results)]
-    found += [_field(results), _shared(results), *_groups(results), _stability(results)]
-    found += [_risks(results)]
+    found += [_field(results), *of_rows(results), _risks(results)]
     found += [_residuals(results), _sampling(results)]
     return [finding for finding in found if finding is not None]
 
@@ -100,7 +77,7 @@ def _choice(results: Results) -> Finding | None:
     if len(p) == 1:
         return Finding("Only one model was ranked, so its probability says nothing.", True)
     start = f"The most probable of {len(p)} models is {results.label}, at {probability(p.iloc[0])}"
-    if p.iloc[0] >= _DECISIVE:
+    if p.iloc[0] >= DECISIVE:
         return Finding(f"{start}: a clear choice.")
     return Finding(
         f"{start}, but {p.index[1]}, at {probability(p.iloc[1])}, cannot be ruled out. Check "
@@ -181,51 +158,6 @@ def _field(results: Results) -> Finding | None:
     return None
 
 
-def _estimate(results: Results, name: str, kind: str = "parameter") -> str | None:
-    """Give a mean and its interval, unless the model has no such variable."""
-    table = results.coefficients
-    for row in table[(table["name"] == name) & (table["kind"] == kind)].to_dict("records"):
-        figures = numbers([row["mean"], row["lower"], row["upper"]], row["sd"])
-        return "{} is {}, 95% interval {} to {}".format(name, *figures)
-    return None
-
-
-def _shared(results: Results) -> Finding | None:
-    if (nest := results.spec.spatial.nest) is None or has_risks(results.spec):
-        return None
-    return Finding(
-        f"The rows of one {nest.area} share an effect, whose scale is sigma. Within a place, rows "
-        "vary about it with the sd sigma_row."
-    )
-
-
-def _groups(results: Results) -> list[Finding]:
-    return [
-        Finding(
-            f"The {len(grouping.levels):,} groups of {grouping.name.removeprefix('1|')} have "
-            f"intercepts of their own, whose sd {shown}."
-        )
-        for grouping in results.spec.design.groupings
-        if (shown := _estimate(results, grouping.scale))
-    ]
-
-
-def _stability(results: Results) -> Finding | None:
-    if (p := results.stability) is None:
-        return None
-    start = (
-        f"For a place's own past, {_estimate(results, 'lag_y', 'coefficient')}. The probability "
-        f"that the process is stable is {probability(p)}"
-    )
-    if p >= _DECISIVE:
-        return Finding(f"{start}, so a shock dies away.")
-    return Finding(
-        f"{start}. If it is not, a shock never dies away and there is no long run. Try the "
-        "response's changes, or period effects for a common trend.",
-        True,
-    )
-
-
 def _risks(results: Results) -> Finding | None:
     if (risks := results.risks) is None:
         return None
@@ -234,8 +166,8 @@ def _risks(results: Results) -> Finding | None:
         level = f"{risks.threshold:g} times {level}"
     unit = "places" if results.spec.options.area is None else "rows"
     return Finding(
-        f"In {(p >= _DECISIVE).sum():,} of {len(p):,} {unit} the risk is above {level}, and in "
-        f"{(1 - p >= _DECISIVE).sum():,} it is below, each with a probability of {_DECISIVE} or "
+        f"In {(p >= DECISIVE).sum():,} of {len(p):,} {unit} the risk is above {level}, and in "
+        f"{(1 - p >= DECISIVE).sum():,} it is below, each with a probability of {DECISIVE} or "
         "more."
     )
 
