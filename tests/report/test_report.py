@@ -62,12 +62,12 @@ def test_splines_and_learned_weights_get_their_pictures():
 
 
 def test_without_geometry_the_page_says_how_to_get_maps(results):
-    page = Page(replace(results, data=pd.DataFrame(results.data).drop(columns="geometry")))
+    page = Page(replace(results, places=pd.DataFrame(results.data).drop(columns="geometry")))
     assert (list(page.pictures), "--coordinates" in page.text) == (["Impacts"], True)
 
 
 def test_a_map_that_cannot_be_drawn_does_not_cost_the_page(results):
-    page = Page(replace(results, data=results.data.set_geometry([None] * 49)))
+    page = Page(replace(results, places=results.data.set_geometry([None] * 49)))
     assert "could not be drawn" in page.text
 
 
@@ -98,7 +98,7 @@ def test_the_page_of_counts_maps_what_its_table_holds(monkeypatch):
         drawn.append(values.to_numpy())
         return real(values, *args, **options)
 
-    monkeypatch.setattr("spatial_zoo.plots.risk_maps.choropleth", choropleth)
+    monkeypatch.setattr("spatial_zoo.plots.sheet.choropleth", choropleth)
     page = Page(results)
     assert list(page.pictures)[:4] == [
         "Relative risk",
