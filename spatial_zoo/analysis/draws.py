@@ -109,7 +109,12 @@ class Group:
         return total
 
     def errors(self, equation: Equation, field: np.ndarray) -> np.ndarray:
-        """Return (L y - Z beta) / sigma at one structure, places by draws."""
+        """Return (L y - Z beta) / sigma at one structure, places by draws.
+
+        Where rows share places, that is the places' field, which holds no Z beta.
+        """
+        if equation.nested:
+            return self.values["field"].T / self.values["sigma"]
         filtered = equation.lag.apply(self.rhos[0], field)
         return (filtered - self.mean(equation)) / self.values["sigma"]
 
@@ -197,6 +202,28 @@ class Draws:
         shaped = values.reshape(*self.shape, *values.shape[1:])
         return xr.DataArray(shaped, sample | coords, (*sample, *coords), name)
 
+    def by_row(
+        self, values: np.ndarray, name: str | None = None, **leading: object
+    ) -> xr.DataArray:
+        """Label an array over draws, then the `leading` coordinates, then the model's rows.
+
+        A panel's rows become the dims time and area, with NaN where one was dropped.
+        """
+        spec = self.spec
+        if (panel := spec.spatial.panel) is None:
+            return self.labelled(values, name, **leading, **{spec.dim: spec.labels})
+        if not panel.balanced:
+            values, given = np.full((*values.shape[:-1], np.prod(panel.shape)), np.nan), values
+            values[..., panel.cells] = given
+        time, area = coordinate(spec, "time", panel.periods), coordinate(spec, "area", panel.areas)
+        values = values.reshape(*values.shape[:-1], *panel.shape)
+        return self.labelled(values, name, **leading, time=time, area=area)
+
+
+def coordinate(spec: Specification, dim: str, ids: pd.Index) -> xr.Variable:
+    """Return a panel's area or time with its column's name, which maps of a long table need."""
+    return xr.Variable(dim, ids.to_numpy(), {"column": getattr(spec.options, dim)})
+
 
 def _single_draw(
     spec: Specification, params: pd.Series, effects: Mapping[str, pd.Series]
@@ -232,6 +259,8 @@ def _check_specification(spec: Specification, saved: Mapping[str, Any]) -> None:
     ):
         if saved[key] != now[key]:
             raise _foreign(f"{key} is {saved[key]!r} for the draws and {now[key]!r} for the model")
+    if saved.get("groups", []) != now.get("groups", []):
+        raise _foreign(f"their groups are {listing(saved.get('groups', [])) or 'none'}")
     if not np.allclose(sorted(saved["sketch"]), sorted(now["sketch"]), rtol=1e-7, atol=0):
         raise _foreign("their data or graph differ from this model's")
 

@@ -2,26 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 from spatial_zoo.processes import Exponential
 from spatial_zoo.processes.laplacian import Intrinsic, OnLaplacian
+from spatial_zoo.report.finding import DECISIVE, Finding
+from spatial_zoo.report.layout import whole_equation
 from spatial_zoo.report.results import Results, label_of
+from spatial_zoo.report.risks import has_risks
+from spatial_zoo.report.row_findings import of_rows
 from spatial_zoo.report.tables import numbers, probability
 
-_DECISIVE = 0.95
 _MAX_R_HAT, _MIN_ESS = 1.01, 400
 _TAIL = 0.025
 # An interval that covers this much of 0 to 1 is little narrower than the uniform prior's.
 _VAGUE = 0.8
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A sentence or two, and whether they give cause for doubt."""
-
-    text: str
-    doubt: bool = False
 
 
 def by_reason(entries: Sequence[Mapping]) -> dict[str, str]:
@@ -36,9 +30,10 @@ def equation(results: Results) -> str:
     """Return the model's equation; over a latent field z, with how the response arises from z."""
     spec = results.spec
     likelihood, response = spec.likelihood, spec.design.response
-    if not likelihood.latent:
-        return spec.model_type.equation
-    field = re.sub(r"\by\b", "z", spec.model_type.equation)
+    whole = whole_equation(spec)
+    if not has_risks(spec):
+        return whole
+    field = re.sub(r"\by\b", "z", whole)
     z = "z" if spec.design.offset is None else "z + offset"
     if getattr(likelihood, "noiseless", False):
         return f"{field}; {response} is 1 where {z} > 0"
@@ -70,7 +65,7 @@ def response_scale(results: Results) -> str:
 def findings(results: Results) -> list[Finding]:
     """Return what a reader should know before using the numbers."""
     found = [_choice(results), _rival(results), *_dependence(results)]
-    found += [_field(results), _risks(results)]
+    found += [_field(results), *of_rows(results), _risks(results)]
     found += [_residuals(results), _sampling(results)]
     return [finding for finding in found if finding is not None]
 
@@ -82,7 +77,7 @@ def _choice(results: Results) -> Finding | None:
     if len(p) == 1:
         return Finding("Only one model was ranked, so its probability says nothing.", True)
     start = f"The most probable of {len(p)} models is {results.label}, at {probability(p.iloc[0])}"
-    if p.iloc[0] >= _DECISIVE:
+    if p.iloc[0] >= DECISIVE:
         return Finding(f"{start}: a clear choice.")
     return Finding(
         f"{start}, but {p.index[1]}, at {probability(p.iloc[1])}, cannot be ruled out. Check "
@@ -107,9 +102,11 @@ def _rival(results: Results) -> Finding | None:
 def _dependence(results: Results) -> list[Finding]:
     model_type, table = results.spec.model_type, results.coefficients
     rows = table[table["kind"] == "parameter"].set_index("name")
-    latent = results.spec.likelihood.latent
+    latent = has_risks(results.spec)
     subject = "the latent field" if latent else "the response"
     errors = "the latent field's errors" if latent else "the errors"
+    if results.spec.spatial.nest is not None:
+        errors = "the places' effects"
     found = []
     for name, process, where in (
         (model_type.lag_parameter, model_type.lag, subject),
@@ -152,9 +149,10 @@ def _field(results: Results) -> Finding | None:
             "Only the sign of the latent field is seen, so sigma is fixed at 1 and the "
             "coefficients are in its units. Read the impacts on the probability."
         )
-    if results.spec.likelihood.latent and not results.spec.model_type.main_process.spatial:
+    if has_risks(results.spec) and not results.spec.model_type.main_process.spatial:
+        unit = "place" if results.spec.spatial.panel is None else "row"
         return Finding(
-            "This model has no spatial field. Each place has an independent effect on z, whose "
+            f"This model has no spatial field. Each {unit} has an independent effect on z, whose "
             "typical size is sigma."
         )
     return None
@@ -166,9 +164,10 @@ def _risks(results: Results) -> Finding | None:
     p, level = risks.table["exceedance"], risks.baseline
     if risks.threshold != 1:
         level = f"{risks.threshold:g} times {level}"
+    unit = "places" if results.spec.options.area is None else "rows"
     return Finding(
-        f"In {(p >= _DECISIVE).sum():,} of {len(p):,} places the risk is above {level}, and in "
-        f"{(1 - p >= _DECISIVE).sum():,} it is below, each with a probability of {_DECISIVE} or "
+        f"In {(p >= DECISIVE).sum():,} of {len(p):,} {unit} the risk is above {level}, and in "
+        f"{(1 - p >= DECISIVE).sum():,} it is below, each with a probability of {DECISIVE} or "
         "more."
     )
 
@@ -177,7 +176,9 @@ def _residuals(results: Results) -> Finding | None:
     moran, p = results.diagnostics["moran_i"], results.diagnostics["moran_p_value"]
     if p is None:
         return None
-    whose = "The latent field's" if results.spec.likelihood.latent else "The"
+    whose = "The latent field's" if has_risks(results.spec) else "The"
+    if results.spec.spatial.nest is not None:
+        whose = "The places'"
     figures = f"(Moran's I {moran:z.3f}, predictive p-value {probability(p)})"
     if _TAIL <= p <= 1 - _TAIL:
         return Finding(f"{whose} residuals show no spatial pattern beyond chance {figures}.")
@@ -191,6 +192,11 @@ def _residuals(results: Results) -> Finding | None:
 def _sampling(results: Results) -> Finding:
     posterior, checks = results.idata["posterior"], results.diagnostics
     count = f"{posterior.sizes['chain'] * posterior.sizes['draw']:,} draws"
+    if posterior.attrs["method"] == "exact" and checks["min_ess"] is not None:
+        return Finding(
+            f"The {count} need no convergence checks. They are resampled from the exact "
+            f"posterior, and worth {checks['min_ess']:,.0f} independent ones."
+        )
     if posterior.attrs["method"] == "exact":
         return Finding(f"The {count} are exact and independent, so need no convergence checks.")
     if (method := posterior.attrs["method"]) != "nuts":
