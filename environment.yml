@@ -19,6 +19,7 @@ dependencies:
   - nutpie>=0.16.10
   - openpyxl>=3.1
   - pandas>=3
+  - pooch>=1.8
   - pyarrow>=17
   - pymc>=6.5,<7
   - pyogrio>=0.10
