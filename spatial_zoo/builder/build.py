@@ -179,7 +179,13 @@ def _add_latent(
     observed = spec.y[seen].astype(response.dtype)
     if not np.allclose(observed, spec.y[seen]):
         raise ModelError("The likelihood is discrete, but the response is not whole numbers.")
-    model.register_rv(response, "y", observed=data(observed), dims=(dims_of(spec)["y"],))
+    value = data(observed)
+    model.register_rv(response, "y", observed=value, dims=(dims_of(spec)["y"],))
+    # PyMC casts whole numbers to 32 bits and back. That wraps a large count, and sampling rewrites
+    # the casts in place, which the snapshot would take for a change of the model.
+    del model.values_to_rvs[model.rvs_to_values[response]]
+    model.rvs_to_values[response], model.values_to_rvs[value] = value, response
+    response.tag.observations = value
 
     bounded = np.isfinite(spec.bounds).any(axis=0)
     if bounded.any():

@@ -154,3 +154,13 @@ def test_imputed_counts_follow_their_distribution_cut_to_the_bounds(likelihood):
     free, shares = np.isfinite(masses).sum(axis=0) > 1, special.softmax(masses, axis=0)
     for power in (1, 2):
         assert_mean(draws[:, free] ** power, (shares * values**power).sum(axis=0)[free])
+
+
+def test_the_graph_holds_a_count_past_32_bits_and_survives_being_rewritten():
+    data = counted("poisson")[0]
+    data = data.assign(y=data.y + 2.0**32, size=2.0**32)
+    model = Dense("sem", data, A).build(likelihood="poisson", exposure="size")
+    assert (pm.pytensorf.extract_obs_data(model.rvs_to_values[model["y"]]) == data.y).all()
+    # Samplers rewrite the density in place, and it shares the observed value with the model.
+    pm.pytensorf.rewrite_pregrad(model.logp())
+    assert spec_of(model, unchanged_for="the test") is not None

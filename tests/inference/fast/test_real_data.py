@@ -112,6 +112,7 @@ CASES = {
 
 def assert_agrees_with_nuts(model, long=None):
     fast = sz.fit(model, 5_000, method="fast", random_seed=0).posterior
+    assert fast.attrs["method"] != "nuts"
     long = long or sz.fit(model, 5_000, 2, method="nuts", random_seed=0, target_accept=0.9)
     for name in fast:
         ours, theirs = flat(fast[name]), flat(long.posterior[name])
