@@ -1,8 +1,10 @@
 BIN := .venv/bin
 # Test workers already fill the cores; BLAS threads on top of them only contend.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
+# .ci/install leaves the tools' modules to be byte-compiled on first use, which has to be kept.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow calibrate lint bench check-wheel check-install
+.PHONY: demo test test-slow calibrate lint docs bench check-wheel check-install
 
 demo:
 	@sh .ci/install
@@ -26,6 +28,13 @@ lint:
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Always from scratch: Sphinx reports a broken link only in the pages that it reads again.
+docs:
+	@sh .ci/install docs
+	rm -rf build/site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/site/doctrees . build/site/html
+	@echo "The manual is in build/site/html/index.html"
 
 bench:
 	@sh .ci/install bench

@@ -1,8 +1,10 @@
-"""The manual's examples run, its links lead somewhere, and it names all that is public."""
+"""The manual's examples run and print what it shows, its links lead somewhere, and it is whole."""
 
 import inspect
+import io
 import re
 import shlex
+from contextlib import redirect_stdout
 from itertools import takewhile
 from pathlib import Path
 
@@ -12,13 +14,14 @@ import pytest
 import spatial_zoo as sz
 from spatial_zoo.cli import main
 from spatial_zoo.factories import FACTORIES
+from tests.test_case_studies import agree
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("models/*.md")), *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 COMMAND = re.compile(r"^(?:\$ )?(?:\S*/)?spatial-zoo(?= |$)(.*)", re.MULTILINE)
 SHELLS = ("sh", "bash", "shell", "console")
-NOT_CODE = ("", "text", "json", "toml", "yaml")
+NOT_CODE = ("", "math", "text", "json", "toml", "yaml")
 
 
 def name_of(page):
@@ -45,10 +48,15 @@ def commands(code):
 
 
 def run(text, filename):
-    namespace = {"__name__": "__main__"}
+    """Run a page's blocks. A block of text straight after one of Python is what that prints."""
+    namespace, printed, end = {"__name__": "__main__"}, "", None
     for language, code in blocks(text):
         if language == "python":
-            exec(compile(code, filename, "exec"), namespace)
+            with redirect_stdout(io.StringIO()) as output:
+                exec(compile(code, filename, "exec"), namespace)
+            printed, end = output.getvalue(), code.count("\n")
+        elif language == "text" and len(code) - len(code.lstrip("\n")) - 3 == end:
+            assert agree(code, printed), f"{filename} shows another output than:\n{printed}"
         elif language in SHELLS:
             for arguments in commands(code):
                 with pytest.raises(SystemExit) as stop:
@@ -89,8 +97,9 @@ def test_the_examples_of_a_page_run(page, workspace):
             AssertionError,
         ),
         ("```py\npass\n```", AssertionError),
+        ("```python\nprint(0.25)\n```\n\n```text\n0.35\n```", AssertionError),
     ],
-    ids=["python", "shell", "unknown language"],
+    ids=["python", "shell", "unknown language", "stale output"],
 )
 def test_a_broken_example_is_noticed(text, error, workspace):
     with pytest.raises(error):
@@ -118,19 +127,35 @@ def test_each_factory_has_a_page_with_an_example_and_a_place_in_the_index():
         assert re.search(rf'sz\.{name}\b|"{name}"', "".join(code)), name
 
 
-def test_the_api_page_lists_exactly_the_public_names():
-    public = {f"sz.{name}" for name in sz.__all__}
-    for module in ("weights", "plots", "ops", "datasets", "errors"):
-        public |= {f"sz.{module}.{name}" for name in getattr(sz, module).__all__}
-    assert set(re.findall(r"`(sz(?:\.\w+)+)", read(ROOT / "docs/api.md"))) == public
+def public_names():
+    modules = [name for name in sz.__all__ if inspect.ismodule(getattr(sz, name))]
+    inner = {f"sz.{module}.{name}" for module in modules for name in getattr(sz, module).__all__}
+    return inner | {f"sz.{name}" for name in sz.__all__ if name not in modules}
 
 
-def test_the_api_page_gives_real_arguments_and_every_option():
-    text = read(ROOT / "docs/api.md")
-    for path, arguments in re.findall(r"`(sz(?:\.\w+)+)\((.*?)\)`", text):
-        parameters = inspect.signature(eval(path)).parameters
-        shown = re.findall(r"(?:^|, )([a-zA-Z_]\w*)", arguments)
-        open_ended = path == "sz.simulate"
-        assert open_ended or set(shown) <= set(parameters), path
-    options = list(inspect.signature(sz.sac).parameters)[3:]
-    assert [name for name in options if f"`{name}`" not in text] == []
+def test_the_api_page_lists_each_public_name_once():
+    """The site makes its reference from the lists that open this page's sections."""
+    lists = re.findall(r"(?m)^## .+\n\n((?:`sz[\w.]+`,\s)*`sz[\w.]+`)$", read(ROOT / "docs/api.md"))
+    assert sorted(re.findall(r"sz[\w.]+", "".join(lists))) == sorted(public_names())
+
+
+def test_a_docstring_describes_the_arguments_that_there_are():
+    """The reference is made from these, and Sphinx would not notice one that is left out."""
+    wrong = []
+    for name in public_names():
+        documented = eval(name)
+        if not name.startswith("sz.errors."):
+            section = inspect.getdoc(documented).partition("Parameters\n----------\n")[2]
+            lines = re.findall(r"(?m)^\**(\w+(?:, \w+)*)(?: : .*)?$", section.partition("\n\n")[0])
+            described = {word for line in lines for word in line.split(", ")}
+            wrong += [(name, a) for a in described ^ set(inspect.signature(documented).parameters)]
+    assert wrong == []
+
+
+def test_the_calls_in_the_prose_have_real_arguments():
+    prose = FENCE.sub("", "".join(map(read, PAGES)))
+    calls = re.findall(r"`(sz(?:\.\w+)+)\((.*?)\)`", prose)
+    assert calls
+    for name, arguments in calls:
+        keywords = dict.fromkeys(re.findall(r"(\w+)=", arguments))
+        inspect.signature(eval(name)).bind_partial(**keywords)

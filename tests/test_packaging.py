@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
+PYTHON = 'echo "python $*" >> log; [ "$2" != venv ] || { mkdir -p .venv/bin; cp "$0" .venv/bin; }'
 
 
 def test_environment_agrees_with_pyproject():
@@ -28,7 +29,9 @@ def install(tmp_path):
         (tmp_path / "bin" / tool).symlink_to(shutil.which(tool))
     command = [shutil.which("sh"), tmp_path / ".ci" / "install", "dev"]
     environment = {"PATH": str(tmp_path / "bin")}
-    return lambda: subprocess.run(command, env=environment, capture_output=True, text=True)
+    return lambda **more: subprocess.run(
+        command, env=environment | more, capture_output=True, text=True
+    )
 
 
 def stub(path, body):
@@ -48,11 +51,8 @@ def test_without_python_it_says_how_to_get_one(install, tmp_path):
     ("manager", "answer"), [("uv", "my pythons/versions/3.13/bin/python"), ("pyenv", "my pythons")]
 )
 def test_installs_once_for_each_pyproject(install, tmp_path, manager, answer):
-    stub(tmp_path / "bin" / manager, f'echo "{tmp_path / answer}"')
-    stub(
-        tmp_path / "my pythons/versions/3.13/bin/python",
-        'echo "$*" >> log; [ "$2" != venv ] || { mkdir -p .venv/bin; cp "$0" .venv/bin; }',
-    )
+    stub(tmp_path / "bin" / manager, f'echo "$*" >> log; echo "{tmp_path / answer}"')
+    stub(tmp_path / "my pythons/versions/3.13/bin/python", PYTHON)
 
     def installs_so_far():
         assert install().returncode == 0
@@ -61,3 +61,26 @@ def test_installs_once_for_each_pyproject(install, tmp_path, manager, answer):
     assert [installs_so_far(), installs_so_far()] == [1, 1]
     (tmp_path / "pyproject.toml").write_text("second")
     assert installs_so_far() == 2
+
+
+@pytest.mark.parametrize(
+    ("uv", "environment", "expected"),
+    [
+        (None, {}, ["python"]),
+        ("true", {}, ["uv"]),
+        ("true", {"INSTALLER": "pip"}, ["python"]),
+        ('[ "$1" != pip ]', {}, ["uv", "python"]),
+    ],
+    ids=["no uv", "uv", "pip is asked for", "uv fails"],
+)
+def test_uv_installs_where_it_can_and_otherwise_pip(install, tmp_path, uv, environment, expected):
+    stub(tmp_path / "bin" / "python", PYTHON)
+    if uv:
+        stub(tmp_path / "bin" / "uv", f'echo "uv $*" >> log; {uv}')
+    assert install(**environment).returncode == 0
+    assert re.findall(r"(?m)^(\w+) .*--editable", (tmp_path / "log").read_text()) == expected
+
+
+def test_a_failed_install_is_not_taken_for_done(install, tmp_path):
+    stub(tmp_path / "bin" / "python", PYTHON + '; [ "$3" != install ]')
+    assert [install().returncode, install().returncode] == [1, 1]
