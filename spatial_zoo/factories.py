@@ -38,7 +38,7 @@ priors : str or dict, default "default"
     A number fixes a scalar parameter, as in ``{{"rho": 0.5}}``, which is then not a variable.
 likelihood : str or callable, default "normal"
     "normal" or "student_t" for the innovations. With "poisson", "negative_binomial", their
-    "zero_inflated_" forms, "binomial", "bernoulli", "probit" or a function
+    ``zero_inflated_`` forms, "binomial", "bernoulli", "probit" or a function
     ``(field, data) -> unnamed distribution``, the equation describes a latent field instead of the
     response.
 standardize : bool, default True

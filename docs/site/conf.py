@@ -30,7 +30,7 @@ myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
 nb_execution_mode = "off"
 nb_merge_streams = True
-smartquotes_action = "q"  # Not dashes, which would spoil --flags.
+smartquotes_action = "D"  # Dashes only: what a docstring quotes is there to be typed.
 
 autodoc_typehints = "none"  # The docstrings give the types, in words.
 autosummary_generate = False

@@ -9,12 +9,16 @@ from latex2mathml.converter import convert
 from sphinx.util import logging
 
 FONT = "ziamath/fonts/STIXTwoMath-Regular.ttf"
+# As TeX spaces them: the tilde is a relation, and the slash is not.
+SPACING = {"<mi>&#x0007E;</mi>": "<mo>&#x0223C;</mo>", "<mo>&#x0002F;</mo>": "<mi>/</mi>"}
 
 
 def mathml(node, display):
     markup = convert(node.astext(), display=display)
     if "\\" in markup:  # The converter passes on a command that it does not know.
         logging.getLogger(__name__).warning("cannot typeset %s", node.astext(), location=node)
+    for written, better in SPACING.items():
+        markup = markup.replace(written, better)
     return markup
 
 

@@ -41,8 +41,8 @@ def factories(config):
     """The factories differ in their first line alone, so their arguments are given once."""
     bare = [p.replace(annotation=p.empty) for p in inspect.signature(sz.sac).parameters.values()]
     shared = sz.sac.__doc__[sz.sac.__doc__.index("Parameters\n") :]
-    yield f".. py:function:: factory{inspect.Signature(bare)}\n   :no-index:\n"
-    yield "   The arguments of every factory below. Only `sac` and `gnm` take `error_weights`.\n"
+    yield f".. py:function:: factory{inspect.Signature(bare)}\n   :no-index:\n   :module:\n"
+    yield "   The arguments of every factory below. Only sac and gnm take `error_weights`.\n"
     yield from (f"   {line}" for line in NumpyDocstring(shared, config).lines())
     for name, factory in FACTORIES.items():
         yield f"\n.. py:function:: {name}(formula, data, weights=None, **options)\n"

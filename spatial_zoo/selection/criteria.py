@@ -119,7 +119,7 @@ def information_criteria(
     pandas.Series
         ``dic`` = mean D + ``p_d``, with ``p_d`` = mean D - D at the posterior mean; ``dic_v`` =
         mean D + ``p_v``, with ``p_v`` = var D / 2; ``mean_deviance``; and ``log_cpo``, the sum over
-        places of log p(y_i | y_-i) by harmonic means. Lower DIC and higher log CPO are better.
+        places of ``log p(y_i | y_-i)`` by harmonic means. Lower DIC and higher log CPO are better.
         ``dic`` is NaN, with a warning, when ``p_d`` is negative. A probit's field settles its
         response and leaves no deviance, so there all but ``log_cpo`` are NaN, with a warning.
         In a dynamic panel ``log_cpo`` is.
