@@ -10,6 +10,7 @@ import pytest
 
 application = pytest.importorskip("sphinx.application", reason="`make docs` installs Sphinx")
 docutils = pytest.importorskip("sphinx.util.docutils")
+pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # Sphinx's own
 
 SETTINGS = Path(__file__).resolve().parents[1] / "docs/site"
 SOUND = r"""# Home

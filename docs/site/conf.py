@@ -1,11 +1,13 @@
 """Sphinx's settings for `make docs`. The source folder is the top of the repository."""
 
+import logging
 import sys
 from pathlib import Path
 
 import spatial_zoo
 
 sys.path.insert(0, str(Path(__file__).parent))
+logging.basicConfig()  # Or the theme's colours would turn on every library's notices.
 
 project = "spatial_zoo"
 release = spatial_zoo.__version__
