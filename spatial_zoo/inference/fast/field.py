@@ -2,7 +2,7 @@
 
 At each node of the scalar parameters, the unknown field and beta are Normal: exactly, or by
 expectation propagation. The scalar parameters are drawn from the surface through the nodes'
-likelihoods, and then completed with the rest. A Normal response with too many scalar parameters for
+likelihoods, and then completed with the rest. A Normal response whose likelihood is too rough for
 a surface is solved at each draw instead.
 """
 
@@ -71,6 +71,9 @@ class FieldPosterior:
         patient = nodes.propagation is not None or len(nodes.coordinates.each) <= _FEW_SCALARS
         self._explored = explore(nodes.add, nodes.coordinates.log_prior, modes, tolerance, patient)
         self._one_by_one = self._explored.error == np.inf
+        if self._one_by_one and nodes.propagation is not None:
+            count = len(nodes)
+            raise CheckError(f"its posterior is too irregular to interpolate from {count} nodes")
         if self._one_by_one:
             self._explored = self._explored._replace(proposal=self._refitted())
 

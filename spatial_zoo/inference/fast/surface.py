@@ -110,7 +110,8 @@ def explore(
 ) -> Explored:
     """Add nodes until the error in the log density is within `tolerance`.
 
-    Unless `patient`, it stops at a few hundred, with an error of infinity and a proposal to use.
+    If it gives up, the error is infinity, and only the proposal is of use. Unless `patient`, it
+    does so at a few hundred nodes.
 
     `evaluate` takes rows of new nodes, with their `Surface.weights` on the earlier ones if there
     are any. It gives -inf where it fails, and the others become nodes in that order.
@@ -151,10 +152,9 @@ def explore(
             and pool.share > 0.2
         ):
             return Explored(surface, proposal, pool, error)
-        if not patient and tried > _PLENTY:
-            return Explored(surface, proposal, pool, np.inf)
         # One round's error can be that of one unlucky node.
-        if tried > _MAX_NODES or (tried > _PLENTY and min(error, before) > 5 * _WORST):
+        hopeless = not patient or min(error, before) > 5 * _WORST
+        if tried > _MAX_NODES or (tried > _PLENTY and hopeless):
             break
         before = error
 
@@ -169,4 +169,4 @@ def explore(
         # Each of the other new nodes stands for the draws that are now nearest to it.
         owner = np.column_stack([cdist(z, z[remote]), distance]).argmin(axis=1)
         tails = float(np.bincount(owner, pool.weights, count)[:count] @ missed[len(typical) :])
-    raise CheckError(f"its posterior is too irregular to interpolate from {len(nodes)} nodes")
+    return Explored(surface, proposal, pool, np.inf)
