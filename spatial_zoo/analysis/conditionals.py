@@ -4,72 +4,33 @@ With A = M L and innovations e = (A y - M Z beta) / sigma of precisions w, movin
 adds d A_i to e. So only g = A'(w e) and h = diag(A' w A) are needed (Buerkner, Gabry and Vehtari).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import sparse
 
 from spatial_zoo.analysis.cavities import from_cavities
-from spatial_zoo.analysis.draws import Draws, Group, Node
-from spatial_zoo.analysis.filter_columns import ROUGH, blocks, check_reach, filter_columns
-from spatial_zoo.analysis.sections import Section
+from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.analysis.filter_columns import check_reach
+from spatial_zoo.analysis.low_rank import Factored, filtered, mapped
+from spatial_zoo.analysis.precision_diagonals import precision_diagonals, squared_filter
 from spatial_zoo.analysis.shared_field import row_densities
 from spatial_zoo.analysis.zero_sum import ZeroSumMoves
 from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.likelihoods import Latent, ScaleMixture
 from spatial_zoo.linalg.stacks import LOG_2PI
+from spatial_zoo.linalg.threads import in_threads
 from spatial_zoo.processes.laplacian import ICAR
-from spatial_zoo.processes.within import Within
 from spatial_zoo.progress import track
+from spatial_zoo.specification.equation import Equation
 from spatial_zoo.specification.nest import Nest
-from spatial_zoo.specification.spec import Specification
 
 _PRECISION_NODES = 32
+# So many values stay in the processor's cache while they are gone over at each of those nodes.
+_TILE = 16_000
 
 
-def _precision_diagonal(node: Node) -> np.ndarray:
-    lag, error = node.equation.lag, node.equation.error
-    if not lag.dependent and (known := error.precisions(node.rho_error)) is not None:
-        return known
-    # A bounded process has a sparse precision, even where its filter is a far-reaching root.
-    lagged = (
-        lag.apply(node.rho, units, ROUGH) for _, units in blocks(node, error=not error.bounded)
-    )
-    return np.concatenate([error.quadratic(node.rho_error, L, ROUGH) for L in lagged])
-
-
-def _diagonal(spec: Specification, node: Node) -> np.ndarray:
-    """Return h. Under fixed effects it is one period's, less what the effects take of it."""
-    if not isinstance(error := node.equation.error, Within):
-        return _precision_diagonal(node)
-    contrasts, one = error.contrasts, Section.of(spec).cut(node.equation)
-    h = _precision_diagonal(Node(one, node.rho, node.rho_error))
-    for members in contrasts.classes.T:
-        w = members * one.error.precision(node.rho_error, np.ones(len(h)))
-        h = h - one.lag.apply_transposed(node.rho, w) ** 2 / w.sum()
-    h = np.tile(h * contrasts.free_periods / contrasts.periods, contrasts.periods)
-    # A row that enters no contrast has no precision, and is not scored.
-    return np.where(contrasts.informative, h, np.nan)
-
-
-def _squared_filter(node: Node) -> tuple[np.ndarray, sparse.csr_array]:
-    """Return the diagonal of A, and the transpose of its squared entries without the negligible."""
-    squares, diagonal = [], []
-    for start, units in blocks(node):
-        block = filter_columns(node, units).T.tocsr()
-        diagonal.append(block.diagonal(start))
-        block.data **= 2
-        block.data[block.data < 1e-10 * np.median(diagonal[-1] ** 2)] = 0
-        block.eliminate_zeros()
-        squares.append(block)
-    return np.concatenate(diagonal), sparse.vstack(squares, format="csr")
-
-
-def _gaussian_score(batch: Group) -> np.ndarray:
-    (rho, rho_error), y = batch.rhos, batch.field()
-    return batch.mix(
-        lambda s: s.lag.apply_transposed(rho, s.error.precision(rho_error, batch.errors(s, y)))
-    )
+def _score(s: Equation, rho: np.ndarray, rho_error: np.ndarray, u: np.ndarray) -> np.ndarray:
+    return s.lag.apply_transposed(rho, s.error.precision(rho_error, u))
 
 
 def _transposed_filter(batch: Group, v: np.ndarray) -> np.ndarray:
@@ -82,17 +43,37 @@ def _batches(group: Group) -> list[tuple[slice, Group]]:
     return list(group.batches(len(group.spec.y) * (16 if group.spec.likelihood.latent else 1)))
 
 
+def _scorer(group: Group) -> Callable[[slice], tuple[np.ndarray, np.ndarray]]:
+    """Return what gives g and h for a slice of the draws. If h is the same in all, it is a column."""
+    nodes, weights = group.nodes()
+    diagonals, score = precision_diagonals(group.spec, nodes).T, mapped(group, _score)
+    if (diagonals == diagonals[:, :1]).all():
+        return lambda cut: (score(cut), diagonals[:, :1].copy())
+    return lambda cut: (score(cut), diagonals @ weights[cut].T)
+
+
 def _scores(group: Group) -> Iterator[tuple[Group, np.ndarray, np.ndarray]]:
     """Yield batches with their g and h."""
-    nodes, weights = group.nodes()
-    diagonals = np.array([_diagonal(group.spec, node) for node in nodes])
+    scorer = _scorer(group)
     for cut, batch in _batches(group):
-        yield batch, _gaussian_score(batch), (weights[cut] @ diagonals).T
+        yield batch, *np.broadcast_arrays(*scorer(cut))
 
 
 def _gaussian(group: Group) -> Iterator[tuple[Group, np.ndarray]]:
-    for batch, g, h in _scores(group):
-        yield batch, (np.log(h) - g**2 / h - LOG_2PI) / 2 - np.log(batch.values["sigma"])
+    """The density is (log h - g^2 / h - log 2 pi) / 2 - log sigma."""
+    scorer = _scorer(group)
+
+    def densities(pair: tuple[slice, Group]) -> tuple[Group, np.ndarray]:
+        cut, batch = pair
+        result, h = scorer(cut)
+        result *= result
+        result /= h
+        result -= np.log(h, out=h)
+        result += LOG_2PI + 2 * np.log(batch.values["sigma"])
+        result *= -0.5
+        return batch, result
+
+    return in_threads(densities, _batches(group))
 
 
 def _mixture(
@@ -105,25 +86,48 @@ def _mixture(
     """
     nodes, weights = group.nodes()
     check_reach(nodes, len(group.spec.y))
-    diagonals, squares = zip(*map(_squared_filter, nodes), strict=True)
-    for cut, batch in _batches(group):
-        e = batch.innovations()
-        w = likelihood.precisions(e, batch.values, rng)
+    diagonals, squares = zip(*map(squared_filter, nodes), strict=True)
+    innovations = mapped(group, filtered)
+
+    def drawn() -> Iterator[tuple]:
+        for cut, batch in _batches(group):
+            e = innovations(cut)
+            yield batch, weights[cut], e, likelihood.precisions(e, batch.values, rng)
+
+    def densities(given: tuple) -> tuple[Group, np.ndarray]:
+        batch, shares, e, w = given
         g = _transposed_filter(batch, w * e)
-        h = sum(square @ w * share for square, share in zip(squares, weights[cut].T, strict=True))
-        a = (weights[cut] @ np.array(diagonals)).T
+        h = sum(square @ w * share for square, share in zip(squares, shares.T, strict=True))
+        a = np.transpose(diagonals) @ shares.T
         b, c = g - a * w * e, np.maximum(h - a * a * w, 0)
 
         prior = likelihood.precision_prior(batch.values)
         grid = np.geomspace(prior.ppf(1e-8), prior.isf(1e-8), _PRECISION_NODES)
         mass = prior.pdf(grid) * grid
-        total = np.full(e.shape, -np.inf)
-        for own, log_mass in zip(grid, np.log(mass / mass.sum(axis=0)), strict=True):
-            precision = c + a * a * own
-            exponent = (b * (b + 2 * a * own * e) - c * own * e**2) / precision
-            total = np.logaddexp(total, log_mass + (exponent + np.log(own / precision)) / 2)
-        marginal = likelihood.innovation_density(e, batch.values)
-        yield batch, marginal - total - np.log(batch.values["sigma"])
+        mass /= mass.sum(axis=0)
+        result = likelihood.innovation_density(e, batch.values) - np.log(batch.values["sigma"])
+        step = max(1, _TILE // e.shape[1])
+        for rows in (slice(start, start + step) for start in range(0, len(e), step)):
+            result[rows] -= _over_own_precision(a[rows], b[rows], c[rows], e[rows], grid, mass)
+        return batch, result
+
+    return in_threads(densities, drawn())
+
+
+def _over_own_precision(
+    a: np.ndarray, b: np.ndarray, c: np.ndarray, e: np.ndarray, grid: np.ndarray, mass: np.ndarray
+) -> np.ndarray:
+    """Return the log mean of sqrt(w / p) exp((b^2 + w (2 a b e - c e^2)) / 2 p), p = c + a^2 w.
+
+    The exponent is monotone in w, so it is greatest at an end of the grid.
+    """
+    level, slope, squared = b * b / 2, (a * b - c * e / 2) * e, a * a
+    peak = np.maximum(*((level + slope * w) / (c + squared * w) for w in (grid[0], grid[-1])))
+    total = np.zeros(e.shape)
+    for w, weight in zip(grid, mass * np.sqrt(grid), strict=True):
+        inverse = 1 / (c + squared * w)
+        total += np.exp((level + slope * w) * inverse - peak) * np.sqrt(inverse) * weight
+    return np.log(total) + peak
 
 
 def _given_field(batch: Group, likelihood: Latent) -> np.ndarray:
@@ -165,6 +169,7 @@ def conditional_log_densities(draws: Draws) -> Iterator[tuple[np.ndarray, np.nda
         return
     spec = draws.spec
     likelihood = spec.likelihood
+    scored = slice(None) if spec.scored.all() else spec.scored
     # The extra variances are part of the estimator, not of the answer, so their seed is fixed.
     rng = np.random.default_rng(0)
     for group in draws.groups():
@@ -177,29 +182,41 @@ def conditional_log_densities(draws: Draws) -> Iterator[tuple[np.ndarray, np.nda
         else:
             batches = _gaussian(group)
         for batch, values in track(batches, "Leaving each place out", len(_batches(group))):
-            yield batch.positions, values[spec.scored].T
+            yield batch.positions, values[scored].T
 
 
-def _joint(batch: Group, on: Determinants) -> np.ndarray:
-    likelihood = batch.spec.likelihood
-    rho, rho_error = batch.rhos
-    if isinstance(likelihood, Latent):
-        return _given_field(batch, likelihood).sum(axis=1)
+def _of_innovations(group: Group) -> np.ndarray:
+    """Return the log density of each draw's innovations."""
+    likelihood, batches = group.spec.likelihood, group.batches(len(group.spec.y))
     if isinstance(likelihood, ScaleMixture):
-        total = likelihood.innovation_density(batch.innovations(), batch.values).sum(axis=0)
+        innovations = mapped(group, filtered)
+
+        def total(pair: tuple[slice, Group]) -> np.ndarray:
+            cut, batch = pair
+            return likelihood.innovation_density(innovations(cut), batch.values).sum(axis=0)
+
+        return np.concatenate(list(in_threads(total, batches)))
+    if (factored := Factored.of(group)) is not None:
+        squares = factored.quadratic()
     else:
-        y = batch.field()
-        squares = batch.mix(lambda s: s.error.quadratic(rho_error, batch.errors(s, y)))
-        total = -(squares + batch.spec.equation.size * LOG_2PI) / 2
-    equation = batch.equations[0]
-    total += equation.log_jacobian(rho, rho_error, on)
-    return total - equation.size * np.log(batch.values["sigma"])
+        squares = np.concatenate(list(in_threads(_squares, (batch for _, batch in batches))))
+    return -(squares + group.spec.equation.size * LOG_2PI) / 2
+
+
+def _squares(batch: Group) -> np.ndarray:
+    y = batch.field()
+    return batch.mix(lambda s: s.error.quadratic(batch.rhos[1], batch.errors(s, y)))
 
 
 def log_likelihoods(draws: Draws, on: Determinants) -> np.ndarray:
     """Return log p(y | parameters) for each draw; over a latent field, given that field."""
-    result = np.empty(draws.size)
+    result, likelihood = np.empty(draws.size), draws.spec.likelihood
     for group in draws.groups():
-        for _, batch in group.batches(len(draws.spec.y)):
-            result[batch.positions] = _joint(batch, on)
+        if isinstance(likelihood, Latent):
+            for _, batch in _batches(group):
+                result[batch.positions] = _given_field(batch, likelihood).sum(axis=1)
+            continue
+        equation, log_sigma = group.equations[0], np.log(group.values["sigma"])
+        jacobian = equation.log_jacobian(*group.rhos, on) - equation.size * log_sigma
+        result[group.positions] = _of_innovations(group) + jacobian
     return result

@@ -89,11 +89,12 @@ class Group:
         step = max(1, BATCH // rows)
         for start in range(0, len(self.positions), step):
             cut = slice(start, start + step)
-            values = {name: value[cut] for name, value in self.values.items()}
-            yield (
-                cut,
-                Group(self.spec, self.positions[cut], values, self.equations, self.weights[cut]),
-            )
+            yield cut, self.part(cut)
+
+    def part(self, cut: slice) -> "Group":
+        """Return a slice of the draws."""
+        values = {name: value[cut] for name, value in self.values.items()}
+        return Group(self.spec, self.positions[cut], values, self.equations, self.weights[cut])
 
     def field(self) -> np.ndarray:
         """Return what the processes describe, places by draws: the response or latent field."""

@@ -48,18 +48,20 @@ def symmetric_diagonals(W: sparse.csr_array, rho: np.ndarray) -> np.ndarray:
     return np.stack([(S.diagonal(), W.multiply(S).sum(axis=1)) for S in inverses], axis=1)
 
 
-def exponential_diagonals(W: Matrix, rho: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def exponential_diagonals(
+    W: Matrix, rho: np.ndarray, variances: np.ndarray, drop: float = _DROP
+) -> np.ndarray:
     """Return the diagonals of S, S W and S diag(variances) S' for S = exp(rho W), by rho."""
     reach = float(np.abs(rho).max()) or 1.0
-    degree = taylor_terms(reach * W.norm, _DROP)
+    degree = taylor_terms(reach * W.norm, drop)
     shares = (rho / reach) ** np.arange(degree + 1)[:, None]
     forth, back = ((A.data, A.indices, A.indptr) for A in (W.csr, W.transposed.csr))
-    return _taylor_rows(forth, back, reach, shares, variances)
+    return _taylor_rows(forth, back, reach, shares, variances, drop)
 
 
 @compiled
 def _taylor_rows(
-    forth: tuple, back: tuple, reach: float, shares: np.ndarray, variances: np.ndarray
+    forth: tuple, back: tuple, reach: float, shares: np.ndarray, variances: np.ndarray, drop: float
 ) -> np.ndarray:
     """Sum each row of S = sum_j shares_j (reach W)^j / j! in turn, over the places it reaches."""
     (data, columns, starts), n, count = forth, len(variances), shares.shape[1]
@@ -71,7 +73,7 @@ def _taylor_rows(
         for j in range(len(shares)):
             for k in reached[:size]:
                 value, term[k] = term[k], 0.0
-                if abs(value) < _DROP:
+                if abs(value) < drop:
                     continue
                 for c in range(count):
                     row[k, c] += shares[j, c] * value

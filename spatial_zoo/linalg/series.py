@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from spatial_zoo.errors import LimitError
+from spatial_zoo.linalg import recurrences
 
 TOLERANCE = 1e-15
 # Taylor steps cover at most this much of |rho| norm(W), which bounds cancellation by e^4.
@@ -66,6 +67,10 @@ def exponential(W: sparse.csr_array, norm: float, rho: Any, v: Any, drop: float 
     steps = max(1, _checked(np.ceil(size / STEP)))
     degree, floor = taylor_terms(size / steps, TOLERANCE), _floor(v, drop)
     for _ in range(steps):
+        if recurrences.suits(rho, v):
+            forth = rho / (steps * np.arange(1, degree + 1)[:, None])
+            v = recurrences.summed(W, v, forth, 0 * forth)
+            continue
         term, v = v, v.copy()
         for j in range(1, degree + 1):
             term = _pruned((W @ term) * (rho / (steps * j)), floor)
@@ -90,17 +95,26 @@ def power(
     slope = rho * half / (1 - rho * centre)
     q, a = slope / (1 + np.sqrt(1 - slope**2)), -exponent
     degree = _checked(geometric_terms(float(np.max(np.abs(q))), max(2 * a - 1, 0)))
+    scale = ((1 - rho * centre) / (1 + q * q)) ** exponent
+
+    def steps(j: Any) -> tuple[Any, Any]:
+        return 2 * q * (j + a - 1) / (j * half), q * q * (j + 2 * a - 2) / j
+
+    if recurrences.suits(rho, v):
+        return recurrences.summed(W, v, *steps(np.arange(1, degree + 1)[:, None]), centre) * scale
     before, term, total, floor = v * 0.0, v, v.copy(), _floor(v, drop)
-    for j in range(1, degree + 1):
-        ahead = (W @ term - term * centre) * (2 * q * (j + a - 1) / (j * half))
-        before, term = term, _pruned(ahead - before * (q * q * (j + 2 * a - 2) / j), floor)
+    for forth, back in map(steps, range(1, degree + 1)):
+        before, term = term, _pruned((W @ term - term * centre) * forth - before * back, floor)
         total += term
-    return total * ((1 - rho * centre) / (1 + q * q)) ** exponent
+    return total * scale
 
 
 def neumann(W: sparse.csr_array, radius: float, rho: Any, v: Any, drop: float = 0) -> Any:
     """Return (I - rho W)^-1 v = sum_j (rho W)^j v, for |rho| below 1 / radius."""
     degree = _checked(geometric_terms(float(np.max(np.abs(rho))) * radius, 1))
+    if recurrences.suits(rho, v):
+        shape = degree, len(rho)
+        return recurrences.summed(W, v, np.broadcast_to(rho, shape), np.broadcast_to(0.0, shape))
     term, total, floor = v, v.copy(), _floor(v, drop)
     for _ in range(degree):
         term = _pruned((W @ term) * rho, floor)

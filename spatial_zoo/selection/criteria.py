@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy.special import logsumexp
 
 from spatial_zoo.analysis.conditionals import conditional_log_densities, log_likelihoods
 from spatial_zoo.analysis.draws import Draws
@@ -15,6 +14,7 @@ from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.progress import obeys_progressbar
+from spatial_zoo.selection.smoothing import smoothed_loo
 
 if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
@@ -77,8 +77,6 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
         With pointwise values. A dict of these can go to ``az.compare``, which needs the
         models' rows in one order.
     """
-    import arviz_stats
-
     draws = _many(model, idata)
     spec = draws.spec
     if spec.spatial.past_names:
@@ -86,17 +84,14 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
     places = spec.labels[spec.scored]
     _warn_of_order(places, spec.design.y[spec.scored])
     check_pointwise(draws.size, len(places))
-    values = np.empty((draws.size, len(places)))
+    values = np.empty((len(places), draws.size))
     for positions, some in conditional_log_densities(draws):
-        values[positions] = some
-    scalars = "sigma", *spec.processes
-    tree = {
-        "posterior": draws.posterior[
-            ["beta", *(name for name in scalars if name not in spec.fixed)]
-        ],
-        "log_likelihood": draws.labelled(values, "y", **{spec.dim: places}).to_dataset(),
-    }
-    return arviz_stats.loo(xr.DataTree.from_dict(tree), pointwise=True)
+        # NumPy copies to a slice several times faster than to a list of columns.
+        in_a_run = (np.diff(positions) == 1).all()
+        values[:, slice(positions[0], positions[-1] + 1) if in_a_run else positions] = some.T
+    scalars = (name for name in ("sigma", *spec.processes) if name not in spec.fixed)
+    densities = draws.labelled(values.T, "y", **{spec.dim: places}).transpose(spec.dim, ...)
+    return smoothed_loo(draws.posterior[["beta", *scalars]], densities)
 
 
 @obeys_progressbar
@@ -136,9 +131,16 @@ def information_criteria(
         return pd.Series([*deviances, np.nan], [*_DEVIANCES, "log_cpo"])
     inverse = -np.inf
     for _, some in conditional_log_densities(draws):
-        inverse = np.logaddexp(inverse, logsumexp(-some, axis=0))
+        inverse = np.logaddexp(inverse, _log_sum_of_inverses(some))
     log_cpo = np.sum(np.log(draws.size) - inverse)
     return pd.Series([*deviances, log_cpo], [*_DEVIANCES, "log_cpo"])
+
+
+def _log_sum_of_inverses(logs: np.ndarray) -> np.ndarray:
+    """Return ``logsumexp(-logs, axis=0)``, in a third of SciPy's time."""
+    least = np.nan_to_num(logs.min(axis=0), posinf=0, neginf=0)
+    ratios = least - logs
+    return np.log(np.exp(ratios, out=ratios).sum(axis=0)) - least
 
 
 def _deviances(draws: Draws) -> tuple[float, ...]:

@@ -1,20 +1,24 @@
 """Moran's I of the residuals, as a posterior predictive check."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from scipy import sparse
 
-from spatial_zoo.aliases import Fitted, Seed, Weights
+from spatial_zoo.aliases import Fitted, Function, Seed, Weights
 from spatial_zoo.analysis.diagnostics.lookup import positions_in
 from spatial_zoo.analysis.diagnostics.misfit import KINDS, less_effects
 from spatial_zoo.analysis.diagnostics.thinning import affordable, check_count, thinned
 from spatial_zoo.analysis.draws import Draws, Group
+from spatial_zoo.analysis.low_rank import filtered, mapped
 from spatial_zoo.errors import ModelError, WeightsError
 from spatial_zoo.limits import check_draws
+from spatial_zoo.linalg.threads import in_threads
 from spatial_zoo.processes import Process
 from spatial_zoo.processes.within import Within
 from spatial_zoo.progress import obeys_progressbar, track
@@ -30,6 +34,17 @@ from spatial_zoo.weights.graphs import links_of
 _REPLICATES = 1_000
 # From this many places on, building a draw's own learned W costs less than mixing several.
 _OWN_GRAPH = 2_000
+# A thread takes about this many values at a time, which the processor's cache can hold; but enough
+# draws to be worth a factorisation.
+_PART_VALUES, _PART_DRAWS = 200_000, 64
+
+
+class _Part(NamedTuple):
+    """Some draws, what gives their raw and filtered residuals, and innovations for replicates."""
+
+    draws: Group
+    observed: Callable[[], list[np.ndarray]]
+    innovations: np.ndarray
 
 
 @obeys_progressbar
@@ -89,9 +104,14 @@ def moran(
         coords["time"] = panel.periods.to_numpy()
     W = _graph(sample, weights)
     values = np.empty((sample.size, 2, *map(len, coords.values())))
-    for batch in track(_batches(sample), "Replicating residuals"):
-        statistics = _statistic(W, _both(batch, rng), panel, by_period)
-        values[batch.positions] = np.moveaxis(statistics, -1, 0)
+    statistic = _statistic(W, panel, by_period)
+
+    def both(part: _Part) -> tuple[np.ndarray, list]:
+        kinds = part.observed(), _replicated(part.draws, part.innovations)
+        return part.draws.positions, [[statistic(x) for x in pair] for pair in kinds]
+
+    for positions, found in track(in_threads(both, _parts(sample, rng)), "Replicating residuals"):
+        values[positions] = np.moveaxis(found, -1, 0)
     observed, replicated = (
         sample.labelled(values[:, i], None, **coords).transpose("residuals", ...) for i in range(2)
     )
@@ -145,10 +165,10 @@ def _given_graph(spec: Specification, weights: Weights) -> sparse.csr_array:
     return Process.weights_from(whole[panel.cells][:, panel.cells], standardize).csr
 
 
-def _batches(draws: Draws) -> Iterator[Group]:
+def _groups(draws: Draws) -> Iterator[Group]:
     spatial, n = draws.spec.spatial, len(draws.spec.y)
     if spatial.learned is None or n < _OWN_GRAPH:
-        yield from (batch for group in draws.groups() for _, batch in group.batches(n))
+        yield from draws.groups()
         return
     for i in range(draws.size):
         values = {name: x[i : i + 1] for name, x in draws.values.items()}
@@ -156,38 +176,55 @@ def _batches(draws: Draws) -> Iterator[Group]:
         yield Group(draws.spec, np.array([i]), values, [own], np.ones((1, 1)))
 
 
-def _both(batch: Group, rng: np.random.Generator) -> np.ndarray:
-    """Return residuals over sigma, by (observed or replicated, raw or filtered, place, draw)."""
-    (rho, rho_error), y = batch.rhos, batch.field()
-    shape = batch.equations[0].W.n, y.shape[1]
-    e = batch.spec.likelihood.innovations(shape, batch.values, rng)
+def _parts(draws: Draws, rng: np.random.Generator) -> Iterator[_Part]:
+    n = len(draws.spec.y)
+    for group in _groups(draws):
+        timed = isinstance(group.equations[0].error, Within)
+        maps = mapped(group, _raw, inverse=True, error=timed), mapped(group, filtered)
+        for cut, batch in group.batches(n):
+            size = len(batch.positions)
+            e = batch.spec.likelihood.innovations((batch.equations[0].W.n, size), batch.values, rng)
+            count = max(1, size // max(_PART_DRAWS, _PART_VALUES // n))
+            for start, stop in pairwise(np.arange(count + 1) * size // count):
+                own = slice(cut.start + start, cut.start + stop)
+                observed = partial(_each, maps, own)
+                yield _Part(group.part(own), observed, np.ascontiguousarray(e[:, start:stop]))
 
-    def of_errors(s: Equation, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return s.lag.solve(rho, less_effects(s.error, rho_error, u)), s.error.apply(rho_error, u)
+
+def _each(maps: tuple[Callable[[slice], np.ndarray], ...], cut: slice) -> list[np.ndarray]:
+    return [function(cut) for function in maps]
+
+
+def _raw(s: Equation, rho: np.ndarray, rho_error: np.ndarray, u: np.ndarray) -> np.ndarray:
+    return s.lag.solve(rho, less_effects(s.error, rho_error, u))
+
+
+def _replicated(batch: Group, e: np.ndarray) -> np.ndarray:
+    """Return the residuals over sigma that innovations give, by (raw or filtered, place, draw)."""
+    rho, rho_error = batch.rhos
 
     def at(s: Equation) -> np.ndarray:
-        observed, u = of_errors(s, batch.errors(s, y)), s.error.solve(rho_error, e)
+        u = s.error.solve(rho_error, e)
         if isinstance(s.error, Within):
-            return np.array([observed, of_errors(s, u)])
-        return np.array([observed, (s.lag.solve(rho, u), s.error.confined(e))])
+            return np.array([kind(s, rho, rho_error, u) for kind in (_raw, filtered)])
+        return np.array([s.lag.solve(rho, u), s.error.confined(e)])
 
     return batch.mix(at)
 
 
-def _statistic(
-    W: sparse.csr_array, residuals: np.ndarray, panel: Panel | None, by_period: bool
-) -> np.ndarray:
-    """Return Moran's I for each column of each matrix in the last two axes."""
+def _statistic(W: sparse.csr_array, panel: Panel | None, by_period: bool) -> Function:
+    """Return the function that gives Moran's I for each column of a matrix."""
     n, T = W.shape[0], 1 if panel is None else len(panel.periods)
     period = np.zeros(n, dtype=int) if panel is None else panel.cells // len(panel.areas)
     periods = sparse.csr_array((np.ones(n), (period, np.arange(n))), shape=(T, n))
+    sizes = np.maximum(periods.sum(axis=1), 1)[:, None]
     total = periods.dot if by_period else partial(np.sum, axis=0)
     scale = total(np.ones((n, 1))), total(W.sum(axis=1)[:, None])
 
     def of(x: np.ndarray) -> np.ndarray:
-        z = x - (periods @ x)[period] / np.bincount(period)[period, None]
+        z = x - (periods @ x / sizes)[period]
         # A period that is left without links has no statistic.
         with np.errstate(invalid="ignore"):
             return scale[0] * total(z * (W @ z)) / (scale[1] * total(z * z))
 
-    return np.array([[of(x) for x in pair] for pair in residuals])
+    return of
