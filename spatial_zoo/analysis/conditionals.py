@@ -44,7 +44,7 @@ def _batches(group: Group) -> list[tuple[slice, Group]]:
 
 
 def _scorer(group: Group) -> Callable[[slice], tuple[np.ndarray, np.ndarray]]:
-    """Return what gives g and h for a slice of the draws. If h is the same in all, it is a column."""
+    """Return what gives g and h for a slice of the draws. An h that they share is one column."""
     nodes, weights = group.nodes()
     diagonals, score = precision_diagonals(group.spec, nodes).T, mapped(group, _score)
     if (diagonals == diagonals[:, :1]).all():

@@ -13,6 +13,8 @@ import numpy as np
 
 from spatial_zoo.analysis.draws import Group
 from spatial_zoo.limits import BATCH
+from spatial_zoo.linalg.interpolation import Interpolation
+from spatial_zoo.processes import Independent, Process
 from spatial_zoo.processes.within import Within
 from spatial_zoo.specification.equation import Equation
 
@@ -22,13 +24,21 @@ type LinearMap = Callable[[Equation, np.ndarray, np.ndarray, np.ndarray], np.nda
 # With more columns than this, the product costs as much as filtering each draw.
 _MOST_COLUMNS = 500
 _MOST_VALUES = 10 * BATCH
+_SPARE_NODES = 3
+
+
+def _interpolation(lag: Process, rho: np.ndarray, inverse: bool = False) -> Interpolation:
+    """Give an exponential more nodes: its error is a share of y, which may be far above sigma."""
+    usual = lag.interpolation(rho, inverse)
+    return usual if lag.bounded else Interpolation.over(rho, len(usual.nodes) + _SPARE_NODES)
 
 
 @dataclass(frozen=True)
 class Factored:
     """The errors of a group on one graph, as ``columns @ shares``: places by draws.
 
-    Each node has `width` columns in a row. `rhos` holds the nodes' two rhos for each column.
+    A node's columns lie side by side, and `rhos` holds the two rhos of each column. A draw has
+    `weights` on the nodes, and `coefficients` on any one node's columns.
     """
 
     equation: Equation
@@ -39,27 +49,30 @@ class Factored:
 
     @classmethod
     def of(cls, group: Group, inverse: bool = False, error: bool = True) -> Self | None:
-        """Return the factors on ``group.nodes(inverse, error)``, unless they would save no work."""
+        """Return the factors, unless they would save no work. The options are those of `mapped`."""
         spec, s = group.spec, group.equations[0]
         if len(group.equations) > 1 or spec.unknown.any() or spec.design.groupings:
             return None
-        nodes, weights = group.nodes(inverse, error)
-        n, width = len(spec.y), s.Z.shape[1] + 1
-        if len(nodes) * width > min(len(weights) // 2, _MOST_COLUMNS, _MOST_VALUES // n):
+        rho, rho_error = group.rhos
+        of_lag = _interpolation(s.lag, rho, inverse)
+        of_error = (s.error if error else Independent(s.W)).interpolation(rho_error, inverse)
+        nodes = [x.ravel() for x in np.meshgrid(of_lag.nodes, of_error.nodes, indexing="ij")]
+        n, count, width = len(spec.y), len(nodes[0]), s.Z.shape[1] + 1
+        if count * width > min(len(rho) // 2, _MOST_COLUMNS, _MOST_VALUES // n):
             return None
 
         def lagged(rho: np.ndarray) -> np.ndarray:
             x = s.lag.apply(rho, np.repeat(spec.y[:, None], len(rho), axis=1))
             return s.error.confined(x) if isinstance(s.error, Within) else x
 
-        (U, R), smooth = s.orthogonal, s.lag.interpolation(group.rhos[0])
+        (U, R), smooth = s.orthogonal, _interpolation(s.lag, rho)
         along = smooth.weights @ s.least_squares(lagged(smooth.nodes)).T
         gaps = along - group.values["beta"] @ R.T
         coefficients = np.insert(gaps, 0, 1, axis=1) / group.values["sigma"][:, None]
-        rho, rho_error = np.array([(node.rho, node.rho_error) for node in nodes]).T
-        columns = np.empty((n, len(nodes), width))
-        columns[..., 0], columns[..., 1:] = s.residuals(lagged(rho)), U[:, None]
-        rhos = np.repeat(rho, width), np.repeat(rho_error, width)
+        columns = np.empty((n, count, width))
+        columns[..., 0], columns[..., 1:] = s.residuals(lagged(nodes[0])), U[:, None]
+        rhos = np.repeat(nodes[0], width), np.repeat(nodes[1], width)
+        weights = (of_lag.weights[:, :, None] * of_error.weights[:, None]).reshape(len(rho), -1)
         return cls(s, rhos, columns.reshape(n, -1), weights, coefficients)
 
     def shares(self, cut: slice) -> np.ndarray:

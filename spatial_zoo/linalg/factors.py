@@ -72,11 +72,14 @@ class SparseFactors:
         return ordered.take(self.positions, axis=0)
 
     def solve(self, B: np.ndarray) -> np.ndarray:
-        X = np.ascontiguousarray(B[self.order], dtype=float)
+        return self._restored(self.solve_ordered(np.ascontiguousarray(B[self.order], dtype=float)))
+
+    def solve_ordered(self, X: np.ndarray) -> np.ndarray:
+        """Overwrite a matrix whose rows are in `order` with K^-1 times it, and return it."""
         _forward(*self.L, X)
         X /= self.D[:, None]
         _backward(*self.L, X)
-        return self._restored(X)
+        return X
 
     def variances(self) -> np.ndarray:
         if self._variances is None:

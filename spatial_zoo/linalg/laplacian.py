@@ -151,10 +151,12 @@ class Laplacian:
     def apply(self, f: Spectral, v: np.ndarray) -> np.ndarray:
         """Return f(R) v without the parts' means; f may differ between the columns of v."""
         V = self.centred(v.reshape(len(v), -1))
-        total = np.zeros(V.shape)
-        for coefficient, term in zip(self._fit(f(self._points)), self._terms(V), strict=True):
-            term *= coefficient
-            total += term
+        constant, slope, *shares = self._fit(f(self._points))
+        # All the factors have one order, so the rows are moved there and back only once.
+        ordered, total = V[self.grounded.order], np.zeros(V.shape)
+        for share, (shift, factors) in zip(shares, self._shifted(), strict=True):
+            total += factors.solve_ordered(np.multiply(ordered, share * shift, order="C"))
+        total = total[self.grounded.positions] + V * constant + self.R.csr @ V * slope
         return self.centred(total).reshape(v.shape)
 
     def blend(self, t: np.ndarray | float, v: np.ndarray, exponent: float) -> np.ndarray:

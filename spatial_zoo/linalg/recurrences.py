@@ -5,15 +5,15 @@ from scipy import sparse
 
 from spatial_zoo.linalg.jit import compiled
 
-# Below this many values, SciPy's products finish before the compiled loop has loaded.
-_WORTH = 100_000
+# With fewer rows or terms, SciPy's products are done before the compiled loop would have loaded.
+_ROWS, _TERMS = 1_000, 40
 # So many columns keep their terms in the processor's cache.
 _WIDTH = 32
 
 
-def suits(rho: object, v: object) -> bool:
-    """Say whether v is a large dense matrix with a rho for each column."""
-    return np.ndim(rho) == 1 and isinstance(v, np.ndarray) and v.size >= _WORTH
+def suits(rho: object, v: object, degree: int) -> bool:
+    """Say whether this is a long series in a tall dense matrix, with a rho for each column."""
+    return np.ndim(rho) == 1 and isinstance(v, np.ndarray) and len(v) >= _ROWS and degree >= _TERMS
 
 
 def summed(

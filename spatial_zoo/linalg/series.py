@@ -67,10 +67,6 @@ def exponential(W: sparse.csr_array, norm: float, rho: Any, v: Any, drop: float 
     steps = max(1, _checked(np.ceil(size / STEP)))
     degree, floor = taylor_terms(size / steps, TOLERANCE), _floor(v, drop)
     for _ in range(steps):
-        if recurrences.suits(rho, v):
-            forth = rho / (steps * np.arange(1, degree + 1)[:, None])
-            v = recurrences.summed(W, v, forth, 0 * forth)
-            continue
         term, v = v, v.copy()
         for j in range(1, degree + 1):
             term = _pruned((W @ term) * (rho / (steps * j)), floor)
@@ -100,7 +96,7 @@ def power(
     def steps(j: Any) -> tuple[Any, Any]:
         return 2 * q * (j + a - 1) / (j * half), q * q * (j + 2 * a - 2) / j
 
-    if recurrences.suits(rho, v):
+    if recurrences.suits(rho, v, degree):
         return recurrences.summed(W, v, *steps(np.arange(1, degree + 1)[:, None]), centre) * scale
     before, term, total, floor = v * 0.0, v, v.copy(), _floor(v, drop)
     for forth, back in map(steps, range(1, degree + 1)):
@@ -112,7 +108,7 @@ def power(
 def neumann(W: sparse.csr_array, radius: float, rho: Any, v: Any, drop: float = 0) -> Any:
     """Return (I - rho W)^-1 v = sum_j (rho W)^j v, for |rho| below 1 / radius."""
     degree = _checked(geometric_terms(float(np.max(np.abs(rho))) * radius, 1))
-    if recurrences.suits(rho, v):
+    if recurrences.suits(rho, v, degree):
         shape = degree, len(rho)
         return recurrences.summed(W, v, np.broadcast_to(rho, shape), np.broadcast_to(0.0, shape))
     term, total, floor = v, v.copy(), _floor(v, drop)

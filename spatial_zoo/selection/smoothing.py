@@ -98,7 +98,8 @@ def _smoothed(densities: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.
         elpd = np.log(size - count + (fitted / raw).sum(axis=1)) + least[:, 0] - total
     k = k[:, 0]
     for i in np.flatnonzero(~(regular & np.isfinite(elpd))):
-        logs[i], k[i] = xr.DataArray(densities[i], dims="draw").azstats.psislw(efficiency, "draw")
+        row = xr.DataArray(densities[i], dims="draw")
+        logs[i], k[i] = row.azstats.psislw(dim="draw", r_eff=efficiency)
         elpd[i] = logsumexp(logs[i] + densities[i])
         mean_density[i] = logsumexp(densities[i]) - math.log(size)
     return logs, np.array([elpd, mean_density - elpd, k])
