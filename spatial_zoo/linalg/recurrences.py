@@ -11,9 +11,14 @@ _ROWS, _TERMS = 1_000, 40
 _WIDTH = 32
 
 
+def is_large(rho: object, v: object) -> bool:
+    """Say whether v is a tall dense matrix with a rho for each column."""
+    return np.ndim(rho) == 1 and isinstance(v, np.ndarray) and len(v) >= _ROWS
+
+
 def suits(rho: object, v: object, degree: int) -> bool:
-    """Say whether this is a long series in a tall dense matrix, with a rho for each column."""
-    return np.ndim(rho) == 1 and isinstance(v, np.ndarray) and len(v) >= _ROWS and degree >= _TERMS
+    """Say whether `summed` is the quicker way to a series of this degree."""
+    return is_large(rho, v) and degree >= _TERMS
 
 
 def summed(

@@ -16,6 +16,8 @@ from spatial_zoo.errors import LimitError
 from spatial_zoo.linalg import recurrences
 
 TOLERANCE = 1e-15
+# For many draws on a large map. What else is read from draws is interpolated to 1e-9.
+_DRAWS_TOLERANCE = 1e-10
 # Taylor steps cover at most this much of |rho| norm(W), which bounds cancellation by e^4.
 STEP = 2.0
 MAX_TERMS = 2_000_000
@@ -30,15 +32,19 @@ def taylor_terms(size: float, tolerance: float) -> int:
     return degree
 
 
-def geometric_terms(ratio: float, order: float) -> int:
-    """Return a degree J for which the sum of ratio^j j^order over j > J is within `TOLERANCE`."""
+def geometric_terms(ratio: float, order: float, tolerance: float = TOLERANCE) -> int:
+    """Return a degree J for which the sum of ratio^j j^order over j > J is within `tolerance`."""
     if ratio == 0:
         return 0
     if not ratio < 1:
         return MAX_TERMS + 1
-    target = math.log(TOLERANCE * (1 - ratio))
+    target = math.log(tolerance * (1 - ratio))
     degree = max(target / math.log(ratio), 1.0)
     return int(min((target - order * math.log(2 * degree)) / math.log(ratio), MAX_TERMS)) + 1
+
+
+def _tolerance(rho: Any, v: Any) -> float:
+    return _DRAWS_TOLERANCE if recurrences.is_large(rho, v) else TOLERANCE
 
 
 def _pruned(term: Any, floor: float) -> Any:
@@ -90,7 +96,8 @@ def power(
     centre, half = (extremes[1] + extremes[0]) / 2, (extremes[1] - extremes[0]) / 2
     slope = rho * half / (1 - rho * centre)
     q, a = slope / (1 + np.sqrt(1 - slope**2)), -exponent
-    degree = _checked(geometric_terms(float(np.max(np.abs(q))), max(2 * a - 1, 0)))
+    ratio = float(np.max(np.abs(q)))
+    degree = _checked(geometric_terms(ratio, max(2 * a - 1, 0), _tolerance(rho, v)))
     scale = ((1 - rho * centre) / (1 + q * q)) ** exponent
 
     def steps(j: Any) -> tuple[Any, Any]:
@@ -107,7 +114,7 @@ def power(
 
 def neumann(W: sparse.csr_array, radius: float, rho: Any, v: Any, drop: float = 0) -> Any:
     """Return (I - rho W)^-1 v = sum_j (rho W)^j v, for |rho| below 1 / radius."""
-    degree = _checked(geometric_terms(float(np.max(np.abs(rho))) * radius, 1))
+    degree = _checked(geometric_terms(float(np.max(np.abs(rho))) * radius, 1, _tolerance(rho, v)))
     if recurrences.suits(rho, v, degree):
         shape = degree, len(rho)
         return recurrences.summed(W, v, np.broadcast_to(rho, shape), np.broadcast_to(0.0, shape))

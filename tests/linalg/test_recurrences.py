@@ -22,4 +22,6 @@ def test_the_compiled_series_match_dense_powers(exponent, monkeypatch):
         found = series.neumann(W.csr, W.radius, rho, v)
     else:
         found = series.power(W.csr, W.extremes, rho, v, exponent)
-    np.testing.assert_allclose(found, expected, atol=1e-11)
+    np.testing.assert_allclose(
+        found, expected, rtol=0, atol=series._DRAWS_TOLERANCE * np.abs(expected).max()
+    )
