@@ -2,11 +2,12 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spatial_zoo.linalg.jit import compiled
 
 # With fewer rows or terms, SciPy's products are done before the compiled loop would have loaded.
-_ROWS, _TERMS = 1_000, 40
+_ROWS, _TERMS = 1_000, 12
 # So many columns keep their terms in the processor's cache.
 _WIDTH = 32
 
@@ -28,14 +29,18 @@ def summed(
 
     The coefficients run by j and then by column.
     """
+    # In this order a place's neighbours are near it in memory.
+    order = reverse_cuthill_mckee(W, symmetric_mode=False)
+    W = W[order][:, order]
     links = W.data, W.indices.astype(np.uint32), W.indptr.astype(np.uint32)
     total = np.empty(v.shape)
     for start in range(0, v.shape[1], _WIDTH):
-        cut = np.s_[:, start : start + _WIDTH]
-        term, *steps = (np.array(x[cut], float, order="C") for x in (v, forth, back))
+        cut = slice(start, start + _WIDTH)
+        parts = v[order, cut], forth[:, cut], back[:, cut]
+        term, *steps = (np.array(x, float, order="C") for x in parts)
         part = term.copy()
         _add_terms(*links, float(centre), *steps, term, np.zeros(term.shape), part)
-        total[cut] = part
+        total[order, cut] = part
     return total
 
 
