@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from spatial_zoo.aliases import Scalar
 from spatial_zoo.linalg.jit import compiled
 
 # With fewer rows or terms, SciPy's products are done before the compiled loop would have loaded.
@@ -12,12 +13,12 @@ _ROWS, _TERMS = 1_000, 12
 _WIDTH = 32
 
 
-def is_large(rho: object, v: object) -> bool:
+def is_large(rho: Scalar, v: object) -> bool:
     """Say whether v is a tall dense matrix with a rho for each column."""
     return np.ndim(rho) == 1 and isinstance(v, np.ndarray) and len(v) >= _ROWS
 
 
-def suits(rho: object, v: object, degree: int) -> bool:
+def suits(rho: Scalar, v: object, degree: int) -> bool:
     """Say whether `summed` is the quicker way to a series of this degree."""
     return is_large(rho, v) and degree >= _TERMS
 
