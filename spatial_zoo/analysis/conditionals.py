@@ -56,7 +56,8 @@ def _scores(group: Group) -> Iterator[tuple[Group, np.ndarray, np.ndarray]]:
     """Yield batches with their g and h."""
     scorer = _scorer(group)
     for cut, batch in _batches(group):
-        yield batch, *np.broadcast_arrays(*scorer(cut))
+        g, h = scorer(cut)
+        yield batch, g, np.broadcast_to(h, g.shape)
 
 
 def _gaussian(group: Group) -> Iterator[tuple[Group, np.ndarray]]:

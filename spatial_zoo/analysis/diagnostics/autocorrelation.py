@@ -111,7 +111,7 @@ def moran(
         return part.draws.positions, [[statistic(x) for x in pair] for pair in kinds]
 
     for positions, found in track(in_threads(both, _parts(sample, rng)), "Replicating residuals"):
-        values[positions] = np.moveaxis(found, -1, 0)
+        values[positions] = np.moveaxis(np.array(found), -1, 0)
     observed, replicated = (
         sample.labelled(values[:, i], None, **coords).transpose("residuals", ...) for i in range(2)
     )
@@ -225,6 +225,6 @@ def _statistic(W: sparse.csr_array, panel: Panel | None, by_period: bool) -> Fun
         z = x - (periods @ x / sizes)[period]
         # A period that is left without links has no statistic.
         with np.errstate(invalid="ignore"):
-            return scale[0] * total(z * (W @ z)) / (scale[1] * total(z * z))
+            return np.asarray(scale[0] * total(z * (W @ z)) / (scale[1] * total(z * z)))
 
     return of
