@@ -158,12 +158,7 @@ def models(format: FormatOption = Format.table) -> None:
 @app.command()
 def datasets(format: FormatOption = Format.table) -> None:
     """List the example data sets, whose names work in place of a file."""
-    keys = ("rows", "description", "source", "formula")
-    entries = [
-        {"name": name} | {key: getattr(dataset, key) for key in keys}
-        for name, dataset in CATALOGUE.items()
-    ]
-    _list(entries, format)
+    _list([{"name": name} | dataset.listed for name, dataset in CATALOGUE.items()], format)
 
 
 def _list(entries: list[dict[str, object]], format: Format) -> None:

@@ -1,4 +1,4 @@
-"""Example data sets that load without a network."""
+"""Example data sets; those that may not ship are downloaded on first use."""
 
 from spatial_zoo.datasets.loading import available, load, weights
 

@@ -15,11 +15,13 @@ from spatial_zoo.weights.summary import summarize
 from tests.weights.helpers import links
 
 ROWS = {"baltimore": 211, "boston": 506, "boston_zones": 94, "columbus": 49}
-ROWS |= {"lucas": 25_357, "sids": 100, "wheat": 500}
+ROWS |= {"lucas": 25_357, "sids": 100, "tokyo": 262, "wheat": 500}
 
 
 def test_listing():
-    assert datasets.available()["rows"].to_dict() == ROWS | {"us_income": 48 * 81}
+    listed, downloads = datasets.available(), {"glasgow": 270, "south": 1412}
+    assert listed["rows"].to_dict() == ROWS | downloads | {"us_income": 48 * 81}
+    assert list(listed.query("downloaded").index) == list(downloads)
 
 
 @pytest.mark.parametrize("name", ROWS)
@@ -61,11 +63,28 @@ def test_bundled_copies_equal_their_sources(shared_data, name, table, graph):
 
 @pytest.mark.parametrize(
     ("name", "lon", "lat"),
-    [("lucas", -83.6, 41.6), ("sids", -79.9, 35.2), ("boston", -71.1, 42.3)],
+    [
+        ("lucas", -83.6, 41.6),
+        ("sids", -79.9, 35.2),
+        ("boston", -71.1, 42.3),
+        ("tokyo", 139.7, 35.7),
+    ],
 )
 def test_crs_puts_the_data_where_they_belong(name, lon, lat):
     centre = datasets.load(name).to_crs(4326).total_bounds.reshape(2, 2).mean(axis=0)
     assert centre == pytest.approx([lon, lat], abs=0.1)
+
+
+def test_the_first_row_of_wheat_is_in_the_north():
+    plots = datasets.load("wheat")
+    assert (plots.centroid.x == plots["col"]).all()
+    assert (plots.centroid.y == 21 - plots["row"]).all()
+
+
+def test_tokyos_deaths_belong_to_the_right_polygons():
+    data = datasets.load("tokyo")
+    stated = data[["X_CENTROID", "Y_CENTROID"]]
+    np.testing.assert_allclose(data.centroid.get_coordinates(), stated, rtol=0, atol=0.01)
 
 
 def test_the_panel_is_long_and_its_graph_is_keyed_by_state():
@@ -100,7 +119,7 @@ def forbid_network(event, arguments):
 sys.addaudithook(forbid_network)
 from spatial_zoo import datasets
 assert not {"numpy", "pandas", "geopandas", "libpysal", "pymc"} & set(sys.modules)
-for name in datasets.available().index:
+for name in datasets.available().query("not downloaded").index:
     datasets.load(name), datasets.weights(name)
 assert not attempts, attempts
 """

@@ -182,7 +182,8 @@ def results():
         "spatial-zoo models": printed("models"),
         "spatial-zoo datasets": printed("datasets"),
     }
-    found |= {f"datasets.load({n})": sz.datasets.load(n) for n in sz.datasets.available().index}
+    installed = sz.datasets.available().query("not downloaded").index
+    found |= {f"datasets.load({n})": sz.datasets.load(n) for n in installed}
     return {name: shape_of(result) for name, result in found.items()}
 
 
