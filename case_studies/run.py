@@ -16,9 +16,8 @@ FOLDER = Path(__file__).resolve().parent
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
 
-def execute(path):
-    """Return the notebook as run by this interpreter, without writing it."""
-    notebook = nbformat.read(path, as_version=4)
+def execute(notebook):
+    """Run a notebook's cells with this interpreter, and return it with their new outputs."""
     client = NotebookClient(
         notebook,
         timeout=900,
@@ -47,7 +46,7 @@ def shrink(encoded):
 
 def main(paths):
     for path in paths:
-        notebook = execute(path)
+        notebook = execute(nbformat.read(path, as_version=4))
         for cell in notebook.cells:
             for output in cell.get("outputs", []):
                 if "image/png" in output.get("data", {}):

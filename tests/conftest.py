@@ -7,7 +7,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def _require(path):
+def require(path):
     if not path.exists():
         reason = f"{path} is absent; set SPATIAL_ZOO_DATA to the folder of data that cannot ship"
         if os.environ.get("CI"):
@@ -28,7 +28,7 @@ def _fast_engine_already_mentioned():
 def shared_data():
     """The folder of data sets that stay out of the repository."""
     folder = os.environ.get("SPATIAL_ZOO_DATA") or ROOT.parent / "shared" / "data"
-    return _require(Path(folder).resolve())
+    return require(Path(folder).resolve())
 
 
 @pytest.fixture(scope="session")
@@ -36,7 +36,7 @@ def reference(shared_data):
     """A function from a name, such as "glasgow", to its parsed reference values."""
 
     def load(name):
-        path = _require(shared_data.parent / "reference" / f"{name}.json")
+        path = require(shared_data.parent / "reference" / f"{name}.json")
         return json.loads(path.read_text(encoding="utf-8"))
 
     return load

@@ -1,12 +1,23 @@
 """The notebooks run, and what is committed is clean and still true."""
 
 import re
+from copy import deepcopy
 
 import nbformat
 import pytest
 
 from case_studies.run import FOLDER, NOTEBOOKS, execute
+from spatial_zoo.datasets.catalogue import CATALOGUE
+from tests.conftest import require
 
+# These take more than about 20 s even without NUTS.
+LONG = {
+    "02_glasgow_house_prices",
+    "03_car_or_sar",
+    "04_boston_air_pollution",
+    "05_reach_of_influence",
+    "08_a_panel_of_incomes",
+}
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.(\d+))?")
 ABSOLUTE_PATH = re.compile(r"(?<![\w.<:/])/[\w.-]+/[\w.-]|\b[A-Z]:\\")
@@ -14,6 +25,10 @@ ABSOLUTE_PATH = re.compile(r"(?<![\w.<:/])/[\w.-]+/[\w.-]|\b[A-Z]:\\")
 
 def code_cells(notebook):
     return [cell for cell in notebook.cells if cell.cell_type == "code"]
+
+
+def tagged(cell, tag):
+    return tag in cell.metadata.get("tags", [])
 
 
 def printed(cell):
@@ -80,20 +95,38 @@ def test_committed_outputs_are_complete_clean_and_small(path):
 
 
 @each_notebook
-def test_runs_and_prints_what_is_committed(path, request, monkeypatch):
-    committed = code_cells(nbformat.read(path, as_version=4))
-    if any("SPATIAL_ZOO_DATA" in cell.source for cell in committed):
-        folder = request.getfixturevalue("shared_data")
-        for cell in committed:
-            # Without its file, a notebook would turn to the network or to another graph.
-            for name in re.findall(r'folder / "(.+?)"', cell.source):
-                assert (folder / name).exists()
-        monkeypatch.setenv("SPATIAL_ZOO_DATA", str(folder))
+def test_links_resolve_in_the_repository(path):
+    text = "\n".join(cell.source for cell in nbformat.read(path, as_version=4).cells)
+    assert "../shared" not in text
+    for target in re.findall(r"\]\(([^)#\s]+)[^)\s]*\)", text):
+        assert (FOLDER / target).is_file(), target
 
-    for old, new in zip(committed, code_cells(execute(path)), strict=True):
+
+def runs():
+    """Each notebook whole, which may be slow; and then, where it is quick, without NUTS."""
+    for path in NOTEBOOKS:
+        compiles = any(tagged(cell, "nuts") for cell in nbformat.read(path, as_version=4).cells)
+        marks = [pytest.mark.slow] if compiles or path.stem in LONG else []
+        yield pytest.param(path, True, id=path.stem, marks=marks)
+        if compiles and path.stem not in LONG:
+            yield pytest.param(path, False, id=f"{path.stem}-without-nuts")
+
+
+@pytest.mark.parametrize(("path", "whole"), list(runs()))
+def test_runs_and_prints_what_is_committed(path, whole, request, monkeypatch):
+    notebook = nbformat.read(path, as_version=4)
+    notebook.cells = [cell for cell in code_cells(notebook) if whole or not tagged(cell, "nuts")]
+    for name, dataset in CATALOGUE.items():
+        if dataset.downloaded and any(f'"{name}"' in cell.source for cell in notebook.cells):
+            folder = request.getfixturevalue("shared_data")
+            # Without its file, a notebook would turn to the network.
+            require(folder / dataset.table)
+            monkeypatch.setenv("SPATIAL_ZOO_DATA", str(folder))
+
+    for old, new in zip(notebook.cells, execute(deepcopy(notebook)).cells, strict=True):
         assert figures(new) == figures(old)
-        # A seeded Markov chain takes another path on another processor.
-        if "nuts" not in old.metadata.get("tags", []):
+        # A seeded Markov chain, or a resampling, takes another path on another processor.
+        if not tagged(old, "nuts") and not tagged(old, "varies"):
             assert agree(printed(old), printed(new)), (
                 f"Cell {old.id!r} printed\n{printed(new)}\nin place of\n{printed(old)}\n"
                 "Run case_studies/run.py, and check the prose against the new output."
