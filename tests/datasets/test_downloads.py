@@ -181,6 +181,7 @@ def test_commands_download_only_the_example_that_is_named(server, capsys):
     assert server.asked == ["/spatialhousedata.rda"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Missing constructor")
 def test_glasgow_is_the_same_by_either_route(server, shared_data, monkeypatch, tmp_path):
     original = shared_data / "spatialhousedata.rda"
