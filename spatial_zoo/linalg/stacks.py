@@ -8,9 +8,14 @@ LOG_2PI = np.log(2 * np.pi)
 _QR_ROWS = 16_384
 
 
+def _is_single(matrix: np.ndarray, vector: np.ndarray) -> bool:
+    """Whether one matrix serves all the vectors, and adds no axis to them."""
+    return matrix.size == matrix.shape[-2] * matrix.shape[-1] and vector.ndim >= matrix.ndim - 1
+
+
 def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """Multiply matrices and vectors."""
-    if matrix.size == np.prod(matrix.shape[-2:]) and vector.ndim >= matrix.ndim - 1:
+    if _is_single(matrix, vector):
         return vector @ matrix.reshape(matrix.shape[-2:]).T
     return np.matvec(matrix, vector)
 
@@ -19,8 +24,8 @@ def triangular(tall: np.ndarray) -> np.ndarray:
     """Return R of one matrix's QR factorisation, with a positive diagonal."""
     # Factoring block by block keeps the work in the processor's cache.
     blocks = range(0, len(tall), _QR_ROWS)
-    R = np.vstack([np.linalg.qr(tall[i : i + _QR_ROWS], mode="r") for i in blocks])
-    R = np.linalg.qr(R, mode="r")
+    R, *more = (np.linalg.qr(tall[i : i + _QR_ROWS], mode="r") for i in blocks)
+    R = np.linalg.qr(np.vstack([R, *more]), mode="r") if more else R
     return R * np.sign(np.diag(R))[:, None]
 
 
@@ -44,6 +49,11 @@ def forward_solve(lower: np.ndarray, vector: np.ndarray) -> np.ndarray:
 
     NumPy has no triangular solver, and SciPy's loops over the stack in Python.
     """
+    if _is_single(lower, vector) and lower.size and np.linalg.diagonal(lower).all():
+        # Of an upper triangle, LU leaves every row in place and merely substitutes.
+        upper = lower.reshape(lower.shape[-2:])[::-1, ::-1]
+        solved = np.linalg.solve(upper, vector.reshape(-1, len(upper)).T[::-1])
+        return solved[::-1].T.reshape(vector.shape)
     x = np.empty(np.broadcast_shapes(lower.shape[:-1], vector.shape))
     for i in range(x.shape[-1]):
         known = np.einsum("...j,...j->...", lower[..., i, :i], x[..., :i])

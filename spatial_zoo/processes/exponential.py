@@ -1,6 +1,8 @@
 """The matrix exponential spatial specification (MESS) of LeSage and Pace."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import override
 
 import numpy as np
@@ -9,14 +11,17 @@ from scipy.special import factorial
 from spatial_zoo.aliases import Operand, Scalar
 from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.linalg.diagonals import exponential_diagonals
-from spatial_zoo.linalg.interpolation import TOLERANCE, Interpolation
+from spatial_zoo.linalg.interpolation import TOLERANCE, Interpolation, chebyshev_nodes, chebyshev_weights
 from spatial_zoo.linalg.series import STEP, taylor_terms
 from spatial_zoo.linalg.traces import power_traces
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
-from spatial_zoo.processes.base import Process
+from spatial_zoo.processes.base import Process, piecewise
 
 # The degree of each expansion; it holds for |rho - centre| norm(W) <= STEP.
 _DEGREE = taylor_terms(STEP, 1e-10)
+# Across a piece a square grows like exp(2 x), whose Chebyshev coefficients fall like STEP^j / j!.
+_GRAM_NODES = 1 + taylor_terms(STEP, 1e-15)
+_GRAM_VALUES = 2_000_000
 _TRACE_TOLERANCE = 1e-3
 _SMALL = 50_000
 
@@ -99,6 +104,30 @@ class Exponential(Process):
     @override
     def coefficients(self, piece: int, rho: np.ndarray) -> np.ndarray:
         return _taylor(np.clip(rho * self.W.norm - piece * 2 * STEP, -STEP, STEP), _DEGREE)
+
+    @override
+    def gram(self, V: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Interpolate within each piece, which takes a product for each node, not pair of terms."""
+        n, p = V.shape
+        nodes = chebyshev_nodes(-STEP, STEP, _GRAM_NODES)
+        step = max(1, _GRAM_VALUES // (p * _GRAM_NODES))
+
+        @cache
+        def products(piece: int) -> np.ndarray:
+            basis, total = self.basis(piece, V), np.zeros((_GRAM_NODES, p, p))
+            for rows in (slice(start, start + step) for start in range(0, n, step)):
+                filtered = _taylor(nodes, _DEGREE) @ basis[:, rows].reshape(len(basis), -1)
+                filtered = filtered.reshape(_GRAM_NODES, -1, p)
+                if self.scale is not None:
+                    filtered *= self.scale[rows, None]
+                total += filtered.mT @ filtered
+            return total
+
+        def evaluate(piece: int, rho: np.ndarray) -> np.ndarray:
+            x = np.clip(rho * self.W.norm - piece * 2 * STEP, -STEP, STEP)
+            return np.tensordot(chebyshev_weights(x, -STEP, STEP, _GRAM_NODES), products(piece), 1)
+
+        return lambda rho: piecewise(self.piece(rho), lambda piece: evaluate(piece, rho))
 
     @override
     def search_range(self, wide: bool) -> tuple[float, float]:

@@ -17,6 +17,7 @@ from spatial_zoo.inference.exact.axes import Axis
 from spatial_zoo.inference.exact.blocks import Effects
 from spatial_zoo.inference.exact.collapse import Regression
 from spatial_zoo.inference.exact.integrand import Integrand
+from spatial_zoo.inference.exact.shortcut import Points
 from spatial_zoo.inference.exact.sums import WidthSums, count_nodes, draw_nodes
 from spatial_zoo.inference.exact.widths import STEP, TAIL, Rule, log_sum, scan
 from spatial_zoo.linalg.stacks import LOG_2PI, back_solve, times
@@ -53,6 +54,11 @@ class AdaptiveIntegrand(Integrand):
         return not self.spec.model_type.error.dependent and self.spec.spatial.precisions is None
 
     @property
+    @override
+    def _shares_matrices(self) -> bool:
+        return super()._shares_matrices and self._diagonal
+
+    @property
     def _finest(self) -> float:
         """A width that the rules must resolve, even if the noise in an effect is larger.
 
@@ -61,8 +67,8 @@ class AdaptiveIntegrand(Integrand):
         return self.spec.priors.beta.scales.width / 2 if "sigma" in self.spec.fixed else np.inf
 
     @override
-    def at(self, axes: Sequence[Axis], outer: Sequence[np.ndarray]) -> Regression:
-        fit = super().at(axes, outer)
+    def at(self, axes: Sequence[Axis], outer: Points, jacobian: bool = True) -> Regression:
+        fit = super().at(axes, outer, jacobian)
         # With one neighbour nothing depends on the decay, and its axis would be missing.
         shape = np.broadcast_shapes(*map(np.shape, outer))
         projection = np.broadcast_to(fit.projection, (*shape, fit.projection.shape[-1]))
@@ -228,9 +234,9 @@ class AdaptiveIntegrand(Integrand):
             sparse = (np.union1d(x[:: 2 * len(t) - 3], x[-1]) for x in nodes[:-1])
             near = np.array([grid.snap(x, row, rng) for x, row in zip(sparse, t[:-1], strict=True)])
             points, which = np.unique(near.reshape(-1, len(sigma)), axis=1, return_inverse=True)
-            effects = self._effects(self.at(axes, list(points)))
+            effects = self._effects(self.at(axes, list(points), jacobian=False))
             taus = draw_nodes(self.rules, effects, which, sigma, rng)
-        fit = self.at(axes, list(t[:-1]))
+        fit = self.at(axes, list(t[:-1]), jacobian=False)
         effects = self._effects(fit)
         e = effects.draw(taus, sigma, rng)
         for block, rule in enumerate(self.rules):

@@ -78,8 +78,11 @@ class Collapse:
             self._pieces[piece] = fit, equation.error.gram(stack.T)
         return self._pieces[piece]
 
-    def at(self, rho: Numbers, rho_error: Numbers, on: Algebra = NUMERIC) -> Regression:
-        """Return the regression at the lag's and the error's parameter, arrays that broadcast."""
+    def at(self, rho: Numbers, rho_error: Numbers, on: Algebra | None = NUMERIC) -> Regression:
+        """Return the regression at the lag's and the error's parameter, arrays that broadcast.
+
+        The Jacobian is taken `on` an algebra. Draws need none, and with None it is left at zero.
+        """
         lag, k = self.equation.lag, len(self.R)
         rho, rho_error = np.asarray(rho), np.asarray(rho_error)
         roots = []
@@ -93,11 +96,11 @@ class Collapse:
             total = np.vecdot(c, times(gram[..., k:, k:], c))
             fitted = times(explained, c)
             sse = np.maximum(total - np.vecdot(fitted, fitted), ROUNDING * np.abs(total) + 1e-290)
-            return np.concatenate([fitted + times(lower.mT, c @ fit.T), sse[..., None]], axis=-1)
+            return np.concatenate([times(explained + lower.mT @ fit, c), sse[..., None]], axis=-1)
 
         both = piecewise(np.broadcast_arrays(lag.piece(rho), rho_error)[0], evaluate)
         level = np.asarray(lag.level(rho))[..., None] if self.levelled else 1
-        log_jacobian = np.asarray(self.equation.log_jacobian(rho, rho_error, on))
+        log_jacobian = np.asarray(0.0 if on is None else self.equation.log_jacobian(rho, rho_error, on))
         return Regression(
             roots[0],
             both[..., :k],

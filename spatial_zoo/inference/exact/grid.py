@@ -8,7 +8,6 @@ The last variable may be fixed. It then has a single node, of weight 1.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import product
 
 import numpy as np
 
@@ -17,8 +16,8 @@ from spatial_zoo.linalg.logdet import REACH
 
 type LogDensity = Callable[[Sequence[np.ndarray]], np.ndarray]
 
-# Nodes further than this below the peak of the log density are left out.
-_DEPTH = 20.0
+#: Nodes further than this below the peak of the log density are left out.
+DEPTH = 20.0
 # Nodes are added until the log density's mean second difference is below this, which for a Normal
 # is a step of a third of its standard deviation.
 _CURVATURE = 0.11
@@ -28,7 +27,7 @@ _NEAR_MISS = 3.0
 _MAX_CELLS = 8_000_000
 _MAX_NODES = 4_000
 _MAX_ROUNDS = 60
-_CHUNK = 20_000
+_MAX_PROPOSALS = 200_000
 
 
 def along(values: np.ndarray, axis: int, reduction: Callable[..., np.ndarray]) -> np.ndarray:
@@ -77,7 +76,7 @@ class Grid:
     @property
     def cut_short(self) -> bool:
         """Whether the density is still high at an end that is not the end of the line."""
-        floor = self.values.max() - 0.6 * _DEPTH
+        floor = self.values.max() - 0.6 * DEPTH
         return any(
             ((along(self.values, axis, np.max) > floor) & (np.abs(x) < REACH))[[0, -1]].any()
             for axis, x in enumerate(self.nodes)
@@ -86,7 +85,7 @@ class Grid:
 
     def coarseness(self, axis: int, coarse: bool) -> float:
         """Return the factor by which an axis needs more nodes; at most 1 when it has enough."""
-        floored = np.maximum(np.moveaxis(self.values, axis, 0), self.values.max() - 2 * _DEPTH)
+        floored = np.maximum(np.moveaxis(self.values, axis, 0), self.values.max() - 2 * DEPTH)
         mass = np.moveaxis(self.mass, axis, 0)
         curvature = (np.abs(np.diff(floored, 2, axis=0)) * mass[1:-1]).sum()
         # A kink or a step in a prior shows as a change of the integral on every other node.
@@ -97,51 +96,48 @@ class Grid:
         return float(np.sqrt(max(curvature / (1 if coarse else _CURVATURE), change / TOLERANCE)))
 
     def draw(self, size: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """Return independent draws: each axis in turn, given the ones before it."""
+        """Return independent draws from the density whose log is multilinear in each cell.
+
+        A cell is proposed by its volume and its highest corner, and a point in it is accepted by
+        its density against that corner's.
+        """
         *others, last = self.nodes
         if len(last) == 1:
             free = Grid(others, self.values[..., 0]).draw(size, rng) if others else []
             return [*free, np.repeat(last, size)]
-        tables = [np.maximum(self.values - self.values.max(), -700)]
-        for nodes in self.nodes[:0:-1]:
-            tables.insert(0, np.log(np.exp(tables[0]) @ trapezoid_weights(nodes)))
-        for table in tables:
+        floored = np.maximum(self.values - self.values.max(), -2 * DEPTH)
+        table = floored.copy()
+        for axis in range(table.ndim):
             # A chord lies off the curve by a twelfth of the second difference, on average.
-            table[..., 1:-1] -= np.clip(np.diff(table, 2), -2, 2) / 12
-        sizes = np.diff([*range(0, size, _CHUNK), size])
-        return list(np.hstack([self._draw(tables, count, rng) for count in sizes]))
+            bend = np.clip(np.diff(floored, 2, axis=axis), -2, 2)
+            table.swapaxes(0, axis)[1:-1] -= bend.swapaxes(0, axis) / 12
+        highest = table
+        for axis in range(table.ndim):
+            lines = highest.swapaxes(0, axis)
+            highest = np.maximum(lines[1:], lines[:-1]).swapaxes(0, axis)
+        widths = [np.diff(x) for x in self.nodes]
+        cumulative = np.cumsum(np.exp(highest) * reduce(np.multiply, np.ix_(*widths)))
+        rate = self._terms[1].sum() / cumulative[-1]
 
-    def _draw(self, tables: list[np.ndarray], size: int, rng: np.random.Generator) -> np.ndarray:
-        cells: list[np.ndarray] = []
-        shares: list[np.ndarray] = []
-        for nodes, table in zip(self.nodes, tables, strict=True):
-            rows = 0 if cells else table[None]
-            for corner in product((0, 1), repeat=len(cells)) if cells else ():
-                weights = [s if up else 1 - s for s, up in zip(shares, corner, strict=True)]
-                at = tuple(cell + up for cell, up in zip(cells, corner, strict=True))
-                rows = rows + reduce(np.multiply, weights)[:, None] * table[at]
-            cell, share = _log_linear_draw(nodes, np.asarray(rows), size, rng)
-            cells.append(cell)
-            shares.append(share)
-        steps = zip(self.nodes, cells, shares, strict=True)
-        return np.array([x[cell] + share * (x[cell + 1] - x[cell]) for x, cell, share in steps])
+        found, wanted = [], size
+        while wanted > 0:
+            count = int(min(1.1 * wanted / rate + 20, _MAX_PROPOSALS))
+            chosen = np.searchsorted(cumulative, rng.random(count) * cumulative[-1])
+            cells, shares = np.unravel_index(chosen, highest.shape), rng.random((table.ndim, count))
+            kept = highest[cells] - _multilinear(table, cells, shares) < rng.exponential(size=count)
+            steps = zip(self.nodes, widths, cells, shares, strict=True)
+            found.append(np.array([x[i] + share * dx[i] for x, dx, i, share in steps])[:, kept])
+            wanted -= kept.sum()
+        return list(np.hstack(found)[:, :size])
 
 
-def _log_linear_draw(
-    nodes: np.ndarray, rows: np.ndarray, size: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw an interval, and a share of it, from densities whose logs are linear between nodes."""
-    density = np.exp(rows - rows.max(axis=1, keepdims=True))
-    rise = np.diff(rows, axis=1)
-    flat = np.abs(rise) < 1e-7
-    rise[flat] = 1e-7
-    height = np.where(flat, density[:, 1:], np.diff(density, axis=1) / rise)
-    cumulative = np.cumsum(height * np.diff(nodes), axis=1)
-    cell = (cumulative < rng.random((size, 1)) * cumulative[:, -1:]).sum(axis=1)
-    rise = rise[np.arange(size) % len(rise), cell]
-    # Measured from the higher end, the position is a truncated exponential.
-    share = -np.log1p(rng.random(size) * np.expm1(-np.abs(rise))) / np.abs(rise)
-    return cell, np.where(rise > 0, 1 - share, share)
+def _multilinear(table: np.ndarray, cells: Sequence[np.ndarray], shares: np.ndarray) -> np.ndarray:
+    """Interpolate a table at points that lie some `shares` of the way across their `cells`."""
+    corners = np.ravel_multi_index(np.indices((2,) * table.ndim), table.shape)
+    values = table.take(corners[..., None] + np.ravel_multi_index(cells, table.shape))
+    for share in shares:
+        values = values[0] + share * (values[1] - values[0])
+    return values
 
 
 def snap(nodes: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -188,7 +184,7 @@ def locate(log_density: LogDensity, starts: Sequence[np.ndarray], coarse: bool) 
     for _ in range(_MAX_ROUNDS):
         values = log_density(nodes)
         peak = values.max()
-        floor = peak - _DEPTH - _slack(values) if np.isfinite(peak) else peak
+        floor = peak - DEPTH - _slack(values) if np.isfinite(peak) else peak
         settled, runs = True, []
         for axis, x in enumerate(nodes):
             if len(starts[axis]) == 1:
@@ -197,7 +193,7 @@ def locate(log_density: LogDensity, starts: Sequence[np.ndarray], coarse: bool) 
             profile = along(values, axis, np.max)
             runs.append(run := _runs(x, profile >= floor))
             # Where an end node is near the peak, the mass goes on beyond it.
-            open_ends = (profile[[0, -1]] >= peak - _DEPTH) & (np.abs(x[[0, -1]]) < REACH)
+            open_ends = (profile[[0, -1]] >= peak - DEPTH) & (np.abs(x[[0, -1]]) < REACH)
             hull = x[[0, -1]] + open_ends * np.array([-1, 1]) * max(np.ptp(x), 1e-6)
             hull = np.clip(hull, -REACH, REACH)
             run[0, 0] = hull[0] if open_ends[0] else run[0, 0]

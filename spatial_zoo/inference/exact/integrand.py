@@ -11,8 +11,17 @@ from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.inference.exact import conjugate, grid
 from spatial_zoo.inference.exact.axes import Axis, decay_axis, fixed_axis, rho_axis, sigma_axis
 from spatial_zoo.inference.exact.collapse import Collapse, Regression, between
+from spatial_zoo.inference.exact.shortcut import Allowed, Evaluate, Points, interpolated
+from spatial_zoo.limits import BATCH
 from spatial_zoo.linalg.interpolation import chebyshev_nodes
+from spatial_zoo.linalg.stacks import ROUNDING
 from spatial_zoo.specification.spec import Specification
+
+# Interpolation may move a log density by this much, and a draw by this share of its sd.
+_TOLERANCE = 1e-4
+# Where the density is too low for the grid, its log may be off by this share of the shortfall.
+_SLACK = 0.01
+_MOST_DRAWS = 16_384
 
 
 def collapse_of(spec: Specification) -> Collapse:
@@ -55,9 +64,10 @@ class Integrand:
         vars(other)["collapses"] = self.collapses
         return other
 
-    def regression(self, values: Mapping[str, np.ndarray]) -> Regression:
+    def regression(self, values: Mapping[str, np.ndarray], jacobian: bool = True) -> Regression:
         """Return the regression at parameters that broadcast against each other."""
-        fits = [collapse.at(*self.spec.rhos(values), self.versions) for collapse in self.collapses]
+        on = self.versions if jacobian else None
+        fits = [collapse.at(*self.spec.rhos(values), on) for collapse in self.collapses]
         return between(fits, np.asarray(values.get("decay", 1.0)), *self._decay_range)
 
     def axes(self) -> list[Axis]:
@@ -70,12 +80,20 @@ class Integrand:
         if "sigma" not in priors:
             return [*axes, fixed_axis("sigma", self.spec.fixed["sigma"])]
         middle = {axis.name: axis.value(np.median(axis.start)) for axis in axes}
-        estimate = np.sqrt(self.regression(middle).sse.item() / self.spec.equation.size)
+        estimate = np.sqrt(self.regression(middle, jacobian=False).sse.item() / self.spec.equation.size)
         return [*axes, sigma_axis(priors["sigma"], estimate)]
 
-    def at(self, axes: Sequence[Axis], outer: Sequence[np.ndarray]) -> Regression:
+    def at(self, axes: Sequence[Axis], outer: Points, jacobian: bool = True) -> Regression:
         """Return the regression at points of the axes before sigma's, on their unbounded scale."""
-        return self.regression({a.name: a.value(t) for a, t in zip(axes[:-1], outer, strict=True)})
+        values = {axis.name: axis.value(t) for axis, t in zip(axes[:-1], outer, strict=True)}
+        return self.regression(values, jacobian)
+
+    def _evaluated(self, evaluate: Evaluate, points: Points, allowed: Allowed) -> np.ndarray:
+        """Return ``evaluate(points)``, by interpolation if the first axis is the errors' rho."""
+        spec = self.spec
+        if spec.spatial.learned is None and spec.model_type.error_parameter in spec.free_processes:
+            return interpolated(evaluate, points, allowed, len(spec.names))
+        return evaluate(points)
 
     def log_prior(
         self, axes: Sequence[Axis], outer: Sequence[np.ndarray], t_sigma: np.ndarray
@@ -88,12 +106,16 @@ class Integrand:
         self, axes: Sequence[Axis], outer: Sequence[np.ndarray], t_sigma: np.ndarray
     ) -> np.ndarray:
         """Return the log density at `outer` points that broadcast, by sigma along a last axis."""
-        sigma = axes[-1].value(t_sigma)
-        kind = self.spec.priors.beta.kind
-        values = conjugate.log_likelihood(
-            self.at(axes, outer), sigma, self.spec.equation.size, kind
-        )
-        return values + self.log_prior(axes, outer, t_sigma)
+        sigma, kind = axes[-1].value(t_sigma), self.spec.priors.beta.kind
+
+        def log_likelihood(at: Points) -> np.ndarray:
+            return conjugate.log_likelihood(self.at(axes, at), sigma, self.spec.equation.size, kind)
+
+        def allowed(values: np.ndarray, at: Points) -> np.ndarray:
+            density = np.maximum(values + self.log_prior(axes, at, t_sigma), -1e300)
+            return _TOLERANCE + _SLACK * np.maximum(density.max() - density - grid.DEPTH, 0)
+
+        return self._evaluated(log_likelihood, outer, allowed) + self.log_prior(axes, outer, t_sigma)
 
     def laid(self, axes: Sequence[Axis], coarse: bool = False) -> tuple[Self, grid.Grid]:
         """Return the integrand, ready for use, and its grid; a `coarse` one gives no draws."""
@@ -104,6 +126,19 @@ class Integrand:
         runs = grid.locate(on_grid, [axis.start for axis in axes], coarse)
         return self, grid.resolve(on_grid, runs, coarse)
 
+    @property
+    def _shares_matrices(self) -> bool:
+        """Whether draws need no k-by-k matrix each."""
+        return self.spec.spatial.learned is None
+
+    @property
+    def draws_at_once(self) -> int:
+        """How many draws `draw_given` may be asked for."""
+        k = len(self.spec.names) + 4
+        if self._shares_matrices:
+            return max(1, min(BATCH // k, _MOST_DRAWS))
+        return max(1, BATCH // (self.decay_nodes * k**2))
+
     def draw_given(
         self,
         axes: Sequence[Axis],
@@ -112,6 +147,14 @@ class Integrand:
         rng: np.random.Generator,
     ) -> dict[str, np.ndarray]:
         """Draw what was integrated out, at draws t from a grid with these `nodes`."""
-        fit = self.at(axes, list(t[:-1]))
         kind = self.spec.priors.beta.kind
-        return {"beta": conjugate.draw_beta(fit, axes[-1].value(t[-1]), kind, rng)}
+
+        def beta(points: Points) -> np.ndarray:
+            *outer, sigma, z = points
+            return conjugate.draw_beta(self.at(axes, outer, jacobian=False), sigma, kind, z)
+
+        def allowed(draws: np.ndarray, _: Points) -> np.ndarray:
+            return _TOLERANCE * draws.std(axis=0) + ROUNDING * np.abs(draws[0])
+
+        z = rng.standard_normal((t.shape[1], len(self.spec.names)))
+        return {"beta": self._evaluated(beta, [*t[:-1], axes[-1].value(t[-1]), z], allowed)}

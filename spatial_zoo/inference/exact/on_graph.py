@@ -11,7 +11,6 @@ from spatial_zoo.inference.exact.axes import Axis
 from spatial_zoo.inference.exact.collapse import sse_error
 from spatial_zoo.inference.exact.grid import Grid
 from spatial_zoo.inference.exact.integrand import Integrand
-from spatial_zoo.limits import BATCH
 from spatial_zoo.processes import Process
 
 #: With more places than this, the matrices of learned weights are not kept.
@@ -100,7 +99,7 @@ class GraphPosterior:
         integrand = self.working()
         spec = integrand.spec
         t = np.array(self.grid.draw(size, rng))
-        step = max(1, BATCH // (integrand.decay_nodes * (len(spec.names) + 4) ** 2))
+        step = integrand.draws_at_once
         batches = [
             integrand.draw_given(self.axes, self.grid.nodes, t[:, start : start + step], rng)
             for start in range(0, size, step)

@@ -1,0 +1,67 @@
+"""Interpolate over the errors' rho, each value of which costs a decomposition of k by k."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+type Points = Sequence[np.ndarray]
+type Evaluate = Callable[[Points], np.ndarray]
+#: From the interpolated values, and their points, to the error that each may have.
+type Allowed = Callable[[np.ndarray, Points], np.ndarray]
+
+# Each rule starts with the nodes of the one before it.
+_COUNTS = (5, 9, 17)
+# With fewer points than this, or fewer entries in all their matrices, nothing is gained.
+_FEW_POINTS = 3 * _COUNTS[-1]
+_FEW_ENTRIES = 200_000
+_SHORTEST = 1e-12
+
+
+@cache
+def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes on [-1, 1], and the matrix from values there to Chebyshev coefficients."""
+    nodes = chebyshev.chebpts2(count)
+    if count > _COUNTS[0]:
+        nodes = np.append(_rule(count // 2 + 1)[0], nodes[1::2])
+    return nodes, np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
+
+
+def _by_series(evaluate: Evaluate, points: Points, allowed: Allowed) -> np.ndarray | None:
+    """Interpolate over the whole range; None if the last term shows that to be too rough."""
+    t, *others = points
+    middle, half = (t.max() + t.min()) / 2, np.ptp(t) / 2
+    values = np.empty(0)
+    for i, node in enumerate(_rule(_COUNTS[-1])[0]):
+        value = evaluate([np.asarray(middle + half * node), *others])
+        if not np.isfinite(value).all():
+            return None
+        values = values if i else np.empty((_COUNTS[-1], *value.shape))
+        values[i] = value
+        if (count := i + 1) in _COUNTS:
+            known, to_coefficients = values[:count], _rule(count)[1]
+            weights = chebyshev.chebvander((t - middle) / half, count - 1) @ to_coefficients
+            result = (weights[..., None, :] @ np.moveaxis(known, 0, -2))[..., 0, :]
+            last = np.tensordot(to_coefficients[-1], known, 1)
+            if (np.abs(last) <= allowed(result, points)).all():
+                return result
+    return None
+
+
+def interpolated(evaluate: Evaluate, points: Points, allowed: Allowed, k: int) -> np.ndarray:
+    """Return ``evaluate(points)``, which is smooth in the first of them, from a few of its values.
+
+    The `points` broadcast together, and the first runs along the first axis alone. The result has
+    one more axis. A range that is too long for one series is halved, down to single evaluations.
+    """
+    t = points[0].ravel()
+    if len(t) < _FEW_POINTS or len(t) * k**2 < _FEW_ENTRIES or np.ptp(t) < _SHORTEST:
+        return evaluate(points)
+    if (result := _by_series(evaluate, points, allowed)) is not None:
+        return result
+    order = np.argsort(t)
+    cut = np.searchsorted(t[order], (t.min() + t.max()) / 2)
+    halves = ([x[rows] if len(x) > 1 else x for x in points] for rows in np.split(order, [cut]))
+    results = np.concatenate([interpolated(evaluate, half, allowed, k) for half in halves])
+    return results[np.argsort(order)]
