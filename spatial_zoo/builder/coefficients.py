@@ -14,6 +14,7 @@ from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate
 from spatial_zoo.ops.distributions import Noise, Whiten, data, define
 from spatial_zoo.ops.internals import default_transform, label_of
+from spatial_zoo.ops.registering import register
 from spatial_zoo.ops.symbolic import SYMBOLIC
 from spatial_zoo.priors.coefficients import CONJUGATE_SD
 
@@ -35,13 +36,14 @@ def add_coefficients(
 
     numeric_Z = symbolic.spec.equation.Z
     moments = None if prior.kind == "conjugate" else prior.normal(symbolic.spec.equation)
-    mean = data(np.zeros(k) if moments is None else moments[0])
+    centre, level = np.zeros(k) if moments is None else moments[0], None
     if prior.levelled and symbolic.spec.model_type.lag.dependent:
-        mean = mean * symbolic.processes(p)[0].level(symbolic.rhos(p)[1], SYMBOLIC)
+        level = symbolic.processes(p)[0].level(symbolic.lag_rho(p), SYMBOLIC)
+    mean = data(centre) if level is None else data(centre) * level
     if prior.adaptive:
         return add_adaptive(symbolic, Z, mean, estimate)
     prior_root = np.zeros((k, k)) if moments is None else np.linalg.inv(moments[1])
-    shape = estimate.with_prior(mean, prior_root)
+    shape = estimate.with_prior(centre, level, prior_root)
 
     if dist is not None:
         label = label_of(dist.owner.op)
@@ -59,7 +61,7 @@ def add_coefficients(
             sd, means = map(data, parts) if Z is numeric_Z else parts
         parameters = {"mean": mean, "sd": sd, "means": means}
     variable = define(label, parameters | shape, (k,), *functions, lambda q: q["shift"])
-    return model.register_rv(variable, "beta", dims=("coef",), default_transform=Whiten())
+    return register(variable, "beta", Whiten(), ("coef",))
 
 
 def _normal(k: int) -> tuple[Callable, Callable]:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from operator import and_
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,15 @@ from spatial_zoo.processes.laplacian import ICAR
 from spatial_zoo.specification.spec import Specification
 
 _ROUNDING = 1e-9
+
+
+def _in_range(process: Process, rho: Tensor) -> tuple[Tensor | None, Tensor]:
+    """Return whether rho is within any bounds, and rho with zero in its place if it is not."""
+    if not process.bounded:
+        return None, rho
+    low, high = map(data, map(float, process.bounds))
+    inside = (rho > low) & (rho < high)
+    return inside, pt.switch(inside, rho, data(0.0))
 
 
 class SymbolicEquation:
@@ -56,17 +66,14 @@ class SymbolicEquation:
 
         A density is then -inf, never NaN, at the ends.
         """
-        valid = pt.as_tensor(np.array(True))
-        safe = []
         processes = self.spec.equation.lag, self.spec.equation.error
-        for process, rho in zip(processes, self.spec.rhos(p), strict=True):
-            if process.bounded:
-                low, high = map(np.float64, process.bounds)
-                inside = (rho > low) & (rho < high)
-                valid &= inside
-                rho = pt.switch(inside, rho, np.float64(0))
-            safe.append(rho)
-        return valid, safe[0], safe[1]
+        insides, (rho, rho_error) = zip(*map(_in_range, processes, self.spec.rhos(p)), strict=True)
+        checks = [inside for inside in insides if inside is not None]
+        return reduce(and_, checks) if checks else data(True), rho, rho_error
+
+    def lag_rho(self, p: Parameters) -> Tensor:
+        """Return the lag's rho as `rhos` does, without building the rest."""
+        return _in_range(self.spec.equation.lag, self.spec.rhos(p)[0])[1]
 
     def draw(self, noise: Noise, p: Parameters) -> Tensor:
         """Return a random field, with the offset that makes it the response."""

@@ -10,7 +10,6 @@ from typing import Any
 from uuid import uuid4
 
 import numpy as np
-import pytensor.tensor as pt
 
 from spatial_zoo.aliases import Parameters, Tensor
 from spatial_zoo.builder.equation import SymbolicEquation
@@ -34,17 +33,23 @@ class BetaEstimate:
     target: Tensor
     level: Tensor | None = None
 
-    def with_prior(self, mean: Tensor, prior_root: np.ndarray) -> dict[str, Tensor]:
-        """Return the inputs of `Whiten`, given a Normal prior's mean and root precision."""
+    def with_prior(
+        self, mean: np.ndarray, factor: Tensor | None, prior_root: np.ndarray
+    ) -> dict[str, Tensor]:
+        """Return the inputs of `Whiten`, given a Normal prior's root precision.
+
+        The prior's mean is `mean`, times any `factor`.
+        """
         k = len(self.root)
         stacked, root = np.linalg.qr(np.vstack([self.root, prior_root]))
         inverse = np.linalg.inv(root)
+        pull = data(inverse @ (stacked[k:].T @ (prior_root @ mean)))
         shift = (data(inverse @ stacked[:k].T) * self.target).sum(axis=1)
-        shift += (data(inverse @ stacked[k:].T @ prior_root) * mean).sum(axis=1)
-        stretch = pt.ones(k)
+        shift += pull if factor is None else pull * factor
+        stretch = data(np.ones(k))
         if self.level is not None:
-            share = data(stacked[0, 0] ** 2)
-            stretch = stretch[0].set((share * self.level + 1 - share + 1e-12) ** -0.5)
+            share = np.eye(k)[0] * stacked[0, 0] ** 2
+            stretch = (data(share) * self.level + data(1 - share + 1e-12 * (share > 0))) ** -0.5
         return {"root": data(root), "inverse": data(inverse), "shift": shift, "stretch": stretch}
 
 

@@ -102,7 +102,7 @@ class Approximation:
 
     def lagged(self, symbolic: SymbolicEquation, p: Parameters) -> Tensor:
         """Return about what L makes of the field."""
-        lag, rho = symbolic.processes(p)[0], symbolic.rhos(p)[1]
+        lag, rho = symbolic.processes(p)[0], symbolic.lag_rho(p)
         return lag.apply(rho, data(self.start), SYMBOLIC) + data(self.guess - self.start)
 
     def estimate(self, symbolic: SymbolicEquation, p: Parameters) -> BetaEstimate:

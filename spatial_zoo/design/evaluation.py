@@ -123,7 +123,8 @@ class Run:
     def _leaf(self, step: Step, position: int) -> Value:
         if step.kind in ("column", "stored column"):
             column = self.columns[step.name]
-            numbers = as_floats(column) if step.kind == "column" else None
+            convert = step.kind == "column" and column.dtype != np.float64
+            numbers = as_floats(column) if convert else None
             data = column if numbers is None else pd.Series(numbers, copy=False)
             return Value(data, position, by_row=True)
         return Value(CONSTANTS[str(step.name)] if step.kind == "constant" else step.name, position)

@@ -90,6 +90,11 @@ def _compute(
     columns = {}
     for name in expression.columns:
         column = get_column(data, name, named_by)
+        if expression.is_column and _is_numeric(column):
+            # Most terms are no more than this, and pandas would take ten times as long over them.
+            plain = column.to_numpy(dtype=np.float64)[slice(None) if rows is None else rows]
+            recipe, bad = Recipe(expression, role, State()), _unusable(plain, role)
+            return Variable(recipe, plain, np.isnan(plain), bad)
         columns[name] = (column if rows is None else column.iloc[rows]).reset_index(drop=True)
     outcome = _evaluate(expression, columns, state)
     if not columns:  # The trials of cbind(k, 10 - k).
@@ -98,7 +103,7 @@ def _compute(
     bad = _unusable(values, role)
     absent = np.zeros(size, dtype=bool)
     for column in columns.values():
-        absent |= column.isna().to_numpy()
+        absent |= pd.isna(column.array)
     if not expression.is_column and bad.all():
         # One bad row can spoil a summary such as mean(x), and with it every row.
         numbers = [x for x in map(as_floats, columns.values()) if x is not None]
@@ -106,6 +111,10 @@ def _compute(
         bad = culprits if culprits.any() else bad
     bad = bad | outcome.passed_over
     return Variable(Recipe(expression, role, outcome.state), values, absent & bad, bad)
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
 
 
 def _unusable(values: NDArray[np.float64] | Categories, role: Role) -> NDArray[np.bool_]:
@@ -167,7 +176,8 @@ def _classify(
         if role != "term":
             raise FormulaError(f"The {role} {label!r} gives {shape[1]} {role}s. Keep one.")
         return np.asarray(raw, dtype=np.float64)
-    series = pd.Series(np.asarray(raw).ravel() if len(shape) == 2 else raw, copy=False)
+    flat = np.asarray(raw).ravel() if len(shape) == 2 else raw
+    series = flat if isinstance(flat, pd.Series) else pd.Series(flat, copy=False)
     numbers = None if marked else as_floats(series)
     if numbers is not None:
         return numbers

@@ -48,6 +48,8 @@ def labels(x: Vector) -> pd.Series:
 
 def kind(x: Vector) -> str:
     """Tell what a vector holds: "number", "logical", "text", "date", "duration" or "other"."""
+    if type(x) in (int, float):
+        return "number"
     values = x.ravel() if isinstance(x, np.ndarray) else x
     found = pd.api.types.infer_dtype(labels(values), skipna=True)
     return _KINDS.get(found, "other")

@@ -95,8 +95,8 @@ class LogDet:
         table = self._panels(np.unique(panel))
 
         def in_t(times: int) -> np.ndarray:
-            coefficients = chebyshev.chebder(table, times, 2 / WIDTH, axis=1)[panel]
-            return chebyshev.chebval(x, np.moveaxis(coefficients, -1, 0), tensor=False)
+            coefficients = chebyshev.chebder(table, times, 2 / WIDTH, axis=1) if times else table
+            return chebyshev.chebval(x, coefficients.T[:, panel], tensor=False)
 
         if order == 0:
             return in_t(0) + (in_t(1) * (t - inside) if np.any(t != inside) else 0)

@@ -12,6 +12,8 @@ from spatial_zoo.errors import AccuracyWarning, WeightsError, warn
 
 # A graph gets dense eigenvalues if the cubes of its components' sizes sum to less than this.
 _DENSE_WORK = {True: 600**3, False: 300**3}
+# A symmetric one with few links a place is sooner factorised, at the few values of rho that matter.
+_SPARSE_WORK, _FEW_LINKS = 400**3, 10
 # Otherwise only components this small do, for which that is cheaper than any alternative.
 _TINY = 32
 _LANCZOS_WORK = 1e9
@@ -86,12 +88,14 @@ class Spectrum:
         sizes = np.bincount(labels)
         distinct, counts = np.unique(sizes, return_counts=True)
         work = counts @ (distinct.astype(float) ** 3 * (distinct > _TINY))
-        dense = distinct if work <= _DENSE_WORK[real] else distinct[distinct <= _TINY]
+        most = _SPARSE_WORK if real and W.nnz < _FEW_LINKS * len(labels) else _DENSE_WORK[real]
+        dense = distinct if work <= most else distinct[distinct <= _TINY]
         small = sizes[labels] <= dense.max(initial=0)
 
         places = np.flatnonzero(small)
         places = places[np.lexsort((labels[places], sizes[labels[places]]))]
-        blocks, start, values = submatrix(W, places), 0, [np.empty(0)]
+        blocks = submatrix(W, places) if len(places) else W
+        start, values = 0, [np.empty(0)]
         for size, count in zip(dense, counts, strict=False):
             links = blocks[start : start + size * count].tocoo()
             stack = np.zeros((count, size, size))

@@ -19,7 +19,7 @@ _GRAM_ROWS = 8_192
 
 def piecewise(pieces: np.ndarray, evaluate: Callable[[int], np.ndarray]) -> np.ndarray:
     """Combine ``evaluate(piece)``, whose leading axes are those of `pieces`, piece by piece."""
-    first, *others = np.unique(pieces)
+    first, *others = np.unique(pieces) if pieces.any() else [0]
     result = evaluate(int(first))
     for piece in others:
         chosen = (pieces == piece).reshape(pieces.shape + (1,) * (result.ndim - pieces.ndim))
@@ -135,10 +135,11 @@ class Process:
         """Return the coefficients of `basis`, along a new last axis."""
         raise NotImplementedError
 
-    def search_range(self, wide: bool) -> tuple[float, float]:
+    def search_range(self, wide: bool, columns: int = 1) -> tuple[float, float]:
         """Return the part of the range in which a search for rho starts.
 
-        The search leaves this part only where the posterior does, which saves factorisations.
+        The search leaves this part only where the posterior does, which saves factorisations,
+        or expansions of the `columns` that the process acts on.
         """
         if not (self.tabulated and self.W.log_det.costly):
             return self.bounds

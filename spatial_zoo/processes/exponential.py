@@ -23,7 +23,7 @@ _DEGREE = taylor_terms(STEP, 1e-10)
 _GRAM_NODES = 1 + taylor_terms(STEP, 1e-15)
 _GRAM_VALUES = 2_000_000
 _TRACE_TOLERANCE = 1e-3
-_SMALL = 50_000
+_SMALL, _FEW_COLUMNS = 50_000, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,8 +130,9 @@ class Exponential(Process):
         return lambda rho: piecewise(self.piece(rho), lambda piece: evaluate(piece, rho))
 
     @override
-    def search_range(self, wide: bool) -> tuple[float, float]:
-        reach = 0.999 * STEP / self.W.norm * (3 if self.W.csr.nnz < _SMALL else 1)
+    def search_range(self, wide: bool, columns: int = 1) -> tuple[float, float]:
+        small = self.W.csr.nnz * max(1, columns / _FEW_COLUMNS) < _SMALL
+        reach = 0.999 * STEP / self.W.norm * (3 if small else 1)
         return -reach, reach
 
     @override

@@ -125,8 +125,8 @@ class Within(Process):
         return self.contrasts.within(e, on)
 
     @override
-    def search_range(self, wide: bool) -> tuple[float, float]:
-        return self.whole.search_range(wide)
+    def search_range(self, wide: bool, columns: int = 1) -> tuple[float, float]:
+        return self.whole.search_range(wide, columns)
 
     @override
     def interpolation(self, rho: np.ndarray, inverse: bool = False) -> Interpolation:

@@ -95,11 +95,13 @@ def _clipped(
     return (low, high), (low > support[0], high < support[1])
 
 
-def rho_axis(name: str, prior: ScalarPrior, process: Process, wide: bool, count: int) -> Axis:
-    """Return the axis of a process's parameter."""
+def rho_axis(
+    name: str, prior: ScalarPrior, process: Process, search: tuple[float, float], count: int
+) -> Axis:
+    """Return the axis of a process's parameter, with `count` first nodes in the `search` range."""
     limit = np.inf if process.bounded else _RHO_LIMIT / process.W.radius
     bounds, cut = _clipped(np.array(prior.support), 0.0, limit)
-    ends = _on_line(np.array(process.search_range(wide)), bounds)
+    ends = _on_line(np.array(search), bounds)
     if ends[0] == ends[1]:
         ends = np.array([-1.0, 1.0])
     # Nodes are densest about the middle of the range, where most posteriors are.

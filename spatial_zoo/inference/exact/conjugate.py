@@ -59,15 +59,20 @@ def draw_beta(fit: Regression, sigma: np.ndarray, kind: str, z: np.ndarray) -> n
     # The prior's weight against the data's, whose precision is 1 / sigma^2.
     weight = np.ones((1, 1)) if kind == "conjugate" else sigma**2
     if fit.root.size == fit.spread.size == fit.R.size == k * k:
-        A = fit.root @ fit.spread
-        s2, V = _squared_values(A.mT)
-        precision = s2 + weight
+        root, spread, R = (x.reshape(k, k) for x in (fit.root, fit.spread, fit.R))
+        A = root @ spread
+        s2, V = _squared_values(A.T)
+        # Draws run along the last axis here, where NumPy's loops are quick.
+        precision = s2[:, None] + weight.T
         # Rotating the noise too keeps the draws from depending on the signs and the order of V.
-        u = times(V.mT, z * sigma)
+        u = V.T @ z.T
+        u *= sigma.T
         u *= np.sqrt(precision)
-        u += times((A @ V).mT, _surprise(fit))
+        u += (A @ V).T @ np.atleast_2d(_surprise(fit)).T
         u /= precision
-        return back_solve(fit.R, fit.mean) + times(back_solve(fit.R, (fit.spread @ V).mT).mT, u)
+        beta = (np.linalg.solve(R, spread @ V) @ u).T
+        beta += back_solve(R, fit.mean)
+        return beta
     prior_root = np.linalg.inv(fit.spread)
     precision = fit.root.mT @ fit.root + weight[..., None] * (prior_root.mT @ prior_root)
     pull = times(fit.root.mT, _surprise(fit))

@@ -74,9 +74,11 @@ class Integrand:
         """Return the axes; those that change Z or M come first, and sigma's last, even if fixed."""
         priors, processes = self.spec.priors.scalars, self.spec.free_processes
         axes = [decay_axis(priors["decay"])] if "decay" in priors else []
-        wide = len(processes) > 1
         count = 33 if axes else 65
-        axes += [rho_axis(name, priors[name], p, wide, count) for name, p in processes.items()]
+        for name, process in processes.items():
+            columns = len(self.spec.names) if name == self.spec.model_type.error_parameter else 1
+            start = process.search_range(len(processes) > 1, columns)
+            axes.append(rho_axis(name, priors[name], process, start, count))
         if "sigma" not in priors:
             return [*axes, fixed_axis("sigma", self.spec.fixed["sigma"])]
         middle = {axis.name: axis.value(np.median(axis.start)) for axis in axes}
@@ -154,7 +156,7 @@ class Integrand:
             return conjugate.draw_beta(self.at(axes, outer, jacobian=False), sigma, kind, z)
 
         def allowed(draws: np.ndarray, _: Points) -> np.ndarray:
-            return _TOLERANCE * draws.std(axis=0) + ROUNDING * np.abs(draws[0])
+            return _TOLERANCE * draws[:256].std(axis=0) + ROUNDING * np.abs(draws[0])
 
         z = rng.standard_normal((t.shape[1], len(self.spec.names)))
         return {"beta": self._evaluated(beta, [*t[:-1], axes[-1].value(t[-1]), z], allowed)}

@@ -12,9 +12,9 @@ type Evaluate = Callable[[Points], np.ndarray]
 type Allowed = Callable[[np.ndarray, Points], np.ndarray]
 
 # Each rule starts with the nodes of the one before it.
-_COUNTS = (5, 9, 17)
+_COUNTS = (7, 13, 25)
 # With fewer points than this, or fewer entries in all their matrices, nothing is gained.
-_FEW_POINTS = 3 * _COUNTS[-1]
+_FEW_POINTS = 2 * _COUNTS[-1]
 _FEW_ENTRIES = 200_000
 _SHORTEST = 1e-12
 
@@ -28,24 +28,29 @@ def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
 
 
+def _combined(weights: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
+    total = weights[0] * values[0]
+    for weight, value in zip(weights[1:], values[1:], strict=True):
+        total += weight * value
+    return total
+
+
 def _by_series(evaluate: Evaluate, points: Points, allowed: Allowed) -> np.ndarray | None:
     """Interpolate over the whole range; None if the last term shows that to be too rough."""
     t, *others = points
     middle, half = (t.max() + t.min()) / 2, np.ptp(t) / 2
-    values = np.empty(0)
-    for i, node in enumerate(_rule(_COUNTS[-1])[0]):
-        value = evaluate([np.asarray(middle + half * node), *others])
-        if not np.isfinite(value).all():
+    values: list[np.ndarray] = []
+    for count in _COUNTS:
+        nodes, to_coefficients = _rule(count)
+        for node in middle + half * nodes[len(values) :]:
+            values.append(evaluate([np.asarray(node), *others]))
+        last = np.abs(_combined(to_coefficients[-1], values))
+        if not np.isfinite(last).all():
             return None
-        values = values if i else np.empty((_COUNTS[-1], *value.shape))
-        values[i] = value
-        if (count := i + 1) in _COUNTS:
-            known, to_coefficients = values[:count], _rule(count)[1]
-            weights = chebyshev.chebvander((t - middle) / half, count - 1) @ to_coefficients
-            result = (weights[..., None, :] @ np.moveaxis(known, 0, -2))[..., 0, :]
-            last = np.tensordot(to_coefficients[-1], known, 1)
-            if (np.abs(last) <= allowed(result, points)).all():
-                return result
+        weights = chebyshev.chebvander((t - middle) / half, count - 1) @ to_coefficients
+        result = _combined(np.moveaxis(weights, -1, 0).copy()[..., None], values)
+        if (last <= allowed(result, points)).all():
+            return result
     return None
 
 
