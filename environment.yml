@@ -31,6 +31,7 @@ dependencies:
   - shapely>=2.1
   - threadpoolctl>=3.1
   - typer>=0.16
+  - wrapt>=1.16
   - xarray>=2025.1
   - xlrd>=2.0.1
   - pip

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-import spatial_zoo as sz
 from benchmarks import synthetic
-from benchmarks.harness import Row, median_time, seconds
 
 PLACES, DUMMIES = 3_107, 260
 FORMULA = f"{synthetic.FORMULA} + C(district)"

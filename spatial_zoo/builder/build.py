@@ -20,7 +20,7 @@ from spatial_zoo.likelihoods import Latent
 from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.ops.distributions import Between, data
 from spatial_zoo.ops.internals import asked_by_smc
-from spatial_zoo.ops.registering import register
+from spatial_zoo.ops.registering import sampled_under
 from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.ops.symbolic import SYMBOLIC
 from spatial_zoo.processes.laplacian import OnLaplacian
@@ -143,7 +143,7 @@ def _latent_mean(
 
 
 def _add_field(
-    symbolic: SymbolicEquation, rough: Approximation, p: Parameters
+    model: pm.Model, symbolic: SymbolicEquation, rough: Approximation, p: Parameters
 ) -> Tensor:
     """Add the field, and return what the likelihood is given in each row."""
     spec, nest, start, mean = symbolic.spec, symbolic.spec.spatial.nest, rough.start, p["mean"]
@@ -163,7 +163,7 @@ def _add_field(
     else:
         transform = _standardising(symbolic, rough, p)
     variable, dims = symbolic.variable(p, start), (dims_of(spec)["field"],)
-    field = register(variable, "field", transform, dims)
+    field = sampled_under(transform, model.register_rv, variable, "field", dims=dims)
     return field if nest is None else mean + field[data(nest.codes)]
 
 
@@ -174,7 +174,7 @@ def _add_latent(
     spec = symbolic.spec
     seen = np.flatnonzero(~spec.missing)
     rough = Approximation.of(spec, likelihood)
-    latent = _add_field(symbolic, rough, _latent_mean(symbolic, rough, p))
+    latent = _add_field(model, symbolic, rough, _latent_mean(symbolic, rough, p))
     where_seen = latent[data(seen)] if spec.missing.any() else latent
     response = likelihood.at(seen).distribution(where_seen, p)
     observed = spec.y[seen].astype(response.dtype)

@@ -1,6 +1,7 @@
 """The variable beta, with its stated prior and in the user's units."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate
 from spatial_zoo.ops.distributions import Noise, Whiten, data, define
 from spatial_zoo.ops.internals import default_transform, label_of
-from spatial_zoo.ops.registering import register
+from spatial_zoo.ops.registering import sampled_under
 from spatial_zoo.ops.symbolic import SYMBOLIC
 from spatial_zoo.priors.coefficients import CONJUGATE_SD
 
@@ -60,10 +61,16 @@ def add_coefficients(
             parts = prior.default_parts(Z)
             sd, means = map(data, parts) if Z is numeric_Z else parts
         parameters = {"mean": mean, "sd": sd, "means": means}
-    variable = define(label, parameters | shape, (k,), *functions, lambda q: q["shift"])
-    return register(variable, "beta", Whiten(), ("coef",))
+    reuse = functions is _normal(k)
+    variable = define(label, parameters | shape, (k,), *functions, _start, reuse)
+    return sampled_under(Whiten(), model.register_rv, variable, "beta", dims=("coef",))
 
 
+def _start(q: Parameters) -> Tensor:
+    return q["shift"]
+
+
+@lru_cache(maxsize=64)
 def _normal(k: int) -> tuple[Callable, Callable]:
     """Draw and score beta with independent slopes and level, beta[0] + means . beta."""
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from formulaic.transforms import TRANSFORMS
 from numpy.typing import NDArray
 
+from spatial_zoo.design import borrowed
 from spatial_zoo.design.splines import natural_spline
 from spatial_zoo.design.vectors import Vector, flag, measures, numbers, series, whole
 from spatial_zoo.limits import MAX_SPLINE_DEGREE, check_formula, check_width
@@ -50,7 +50,7 @@ def _scale(
 ) -> object:
     if any(np.size(value) not in (1, x[0].size) for value in (center, scale)):
         raise ValueError("center and scale must each be TRUE, FALSE or one number")
-    return TRANSFORMS["scale"](x, center, scale, ddof, _state=_state)
+    return borrowed.transform("scale")(x, center, scale, ddof, _state=_state)
 
 
 def _poly(x: Floats, degree: int = 1, raw: bool = False, *, _state: Learned) -> object:
@@ -61,7 +61,7 @@ def _poly(x: Floats, degree: int = 1, raw: bool = False, *, _state: Learned) -> 
         distinct = len(np.unique(x))
         if not raw and degree >= distinct:
             raise ValueError(f"the degree must be less than the {distinct:,} distinct values")
-    basis = np.asarray(TRANSFORMS["poly"](x, int(degree), raw, _state=_state))
+    basis = np.asarray(borrowed.transform("poly")(x, int(degree), raw, _state=_state))
     if not raw and "checked" not in _state:
         _state["checked"] = True
         if not np.allclose(basis.T @ basis, np.eye(int(degree)), atol=1e-3):
@@ -117,13 +117,13 @@ def _bs(
     intercept = flag(intercept, "intercept") or flag(include_intercept, "include_intercept")
     options = {"degree": degree, "include_intercept": intercept, "extrapolation": extrapolation}
     if _state:
-        return TRANSFORMS["bs"](x, **options, _state=_state)
+        return borrowed.transform("bs")(x, **options, _state=_state)
     low, high = _ends(x, Boundary_knots)
     low = low if lower_bound is None else lower_bound
     high = high if upper_bound is None else upper_bound
     inner = _knots(x, _inner_count(x, df, knots, degree + intercept), knots, (low, high))
     placed = {"knots": inner, "lower_bound": low, "upper_bound": high}
-    return TRANSFORMS["bs"](x, **placed, **options, _state=_state)
+    return borrowed.transform("bs")(x, **placed, **options, _state=_state)
 
 
 def _ns(
@@ -156,13 +156,13 @@ def _cubic(
         _columns(x, df, "df")
     if knots is not None and not _state:
         _columns(x, len(series(knots)) + 2, "number of knots")
-    return TRANSFORMS[name](x, df, knots, *args, _state=_state, **kwargs)
+    return borrowed.transform(name)(x, df, knots, *args, _state=_state, **kwargs)
 
 
 _TRANSFORMS: dict[str, Callable] = {
     "scale": _scale,
-    "center": TRANSFORMS["center"],
-    "standardize": TRANSFORMS["standardize"],
+    "center": borrowed.transform("center"),
+    "standardize": borrowed.transform("standardize"),
     "poly": _poly,
     "bs": _bs,
     "ns": _ns,

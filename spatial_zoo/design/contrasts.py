@@ -2,21 +2,19 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from formulaic.transforms.contrasts import (
-    Contrasts,
-    CustomContrasts,
-    SASContrasts,
-    SumContrasts,
-    TreatmentContrasts,
-)
 from numpy.typing import NDArray
 
+from spatial_zoo.design.borrowed import ContrastsByName
 from spatial_zoo.errors import FormulaError
 
+if TYPE_CHECKING:
+    from formulaic.transforms.contrasts import Contrasts
+
 #: The contrasts whose first argument means one thing in R and another in formulaic.
-FAMILIES = {"treatment": TreatmentContrasts, "SAS": SASContrasts, "sum": SumContrasts}
+FAMILIES = ("treatment", "SAS", "sum")
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class ContrastsCall:
     n: Hashable = None
     base: Hashable = None
 
-    def resolve(self, levels: Sequence[Hashable]) -> Contrasts:
+    def resolve(self, levels: Sequence[Hashable]) -> "Contrasts":
         """Return the contrasts that the call means for these levels."""
         named = [level for level in (self.n, self.base) if level is not None]
         if self.n == len(levels):
@@ -40,7 +38,7 @@ class ContrastsCall:
             named = [] if self.base is None else [by_position[self.base]]
         elif len(named) == 2 or (named and self.family == "sum"):
             raise ValueError(f"there are {len(levels)} levels, not {self.n}")
-        return FAMILIES[self.family](*named)
+        return getattr(ContrastsByName(), self.family)(*named)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +65,9 @@ def code_levels(label: str, levels: Sequence[Hashable], asked: object, reduced: 
     return Coding(names, matrix.to_numpy(dtype=np.float64))
 
 
-def _contrasts(asked: object, levels: Sequence[Hashable]) -> Contrasts:
+def _contrasts(asked: object, levels: Sequence[Hashable]) -> "Contrasts":
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
     if asked is None:
         return TreatmentContrasts()
     if isinstance(asked, ContrastsCall):

@@ -5,10 +5,10 @@ from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from spatial_zoo.design import categories
 from spatial_zoo.design.bases import BASES, Learned
+from spatial_zoo.design.borrowed import ContrastsByName, transform
 from spatial_zoo.design.categories import Categories, marked, ordered_levels, positions
 from spatial_zoo.design.contrasts import FAMILIES, ContrastsCall
 from spatial_zoo.design.summaries import SUMMARIES, combine, seq
@@ -168,7 +168,7 @@ FUNCTIONS: dict[str, Callable] = {
     **LEARNERS,
     **ACROSS_ROWS,
     **SUMMARIES,
-    **{name: TRANSFORMS[name] for name in _CONTRASTS},
+    **{name: transform(name) for name in _CONTRASTS},
     **{name: partial(_of_numbers, getattr(np, name)) for name in _FROM_NUMPY},
     **{f"contr.{name}": partial(ContrastsCall, name) for name in FAMILIES},
     "I": lambda x: x,
@@ -191,14 +191,14 @@ CONSTANTS: dict[str, object] = {
     **dict.fromkeys(("FALSE", "False", "F"), False),
     **dict.fromkeys(("NULL", "None")),
     **dict.fromkeys(("NA", "NaN"), np.nan),
-    **{name: TRANSFORMS[name] for name in _CONTRASTS},
+    **{name: transform(name) for name in _CONTRASTS},
     "Inf": np.inf,
     "pi": np.pi,
     "float": float,
     "int": int,
     "str": str,
     "np": np,
-    "contr": TRANSFORMS["contr"],
+    "contr": ContrastsByName(),
 }
 
 REFUSED = {

@@ -5,8 +5,8 @@ from numbers import Integral
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.interpolate import BSpline
 
 from spatial_zoo.errors import DataError, ModelError, listing
 from spatial_zoo.limits import check_design
@@ -114,11 +114,11 @@ def natural_spline(x: NDArray[np.float64], knots: NDArray[np.float64]) -> NDArra
     x, knots = (x - knots[0]) / np.ptp(knots), (knots - knots[0]) / np.ptp(knots)
     padded = np.pad(knots, 3, mode="edge")
     without_first = np.eye(len(knots) + 2)[:, 1:]
-    curvature = BSpline(padded, without_first, 3)([0.0, 1.0], nu=2)
+    curvature = scipy.interpolate.BSpline(padded, without_first, 3)([0.0, 1.0], nu=2)
     # Priors are set column by column, so the basis matters and not just its span. Householder
     # QR picks one basis of the null space on every platform, where an SVD need not.
     straight = np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
-    spline = BSpline(padded, without_first @ straight, 3)
+    spline = scipy.interpolate.BSpline(padded, without_first @ straight, 3)
     inside = np.clip(x, 0.0, 1.0)
     values: NDArray[np.float64] = spline(inside)
     beyond = x != inside

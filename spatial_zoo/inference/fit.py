@@ -19,9 +19,7 @@ from spatial_zoo.errors import (
     suggestion,
     warn,
 )
-from spatial_zoo.inference import nuts
 from spatial_zoo.inference.exact.posterior import ExactPosterior
-from spatial_zoo.inference.fast.engine import approximate, obstacle
 from spatial_zoo.inference.fast.result import CheckError, UnsuitedError
 from spatial_zoo.inference.short_panels import warn_of_short_panel
 from spatial_zoo.inference.shrinkage import warn_of_shrinkage
@@ -124,6 +122,9 @@ def fit(
         idata = _as_tree(usable, found[0], chains, draws)
         attrs = found[1]
     else:
+        # The other engines load on use, so that a first exact fit does not wait for them.
+        from spatial_zoo.inference import nuts
+
         idata = nuts.sample(model, spec, draws, chains, seed, **sample_kwargs)
         attrs = {"method": "nuts"}
 
@@ -146,6 +147,8 @@ def _without_chains(
     """Return draws and attributes from the exact or the fast engine; None if it gives way."""
     if spec.exact:
         return ExactPosterior.of(spec).draw(size, rng), {"method": "exact"}
+    from spatial_zoo.inference.fast.engine import approximate
+
     check_pointwise(size, spec.draw_size, "Ask for fewer draws or chains.")
     try:
         values, attrs = approximate(spec).draw(size, rng)
@@ -173,6 +176,8 @@ def _give_way(reason: str, category: type[SpatialZooWarning]) -> None:
 
 def _mention_fast(spec: Specification) -> None:
     """Say once in a process that NUTS is not the only choice."""
+    from spatial_zoo.inference.fast.engine import obstacle
+
     if not _mentioned and obstacle(spec) is None:
         _mentioned.append(True)
         warn(
@@ -198,9 +203,11 @@ def _as_tree(
     (dim,) = dims["y"]
     y = spec.design.y[~spec.missing].astype(int if spec.likelihood.discrete else float)
     observed = xr.Dataset({"y": (dim, y)}, {dim: labels[dim]})
-    return xr.DataTree.from_dict(
-        {"posterior": xr.Dataset(variables, coords, attrs), "observed_data": observed}
-    )
+    groups = {"posterior": xr.Dataset(variables, coords, attrs), "observed_data": observed}
+    # `from_dict` would copy each group several times.
+    tree = xr.DataTree()
+    tree.children = {name: xr.DataTree(group) for name, group in groups.items()}
+    return tree
 
 
 def _warn_of_ends(spec: Specification, posterior: xr.DataTree) -> None:

@@ -8,8 +8,8 @@ that times its variance, which is small where the covariates explain much of the
 import numpy as np
 import xarray as xr
 
+from spatial_zoo.aliases import Fitted
 from spatial_zoo.errors import BiasWarning, warn
-from spatial_zoo.inference.ml.result import MLResult
 from spatial_zoo.specification.spec import Specification
 
 # A bias of this many standard errors leaves a 95% interval a coverage of 92%.
@@ -26,12 +26,12 @@ def likely_bias(estimate: float, variance: float, places: int, periods: int) -> 
     return float(bias)
 
 
-def warn_of_short_panel(spec: Specification, fitted: xr.DataTree | MLResult) -> None:
+def warn_of_short_panel(spec: Specification, fitted: Fitted) -> None:
     """Warn if a dynamic panel with place effects has a bias that its interval does not cover."""
     contrasts = spec.spatial.contrasts
     if contrasts is None or not contrasts.by_area or not spec.spatial.past_names:
         return
-    if isinstance(fitted, MLResult):
+    if not isinstance(fitted, xr.DataTree):
         estimate, sd = fitted.params["lag_y"], fitted.standard_errors["lag_y"]
     elif "beta" in fitted["posterior"]:
         draws = fitted["posterior"]["beta"].sel(coef="lag_y")

@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from spatial_zoo.aliases import Frozen, Parameters, Tensor, Values
 from spatial_zoo.design.options import refuse_rows
@@ -50,7 +51,7 @@ class Binomial(Counts):
         return pm.Binomial.dist(data(self.size).astype("int64"), logit_p=field + self.offset)
 
     def frozen(self, field: np.ndarray, values: Values) -> Frozen:
-        return stats.binom(self.size.astype(int), special.expit(field + self.offset))
+        return scipy.stats.binom(self.size.astype(int), special.expit(field + self.offset))
 
     def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
         odds = field + self.offset

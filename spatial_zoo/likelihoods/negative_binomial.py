@@ -2,7 +2,8 @@
 
 import numpy as np
 import pymc as pm
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from spatial_zoo.aliases import Frozen, Function, Parameters, Tensor, Values
 from spatial_zoo.likelihoods.counts import Counts
@@ -22,7 +23,7 @@ class NegativeBinomial(Counts):
 
     def frozen(self, field: np.ndarray, values: Values) -> Frozen:
         alpha = values["alpha"][:, None]
-        return stats.nbinom(alpha, alpha / (alpha + self.size * np.exp(field)))
+        return scipy.stats.nbinom(alpha, alpha / (alpha + self.size * np.exp(field)))
 
     def rough_density(self, y: np.ndarray) -> tuple[Function, bool]:
         nearly_poisson = {"alpha": np.array([1e4])}

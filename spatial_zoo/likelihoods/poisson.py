@@ -2,7 +2,8 @@
 
 import numpy as np
 import pymc as pm
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from spatial_zoo.aliases import Frozen, Parameters, Tensor, Values
 from spatial_zoo.likelihoods.counts import Counts
@@ -19,7 +20,7 @@ class Poisson(Counts):
         return pm.Poisson.dist(self.mean(field))
 
     def frozen(self, field: np.ndarray, values: Values) -> Frozen:
-        return stats.poisson(self.size * np.exp(field))
+        return scipy.stats.poisson(self.size * np.exp(field))
 
     def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
         constant = special.xlogy(y, self.size) - special.gammaln(y + 1)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from spatial_zoo.aliases import Bounds, Frozen, Function, Parameters, Tensor, Values
 from spatial_zoo.errors import ModelError
@@ -41,7 +42,7 @@ class Probit(Bernoulli):
         return pm.Bernoulli.dist((field + self.offset > 0).astype("float64"))
 
     def frozen(self, field: np.ndarray, values: Values) -> Frozen:
-        return stats.bernoulli((field + self.offset > 0) * 1.0)
+        return scipy.stats.bernoulli((field + self.offset > 0) * 1.0)
 
     def log_density(self, y: np.ndarray, field: np.ndarray, values: Values) -> np.ndarray:
         return np.where((field + self.offset > 0) == y, 0.0, -np.inf)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from spatial_zoo.aliases import Frozen, Parameters, Scalar, Tensor, Values
 from spatial_zoo.errors import ModelError
@@ -58,7 +59,7 @@ class StudentT(ScaleMixture):
         return (values["nu"] + 1) / (values["nu"] + 3)
 
     def precision_prior(self, values: Values) -> Frozen:
-        return stats.gamma(values["nu"] / 2, scale=2 / values["nu"])
+        return scipy.stats.gamma(values["nu"] / 2, scale=2 / values["nu"])
 
     def precisions(self, e: np.ndarray, values: Values, rng: np.random.Generator) -> np.ndarray:
         return rng.chisquare(values["nu"] + 1, e.shape) / (values["nu"] + e**2)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from spatial_zoo.linalg.factors import Pattern
-from spatial_zoo.linalg.jit import compiled
+from spatial_zoo.linalg.jit import compiled_on_use
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.linalg.series import taylor_terms
 
@@ -57,7 +57,7 @@ def exponential_diagonals(W: Matrix, rho: np.ndarray, variances: np.ndarray) -> 
     return _taylor_rows(forth, back, reach, shares, variances)
 
 
-@compiled
+@compiled_on_use
 def _taylor_rows(
     forth: tuple, back: tuple, reach: float, shares: np.ndarray, variances: np.ndarray
 ) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from spatial_zoo.aliases import Numbers
-from spatial_zoo.linalg.jit import compiled
+from spatial_zoo.linalg.jit import compiled_on_use
 
 
 class Factors(Protocol):
@@ -173,7 +173,7 @@ class Pattern:
         return float(np.log(np.abs(self._parts(entries, diagonal)[1])).sum())
 
 
-@compiled
+@compiled_on_use
 def _forward(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, X: np.ndarray) -> None:
     """Multiply by (I + L)^-1 in place."""
     for j in range(len(X)):
@@ -184,7 +184,7 @@ def _forward(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, X: np.ndarr
                 target[column] -= value * source[column]
 
 
-@compiled
+@compiled_on_use
 def _backward(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, X: np.ndarray) -> None:
     """Multiply by (I + L)'^-1 in place."""
     for j in range(len(X) - 1, -1, -1):
@@ -195,7 +195,7 @@ def _backward(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, X: np.ndar
                 target[column] -= value * source[column]
 
 
-@compiled
+@compiled_on_use
 def _takahashi(data: np.ndarray, rows: np.ndarray, starts: np.ndarray, D: np.ndarray) -> tuple:
     """Return the diagonal of the inverse S, and S where L has entries, which is all it needs.
 

@@ -1,13 +1,20 @@
 """Compile a function with numba, and keep its machine code on disk where that can be written."""
 
 from collections.abc import Callable
-
-from numba import njit
+from functools import cache, wraps
 
 
 def compiled(function: Callable) -> Callable:
     """Return the function, compiled when it is first called."""
+    from numba import njit
+
     try:
         return njit(function, cache=True, error_model="numpy")
     except RuntimeError:  # There is nowhere to write the cache, as in a read-only install.
         return njit(function, error_model="numpy")
+
+
+def compiled_on_use(function: Callable) -> Callable:
+    """Return `compiled` for Python alone to call, without importing numba until it does."""
+    kernel = cache(lambda: compiled(function))
+    return wraps(function)(lambda *arguments: kernel()(*arguments))

@@ -1,6 +1,7 @@
 """PyMC random variables made from plain functions, and transforms that ease their sampling."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import override
 
 import numpy as np
@@ -55,17 +56,32 @@ def define(
     draw: Callable[[Noise, Parameters], Tensor],
     density: Callable[[Tensor, Parameters], Tensor],
     start: Callable[[Parameters], Scalar],
+    reuse: bool = False,
 ) -> Tensor:
     """Return an unnamed random variable that PyMC can draw, score and start a chain from.
 
     The three functions receive the `parameters` by name; `density` returns one normalised log
     density for the whole value. Unlike `pm.CustomDist` this takes about a millisecond, which
-    matters beside an exact fit.
+    matters beside an exact fit. Models can `reuse` one Op if the functions hold no data.
     """
     outer = [pt.random.shared_rng(seed=None), *map(pt.as_tensor_variable, parameters.values())]
-    inner = [variable.type() for variable in outer]
+    types = tuple(variable.type for variable in outer)
+    op = (_reused if reuse else _op)(label, tuple(parameters), types, shape, draw, density, start)
+    return op.make_node(*outer).outputs[1]
+
+
+def _op(
+    label: str,
+    keys: tuple[str, ...],
+    types: tuple[Callable, ...],
+    shape: tuple[int, ...],
+    draw: Callable[[Noise, Parameters], Tensor],
+    density: Callable[[Tensor, Parameters], Tensor],
+    start: Callable[[Parameters], Scalar],
+) -> Defined:
+    inner = [kind() for kind in types]
     noise = Noise(inner[0])
-    value = draw(noise, dict(zip(parameters, inner[1:], strict=True)))
+    value = draw(noise, dict(zip(keys, inner[1:], strict=True)))
     if noise.rng is inner[0]:
         # PyMC expects every random variable to advance its generator.
         noise(pt.random.uniform)
@@ -80,9 +96,12 @@ def define(
         extended_signature=f"{','.join(['[rng]', *cores])}->[rng],{core('n', len(shape))}",
         name=label,
     )
-    op.keys, op.density, op.start = tuple(parameters), density, start
+    op.keys, op.density, op.start = keys, density, start
     set_label(op, label)
-    return op.make_node(*outer).outputs[1]
+    return op
+
+
+_reused = lru_cache(maxsize=64)(_op)
 
 
 def data(values: np.ndarray | float) -> Tensor:

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pymc as pm
 import pytensor
-from numba.core.ccallback import CFunc
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import DiracDeltaRV, _support_point
 from pymc.distributions.mixture import _HurdleRV
@@ -19,13 +18,13 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Op, Variable
-from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.tensor.random.op import RandomVariable
 
 from spatial_zoo.aliases import Tensor
 
-# nutpie takes two seconds to import, which the exact engine must not pay.
+# nutpie and numba take seconds to import, which the exact engine must not pay.
 if TYPE_CHECKING:
+    from numba.core.ccallback import CFunc
     from nutpie.sample import CompiledModel
 
 type Shapes = dict[str, tuple[int, ...]]
@@ -92,6 +91,8 @@ def address_to_pointer() -> Callable:
 
 def keyed_function(source: str, name: str, scope: dict[str, object], key: str) -> Callable:
     """Define a function whose machine code numba may keep in PyTensor's cache, under `key`."""
+    from pytensor.link.numba.cache import compile_numba_function_src
+
     return compile_numba_function_src(source, name, scope, cache_key=key)
 
 
@@ -129,7 +130,7 @@ def nutpie_model(
     model: pm.Model,
     shapes: Shapes,
     start: Callable[[int], dict[str, np.ndarray]],
-    functions: tuple[CFunc, CFunc],
+    functions: tuple["CFunc", "CFunc"],
     user_data: np.ndarray,
     owners: object,
 ) -> "CompiledModel":

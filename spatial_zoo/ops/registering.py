@@ -4,7 +4,8 @@ PyMC builds that graph only to read its type and throw it away, which for a late
 of a factory's time. Where a transform keeps the type, a stand-in that does nothing gives the same.
 """
 
-from typing import override
+from collections.abc import Callable
+from typing import Any, override
 
 import pymc as pm
 from pymc.logprob.transforms import Transform
@@ -23,11 +24,11 @@ class _StandIn(Transform):
     backward = forward
 
 
-def register(
-    variable: Tensor, name: str, transform: Transform, dims: tuple[str, ...] | None = None
+def sampled_under(
+    transform: Transform, add: Callable[..., Tensor], *args: Any, **options: Any
 ) -> Tensor:
-    """Add an unnamed variable to the model in context, under a transform that keeps its shape."""
+    """Call `add`, which adds a variable to the model in context, and give that a transform."""
+    rv = add(*args, **options, default_transform=_StandIn(transform.name))
     model = pm.modelcontext(None)
-    rv = model.register_rv(variable, name, dims=dims, default_transform=_StandIn(transform.name))
     model.rvs_to_transforms[rv] = model.rvs_to_values[rv].tag.transform = transform
     return rv

@@ -1,4 +1,4 @@
-"""Graph rewrites: exp(rho W) v without sparse products when only rho varies, and JAX's forms."""
+"""A rewrite of exp(rho W) v for when only rho varies, and the loading of the backends' forms."""
 
 from importlib import import_module
 
@@ -8,6 +8,7 @@ from pytensor.compile import optdb
 from pytensor.graph import Apply, Constant, FunctionGraph, node_rewriter
 from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.tensor.rewriting.basic import register_specialize
+from wrapt import register_post_import_hook
 
 from spatial_zoo.linalg.series import STEP, TOLERANCE, taylor_terms
 from spatial_zoo.ops.actions import Expanded, Exponential, as_csr
@@ -47,3 +48,7 @@ def load_jax_forms(fgraph: FunctionGraph) -> None:
 
 
 optdb.register("spatial_zoo_load_jax_forms", load_jax_forms, "jax", position=0)
+# numba must know the Ops even with every rewrite off, so their forms follow PyTensor's own.
+register_post_import_hook(
+    lambda _: import_module("spatial_zoo.ops.dispatch"), "pytensor.link.numba.dispatch"
+)

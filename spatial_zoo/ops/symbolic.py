@@ -14,7 +14,7 @@ from spatial_zoo.linalg.logdet import PANELS, REACH, WIDTH, LogDet
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.linalg.parts import Parts
 from spatial_zoo.linalg.series import TOLERANCE
-from spatial_zoo.ops import actions, dispatch, rewrites  # noqa: F401  (two register themselves)
+from spatial_zoo.ops import actions, rewrites  # noqa: F401  (the second registers itself)
 from spatial_zoo.processes import Algebra
 
 # Every table of Chebyshev coefficients is padded to this many.

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.polynomial import chebyshev
 from pymc.distributions import transforms
-from pymc.logprob.transforms import Transform
 from scipy import special
 
 from spatial_zoo.aliases import Function, Parameters, Tensor
@@ -19,8 +17,7 @@ from spatial_zoo.linalg.logdet import REACH, WIDTH
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.ops.distributions import Noise, Rescale, data, define
-from spatial_zoo.ops.internals import default_transform
-from spatial_zoo.ops.registering import register
+from spatial_zoo.ops.registering import sampled_under
 from spatial_zoo.ops.symbolic import panel_function
 from spatial_zoo.priors import user as user_priors
 from spatial_zoo.priors.user import UserPrior
@@ -44,12 +41,12 @@ class ScalarPrior:
 
 def uniform(low: float, high: float) -> ScalarPrior:
     """Uniform(low, high)."""
-
-    def create(name: str) -> Tensor:
-        variable = pm.Uniform.dist(np.float64(low), np.float64(high))
-        return register(variable, name, cast(Transform, default_transform(variable)))
-
-    return ScalarPrior((low, high), lambda x: np.full(np.shape(x), -np.log(high - low)), create)
+    transform = transforms.Interval(bounds_fn=lambda *inputs: inputs[-2:])
+    return ScalarPrior(
+        (low, high),
+        lambda x: np.full(np.shape(x), -np.log(high - low)),
+        lambda name: sampled_under(transform, pm.Uniform, name, np.float64(low), np.float64(high)),
+    )
 
 
 def normal(sd: float) -> ScalarPrior:

@@ -11,7 +11,12 @@ from scipy.special import factorial
 from spatial_zoo.aliases import Operand, Scalar
 from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.linalg.diagonals import exponential_diagonals
-from spatial_zoo.linalg.interpolation import TOLERANCE, Interpolation, chebyshev_nodes, chebyshev_weights
+from spatial_zoo.linalg.interpolation import (
+    TOLERANCE,
+    Interpolation,
+    chebyshev_nodes,
+    chebyshev_weights,
+)
 from spatial_zoo.linalg.series import STEP, taylor_terms
 from spatial_zoo.linalg.traces import power_traces
 from spatial_zoo.processes.algebra import NUMERIC, Algebra

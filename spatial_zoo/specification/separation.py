@@ -9,7 +9,7 @@ keeps beta finite. Whether there is such a b is a linear programme.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from spatial_zoo.errors import DataWarning, ModelError, listing, warn
 from spatial_zoo.specification.spec import Specification
@@ -67,7 +67,7 @@ class _Rows:
 
 def _best_direction(gain: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Maximise gain . b for limits b <= 0 and |b| <= 1; b = 0 always qualifies."""
-    result = optimize.linprog(
+    result = scipy.optimize.linprog(
         -gain / np.abs(gain).max(),
         A_ub=limits,
         b_ub=np.zeros(len(limits)),

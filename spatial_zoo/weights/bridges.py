@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from spatial_zoo.weights.outlines import Outlines
 
@@ -53,7 +53,7 @@ class Bridges:
             sources = side[asking[side]]
             if not len(sources) or not len(targets):
                 continue
-            tree = KDTree(self.middles[targets], balanced_tree=False)
+            tree = scipy.spatial.KDTree(self.middles[targets], balanced_tree=False)
             gaps, nearest = tree.query(self.middles[sources])
             nearer = gaps < self.gaps[sources]
             self.gaps[sources[nearer]] = gaps[nearer]

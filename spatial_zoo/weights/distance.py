@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from spatial_zoo.errors import WeightsError
 from spatial_zoo.limits import MAX_LINKS, check_links
@@ -76,7 +76,7 @@ def distance_band(
     if not isinstance(threshold, Real) or not 0 < float(threshold) < np.inf:
         raise WeightsError(f"The threshold must be a positive, finite number, not {threshold!r}.")
     points = locate(data, coordinates)
-    tree = KDTree(cartesian(points), balanced_tree=False)
+    tree = scipy.spatial.KDTree(cartesian(points), balanced_tree=False)
     radius = _chord(threshold) if points.geographic else float(threshold)
     # On a grid of step 0.1, rounding would otherwise decide which neighbours are within 0.1.
     radius += 8 * np.spacing(np.abs(tree.data).max())
@@ -97,11 +97,11 @@ def _keying(coordinates: tuple[str, str] | None) -> Keying:
     return Keying.IDS if coordinates is None else Keying.SETTLED
 
 
-def _count_links(tree: KDTree, radius: float) -> int:
+def _count_links(tree: "scipy.spatial.KDTree", radius: float) -> int:
     """Count the links within `radius` without storing them, and refuse too many."""
     remedy = "Use a smaller threshold, or nearest neighbours."
     # The full count of a far too wide band takes a minute at a million places.
-    sample = KDTree(tree.data[tree.indices[:: max(1, tree.n // _SAMPLE)]])
+    sample = scipy.spatial.KDTree(tree.data[tree.indices[:: max(1, tree.n // _SAMPLE)]])
     estimate = (int(sample.count_neighbors(tree, radius)) - sample.n) * tree.n // sample.n
     if estimate > 2 * MAX_LINKS:
         check_links(estimate, f"The count is estimated from {sample.n:,} places. {remedy}")

@@ -4,7 +4,7 @@ from numbers import Integral
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
+import scipy
 
 from spatial_zoo.errors import WeightsError
 from spatial_zoo.limits import check_links
@@ -35,7 +35,7 @@ def nearest(points: Points, k: int, index: pd.Index) -> np.ndarray:
     # Searching among distinct sites keeps the work linear when many places share an address.
     order, starts = sites(points.xy, checked_ids(index))
     sizes = np.diff(starts, append=n)
-    tree = KDTree(cartesian(points.take(order[starts])), balanced_tree=False)
+    tree = scipy.spatial.KDTree(cartesian(points.take(order[starts])), balanced_tree=False)
     closest = order[_closest_to_sites(tree, starts, sizes, count + 1)]
 
     site_of = np.empty(n, dtype=np.int32)
@@ -62,7 +62,7 @@ def sites(xy: np.ndarray, ids: pd.Index) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _closest_to_sites(
-    tree: KDTree, starts: np.ndarray, sizes: np.ndarray, count: int
+    tree: "scipy.spatial.KDTree", starts: np.ndarray, sizes: np.ndarray, count: int
 ) -> np.ndarray:
     """Return the `count` places nearest each site, its own included, as sorted positions."""
     closest = np.empty((tree.n, count), dtype=np.int32)

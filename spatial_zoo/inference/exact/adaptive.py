@@ -14,11 +14,12 @@ import numpy as np
 from spatial_zoo.errors import ModelError
 from spatial_zoo.inference.exact import conjugate, grid
 from spatial_zoo.inference.exact.axes import Axis
-from spatial_zoo.inference.exact.blocks import Effects
+from spatial_zoo.inference.exact.blocks import WIDE, Effects
 from spatial_zoo.inference.exact.collapse import Regression
 from spatial_zoo.inference.exact.integrand import Integrand
 from spatial_zoo.inference.exact.shortcut import Points
 from spatial_zoo.inference.exact.sums import WidthSums, count_nodes, draw_nodes
+from spatial_zoo.inference.exact.wide_blocks import InterpolatedEffects
 from spatial_zoo.inference.exact.widths import STEP, TAIL, Rule, log_sum, scan
 from spatial_zoo.linalg.stacks import LOG_2PI, back_solve, times
 
@@ -56,7 +57,11 @@ class AdaptiveIntegrand(Integrand):
     @property
     @override
     def _shares_matrices(self) -> bool:
-        return super()._shares_matrices and self._diagonal
+        return super()._shares_matrices and (self._diagonal or self._wide)
+
+    @property
+    def _wide(self) -> bool:
+        return len(self.spec.names) >= WIDE
 
     @property
     def _finest(self) -> float:
@@ -226,6 +231,10 @@ class AdaptiveIntegrand(Integrand):
         The rules integrate beta's density over the widths, so the first beta has its posterior
         already. Each block's width is then drawn given the other blocks, and is continuous.
         """
+
+        def effects_at(points: Points) -> Effects:
+            return self._effects(self.at(axes, points, jacobian=False))
+
         sigma = axes[-1].value(t[-1])
         # Blocks that are independent need no start.
         taus = np.ones((len(sigma), len(self.rules)))
@@ -234,12 +243,15 @@ class AdaptiveIntegrand(Integrand):
             sparse = (np.union1d(x[:: 2 * len(t) - 3], x[-1]) for x in nodes[:-1])
             near = np.array([grid.snap(x, row, rng) for x, row in zip(sparse, t[:-1], strict=True)])
             points, which = np.unique(near.reshape(-1, len(sigma)), axis=1, return_inverse=True)
-            effects = self._effects(self.at(axes, list(points), jacobian=False))
-            taus = draw_nodes(self.rules, effects, which, sigma, rng)
-        fit = self.at(axes, list(t[:-1]), jacobian=False)
-        effects = self._effects(fit)
-        e = effects.draw(taus, sigma, rng)
+            taus = draw_nodes(self.rules, effects_at(list(points)), which, sigma, rng)
+        outer, between = list(t[:-1]), self._wide and self._errors_first
+        # The errors' rho has no part in the prior, which is all that is then taken from this.
+        fit = self.at(axes, [outer[0][0], *outer[1:]] if between else outer, jacobian=False)
+        steps: Effects | InterpolatedEffects = self._effects(fit)
+        if between:
+            steps = InterpolatedEffects(effects_at, outer, steps.columns)
+        e = steps.draw(taus, sigma, rng)
         for block, rule in enumerate(self.rules):
-            taus[:, block] = effects.redraw(e, block, rule, sigma, rng)
+            taus[:, block] = steps.redraw(e, block, rule, sigma, rng)
         beta = back_solve(fit.R, fit.mean + times(fit.spread, e))
         return {"beta": beta, "width": taus * sigma[:, None]}

@@ -12,7 +12,7 @@ its values of tau.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,6 +20,9 @@ import numpy as np
 from spatial_zoo.inference.exact.collapse import Regression
 from spatial_zoo.inference.exact.widths import Rule
 from spatial_zoo.linalg.stacks import back_solve, cholesky, forward_solve, times
+
+#: From this many columns on, a k-by-k matrix for each draw costs more than any way round it.
+WIDE = 64
 
 
 class Factor(NamedTuple):
@@ -143,43 +146,94 @@ class Effects:
 
     def draw(self, taus: np.ndarray, sigma: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Return one draw of e for each sigma and its row of the blocks' tau."""
+        return self.from_noise(taus, sigma, rng.standard_normal((len(taus), self.root.shape[-1])))
+
+    def from_noise(self, taus: np.ndarray, sigma: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Turn a row of standard Normal z into e, for each sigma and its row of the blocks' tau."""
         sigma = sigma[:, None]
         sizes = [len(columns) for columns in self.columns]
         gain = np.hstack([*[1 / sigma] * self.has_level, np.repeat(taus, sizes, axis=1)])
-        noise = sigma * rng.standard_normal(gain.shape)
         if self.diagonal:
-            return _shrunk(self.root**2, self.root**2 * self.estimate, gain, noise)
-        lower = cholesky(self._gram * gain[:, :, None] * gain[:, None, :] + np.eye(gain.shape[1]))
+            return _shrunk(self.root**2, self.root**2 * self.estimate, gain, sigma * z)
         pull = times(self._gram, self.estimate) * gain
-        return gain * back_solve(lower.mT, forward_solve(lower, pull) + noise)
+        if self._gram.ndim == 2 and gain.shape[1] >= WIDE:
+            return gain * self._by_widths(gain, taus, pull, sigma * z)
+        lower = cholesky(self._gram * gain[:, :, None] * gain[:, None, :] + np.eye(gain.shape[1]))
+        return gain * back_solve(lower.mT, forward_solve(lower, pull) + sigma * z)
+
+    def _by_widths(
+        self, gain: np.ndarray, taus: np.ndarray, pull: np.ndarray, noise: np.ndarray
+    ) -> np.ndarray:
+        """Return `from_noise` over the gain, with one factor for draws that share their taus.
+
+        They differ in the level's gain alone, so the level is eliminated last.
+        """
+        first, result = int(self.has_level), np.empty(gain.shape)
+        which = np.unique(taus, axis=0, return_inverse=True)[1]
+        for rows in (np.flatnonzero(which == i) for i in range(which.max() + 1)):
+            own = gain[rows[0], first:]
+            lower = cholesky(self._gram[first:, first:] * np.outer(own, own) + np.eye(len(own)))
+            pulled = forward_solve(lower, pull[rows, first:])
+            target = pulled + noise[rows, first:]
+            if self.has_level:
+                cross, scale = forward_solve(lower, self._gram[0, 1:] * own), gain[rows, 0]
+                root = np.sqrt(1 + scale**2 * max(self._gram[0, 0] - cross @ cross, 0))
+                level = ((pull[rows, 0] - scale * (pulled @ cross)) / root + noise[rows, 0]) / root
+                result[rows, 0] = level
+                target -= np.outer(scale * level, cross)
+            result[rows, first:] = back_solve(lower.T, target)
+        return result
+
+    def given_others(self, block: int, e: np.ndarray) -> "Block":
+        """Return what the data say of one block, given the other effects in each row of e."""
+        columns = self.columns[block]
+        if self.diagonal:
+            values = self.root[..., columns[:1]] ** 2
+            return Block(values, values * self.estimate[..., columns])
+        gap = self.estimate - e
+        gap[:, columns] = self.estimate[..., columns]
+        rows = self._gram[..., columns, :]
+        values, vectors = np.linalg.eigh(rows[..., columns])
+        return Block(np.maximum(values, 0), times(vectors.mT, times(rows, gap)), vectors)
 
     def redraw(
         self, e: np.ndarray, block: int, rule: Rule, sigma: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw a block's tau given the other effects, and then its own effects, in place in e."""
+        seen = self.given_others(block, e)
+        tau = rule.draw(partial(seen.log_likelihood, sigma), sigma, rng)
         columns = self.columns[block]
-        if self.diagonal:
-            values = self.root[..., columns[:1]] ** 2
-            pull = values * self.estimate[..., columns]
-            squares = (pull**2).sum(axis=-1, keepdims=True) / sigma[:, None] ** 2
-        else:
-            e[:, columns] = 0
-            rows = self._gram[..., columns, :]
-            values, vectors = np.linalg.eigh(rows[..., columns])
-            values = np.maximum(values, 0)
-            pull = np.vecmat(times(rows, self.estimate - e), vectors)
-            squares = (pull / sigma[:, None]) ** 2
-
-        def log_likelihood(tau: np.ndarray) -> np.ndarray:
-            total = 1 + values[..., None] * tau**2
-            log_det = np.log(total).sum(axis=-2) * (len(columns) / values.shape[-1])
-            return (np.vecmat(squares, 1 / total) * tau**2 - log_det) / 2
-
-        tau = rule.draw(log_likelihood, sigma, rng)
-        noise = sigma[:, None] * rng.standard_normal((len(sigma), len(columns)))
-        own = _shrunk(values, pull, tau[:, None], noise)
-        e[:, columns] = own if self.diagonal else np.matvec(vectors, own)
+        e[:, columns] = seen.draw(tau, sigma, rng.standard_normal((len(sigma), len(columns))))
         return tau
+
+
+class Block(NamedTuple):
+    """The data's precisions, and their `pull` at sigma = 1, along the `vectors` of one block.
+
+    Without `vectors`, all its columns have one precision.
+    """
+
+    values: np.ndarray
+    pull: np.ndarray
+    vectors: np.ndarray | None = None
+
+    def log_likelihood(self, sigma: np.ndarray, tau: np.ndarray) -> np.ndarray:
+        """Return it, up to a constant, with a row for each sigma and a column for each tau."""
+        squares = (self.pull / sigma[:, None]) ** 2
+        if self.vectors is None:
+            squares = squares.sum(axis=-1, keepdims=True)
+        total = 1 + self.values[..., None] * tau**2
+        log_det = np.log(total).sum(axis=-2) * (self.pull.shape[-1] / self.values.shape[-1])
+        return (times(1 / total.mT, squares) * tau**2 - log_det) / 2
+
+    def draw(self, tau: np.ndarray, sigma: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Turn a row of standard Normal z into the block's effects, for each tau and sigma."""
+        noise = sigma[:, None] * z
+        if self.vectors is None:
+            return _shrunk(self.values, self.pull, tau[:, None], noise)
+        # Rotating the noise too keeps the draws from depending on the signs of the vectors.
+        noise = times(self.vectors.mT, noise)
+        return times(self.vectors, _shrunk(self.values, self.pull, tau[:, None], noise))
 
 
 def _shrunk(values: np.ndarray, pull: np.ndarray, tau: np.ndarray, noise: np.ndarray) -> np.ndarray:

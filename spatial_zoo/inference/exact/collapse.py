@@ -100,7 +100,9 @@ class Collapse:
 
         both = piecewise(np.broadcast_arrays(lag.piece(rho), rho_error)[0], evaluate)
         level = np.asarray(lag.level(rho))[..., None] if self.levelled else 1
-        log_jacobian = np.asarray(0.0 if on is None else self.equation.log_jacobian(rho, rho_error, on))
+        log_jacobian = np.asarray(
+            0.0 if on is None else self.equation.log_jacobian(rho, rho_error, on)
+        )
         return Regression(
             roots[0],
             both[..., :k],

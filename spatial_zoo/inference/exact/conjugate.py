@@ -77,4 +77,6 @@ def draw_beta(fit: Regression, sigma: np.ndarray, kind: str, z: np.ndarray) -> n
     precision = fit.root.mT @ fit.root + weight[..., None] * (prior_root.mT @ prior_root)
     pull = times(fit.root.mT, _surprise(fit))
     lower = cholesky(precision)
-    return back_solve(fit.R, fit.mean + back_solve(lower.mT, forward_solve(lower, pull) + sigma * z))
+    return back_solve(
+        fit.R, fit.mean + back_solve(lower.mT, forward_solve(lower, pull) + sigma * z)
+    )

@@ -11,16 +11,18 @@ from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.inference.exact import conjugate, grid
 from spatial_zoo.inference.exact.axes import Axis, decay_axis, fixed_axis, rho_axis, sigma_axis
 from spatial_zoo.inference.exact.collapse import Collapse, Regression, between
-from spatial_zoo.inference.exact.shortcut import Allowed, Evaluate, Points, interpolated
+from spatial_zoo.inference.exact.shortcut import (
+    Allowed,
+    Evaluate,
+    Points,
+    allowed_in_density,
+    allowed_in_draws,
+    interpolated,
+)
 from spatial_zoo.limits import BATCH
 from spatial_zoo.linalg.interpolation import chebyshev_nodes
-from spatial_zoo.linalg.stacks import ROUNDING
 from spatial_zoo.specification.spec import Specification
 
-# Interpolation may move a log density by this much, and a draw by this share of its sd.
-_TOLERANCE = 1e-4
-# Where the density is too low for the grid, its log may be off by this share of the shortfall.
-_SLACK = 0.01
 _MOST_DRAWS = 16_384
 
 
@@ -82,7 +84,9 @@ class Integrand:
         if "sigma" not in priors:
             return [*axes, fixed_axis("sigma", self.spec.fixed["sigma"])]
         middle = {axis.name: axis.value(np.median(axis.start)) for axis in axes}
-        estimate = np.sqrt(self.regression(middle, jacobian=False).sse.item() / self.spec.equation.size)
+        estimate = np.sqrt(
+            self.regression(middle, jacobian=False).sse.item() / self.spec.equation.size
+        )
         return [*axes, sigma_axis(priors["sigma"], estimate)]
 
     def at(self, axes: Sequence[Axis], outer: Points, jacobian: bool = True) -> Regression:
@@ -90,11 +94,18 @@ class Integrand:
         values = {axis.name: axis.value(t) for axis, t in zip(axes[:-1], outer, strict=True)}
         return self.regression(values, jacobian)
 
-    def _evaluated(self, evaluate: Evaluate, points: Points, allowed: Allowed) -> np.ndarray:
-        """Return ``evaluate(points)``, by interpolation if the first axis is the errors' rho."""
+    @property
+    def _errors_first(self) -> bool:
+        """Whether the first axis is the errors' rho, and no other changes the regression's root."""
         spec = self.spec
-        if spec.spatial.learned is None and spec.model_type.error_parameter in spec.free_processes:
-            return interpolated(evaluate, points, allowed, len(spec.names))
+        return (
+            spec.spatial.learned is None and spec.model_type.error_parameter in spec.free_processes
+        )
+
+    def _evaluated(self, evaluate: Evaluate, points: Points, allowed: Allowed) -> np.ndarray:
+        """Return ``evaluate(points)``, by interpolation where that saves work."""
+        if self._errors_first:
+            return interpolated(evaluate, points, allowed, len(self.spec.names))
         return evaluate(points)
 
     def log_prior(
@@ -114,10 +125,11 @@ class Integrand:
             return conjugate.log_likelihood(self.at(axes, at), sigma, self.spec.equation.size, kind)
 
         def allowed(values: np.ndarray, at: Points) -> np.ndarray:
-            density = np.maximum(values + self.log_prior(axes, at, t_sigma), -1e300)
-            return _TOLERANCE + _SLACK * np.maximum(density.max() - density - grid.DEPTH, 0)
+            return allowed_in_density(values + self.log_prior(axes, at, t_sigma))
 
-        return self._evaluated(log_likelihood, outer, allowed) + self.log_prior(axes, outer, t_sigma)
+        return self._evaluated(log_likelihood, outer, allowed) + self.log_prior(
+            axes, outer, t_sigma
+        )
 
     def laid(self, axes: Sequence[Axis], coarse: bool = False) -> tuple[Self, grid.Grid]:
         """Return the integrand, ready for use, and its grid; a `coarse` one gives no draws."""
@@ -155,8 +167,7 @@ class Integrand:
             *outer, sigma, z = points
             return conjugate.draw_beta(self.at(axes, outer, jacobian=False), sigma, kind, z)
 
-        def allowed(draws: np.ndarray, _: Points) -> np.ndarray:
-            return _TOLERANCE * draws[:256].std(axis=0) + ROUNDING * np.abs(draws[0])
-
         z = rng.standard_normal((t.shape[1], len(self.spec.names)))
-        return {"beta": self._evaluated(beta, [*t[:-1], axes[-1].value(t[-1]), z], allowed)}
+        return {
+            "beta": self._evaluated(beta, [*t[:-1], axes[-1].value(t[-1]), z], allowed_in_draws)
+        }

@@ -6,17 +6,36 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from spatial_zoo.inference.exact.grid import DEPTH
+from spatial_zoo.linalg.stacks import ROUNDING
+
 type Points = Sequence[np.ndarray]
 type Evaluate = Callable[[Points], np.ndarray]
 #: From the interpolated values, and their points, to the error that each may have.
 type Allowed = Callable[[np.ndarray, Points], np.ndarray]
 
+# Interpolation may move a log density by this much, and a draw by this share of its sd.
+_TOLERANCE = 1e-4
+# Where a density is too low for the grid, its log may be off by this share of the shortfall.
+_SLACK = 0.01
 # Each rule starts with the nodes of the one before it.
 _COUNTS = (7, 13, 25)
 # With fewer points than this, or fewer entries in all their matrices, nothing is gained.
 _FEW_POINTS = 2 * _COUNTS[-1]
 _FEW_ENTRIES = 200_000
 _SHORTEST = 1e-12
+
+
+def allowed_in_draws(draws: np.ndarray, _: Points) -> np.ndarray:
+    """Return the error that each column of some draws may have."""
+    return _TOLERANCE * draws[:256].std(axis=0) + ROUNDING * np.abs(draws[0])
+
+
+def allowed_in_density(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """Return the error that each value may have, of one log density or of one along each `axis`."""
+    values = np.maximum(values, -1e300)
+    depth = values.max(axis=axis, keepdims=True) - values
+    return _TOLERANCE + _SLACK * np.maximum(depth - DEPTH, 0)
 
 
 @cache

@@ -5,7 +5,7 @@ from functools import partial, reduce
 from math import prod
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from spatial_zoo.inference.exact.blocks import Effects, Factor
 from spatial_zoo.inference.exact.grid import along
@@ -53,7 +53,7 @@ class WidthSums:
         if rules[0].points == 1 and len(sigma) > 2 * _SIGMAS:
             self._used = np.linspace(0, len(sigma) - 1, _SIGMAS).round().astype(int)
             x = np.log(sigma)
-            self._spline = CubicSpline(x[self._used], np.eye(_SIGMAS))(x).T
+            self._spline = scipy.interpolate.CubicSpline(x[self._used], np.eye(_SIGMAS))(x).T
         self._sigma = sigma[self._used]
 
     @property

@@ -6,7 +6,8 @@ from io import BytesIO
 
 import numpy as np
 import pandas as pd
-from scipy import io, sparse
+import scipy
+from scipy import sparse
 
 from spatial_zoo.errors import WeightsError, listing
 from spatial_zoo.limits import check_links, check_places
@@ -20,7 +21,7 @@ _VALUES = {
     "integer": [r"-?[0-9]+"],
     "real": [r"-?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"],
 }
-_DAMAGED = (io.matlab.MatReadError, ValueError, TypeError, IndexError, OSError, zlib.error)
+_DAMAGED = (ValueError, TypeError, IndexError, OSError, zlib.error)
 
 
 def is_matrix_market(file: File) -> bool:
@@ -32,7 +33,7 @@ def read_matrix_market(file: File) -> Contents:
     """Read a coordinate or an array file; a symmetric one gives each link both ways."""
     content = _tidy_matrix_market(file)
     try:
-        rows, columns, entries, *_ = io.mminfo(BytesIO(content))
+        rows, columns, entries, *_ = scipy.io.mminfo(BytesIO(content))
     except (ValueError, OverflowError) as error:
         raise _malformed(error) from None
     if rows != columns:
@@ -40,7 +41,7 @@ def read_matrix_market(file: File) -> Contents:
     check_places(rows)
     check_links(entries)
     try:
-        matrix = io.mmread(BytesIO(content), spmatrix=False)
+        matrix = scipy.io.mmread(BytesIO(content), spmatrix=False)
     except (ValueError, OverflowError) as error:
         raise _malformed(error) from None
     return _numbered(sparse.coo_array(matrix))
@@ -54,12 +55,12 @@ def is_matlab(file: File) -> bool:
 def read_matlab(file: File) -> Contents:
     """Read the file's one square matrix, sparse or full."""
     try:
-        variables = io.loadmat(BytesIO(file.raw), spmatrix=False)
+        variables = scipy.io.loadmat(BytesIO(file.raw), spmatrix=False)
     except NotImplementedError:
         raise WeightsError(
             "MATLAB's format 7.3 is not read. Save the matrix again: save('W.mat', 'W', '-v7')."
         ) from None
-    except _DAMAGED as error:
+    except (scipy.io.matlab.MatReadError, *_DAMAGED) as error:
         raise WeightsError(f"The MATLAB file is damaged ({error}). Save it again.") from None
     names = [name for name in variables if not name.startswith("__")]
     square = [name for name in names if _is_square(variables[name])]

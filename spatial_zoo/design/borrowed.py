@@ -1,0 +1,22 @@
+"""What comes from formulaic, which is imported only for a formula that needs it."""
+
+from collections.abc import Callable
+from typing import Any
+
+
+def _transforms() -> dict[str, Any]:
+    from formulaic.transforms import TRANSFORMS
+
+    return TRANSFORMS
+
+
+def transform(name: str) -> Callable:
+    """Return one of formulaic's transforms or contrasts."""
+    return lambda *args, **kwargs: _transforms()[name](*args, **kwargs)
+
+
+class ContrastsByName:
+    """Stands for formulaic's ``contr``, whose attributes are its contrasts."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(_transforms()["contr"], name)
