@@ -119,13 +119,14 @@ def small():
                 time, chain = spatialreg(source, function, "SE_classic", 3)
                 theirs = least_ess(chain.to_numpy().T) / time
                 against = f"`{function}`, {theirs:,.0f} effective draws/s"
+                target = 60 if source == "boston" else 15
                 yield Row(
                     job,
                     f"{text}; {rate:,.0f}/s",
                     against,
                     f"{rate / theirs:.0f}x",
-                    "≥ 15x",
-                    rate >= 15 * theirs,
+                    f"≥ {target}x",
+                    rate >= target * theirs,
                 )
             else:
                 yield Row(job, text, NO_R)
