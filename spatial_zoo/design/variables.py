@@ -103,7 +103,7 @@ def _compute(
     bad = _unusable(values, role)
     absent = np.zeros(size, dtype=bool)
     for column in columns.values():
-        absent |= pd.isna(column.array)
+        absent |= np.asarray(pd.isna(column.array))
     if not expression.is_column and bad.all():
         # One bad row can spoil a summary such as mean(x), and with it every row.
         numbers = [x for x in map(as_floats, columns.values()) if x is not None]

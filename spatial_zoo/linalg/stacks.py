@@ -51,7 +51,7 @@ def forward_solve(lower: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """
     if _is_single(lower, vector) and lower.size and np.linalg.diagonal(lower).all():
         # Of an upper triangle, LU leaves every row in place and merely substitutes.
-        upper = lower.reshape(lower.shape[-2:])[::-1, ::-1]
+        upper = np.triu(lower.reshape(lower.shape[-2:])[::-1, ::-1])
         solved = np.linalg.solve(upper, vector.reshape(-1, len(upper)).T[::-1])
         return solved[::-1].T.reshape(vector.shape)
     x = np.empty(np.broadcast_shapes(lower.shape[:-1], vector.shape))
