@@ -5,11 +5,14 @@ import os
 import platform
 import warnings
 
-from benchmarks import fast, kernels, large, mapping, panels, priors, real
+from benchmarks import corners, fast, kernels, large, mapping, panels, priors, readers, real
 
 SECTIONS = {
     "small": real.small,
     "lucas": real.lucas,
+    "cold": corners.cold,
+    "dummies": corners.dummies,
+    "readers": readers.readers,
     "adaptive": priors.adaptive,
     "adaptive-million": priors.million,
     "subsets": priors.subsets,

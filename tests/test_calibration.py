@@ -17,7 +17,7 @@ THRESHOLD = 1 / calibration.ONCE_IN / 60
         ("wcar", 100),
         ("learned mess", 50),
         ("adaptive sdem", 100),
-        ("fast poisson wcar", 50),
+        pytest.param("fast poisson wcar", 50, marks=pytest.mark.slow),
     ],
 )
 def test_ranks_are_uniform(case, replicates):
@@ -30,7 +30,7 @@ def test_the_check_notices_a_wrong_posterior(monkeypatch):
     assert calibration.p_values("linear", 100, seed=0).min() < THRESHOLD
 
 
-@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("adaptive", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_model_probabilities_are_calibrated(adaptive):
     table = calibration.model_probabilities(120, seed=0, adaptive=adaptive)
     assert np.all(table.p_value > THRESHOLD)

@@ -5,7 +5,6 @@ effects are Normal about their generalised least-squares fit. Every period has t
 so a place's effect is its mean of r, and a period's is w'r / w'1 for w = Q 1.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +64,7 @@ def draw_effects(batch: Group, rng: np.random.Generator | None) -> Effects:
     if contrasts.by_area:
         area, time = r.mean(axis=0), time - time.mean(axis=0)
         if rng is not None:
-            u = error.single.noise(rho_error, partial(rng.standard_normal, (N, count)), NUMERIC)
+            u = error.single.noise(rho_error, lambda: rng.standard_normal((N, count)), NUMERIC)
             area += u * sigma / np.sqrt(T)
     return Effects(area, time)
 

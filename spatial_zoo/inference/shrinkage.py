@@ -37,7 +37,7 @@ def _regression(
         y = spec.design.y.copy()
         y[spec.missing] = typical.get("y_missing", ())
         if spec.design.groupings:
-            y -= equation.lag.solve(rho, effects)
+            y -= equation.lag.solve(rho, np.asarray(effects))
         collapse = Collapse(equation, y - spec.likelihood.shift)
     else:
         collapse = collapse_of(spec)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from spatial_zoo.linalg.jit import compiled
+from spatial_zoo.linalg.jit import compiled_on_use
 
 # With fewer rows or terms, SciPy's products are done before the compiled loop would have loaded.
 _ROWS, _TERMS = 1_000, 12
@@ -46,7 +46,7 @@ def summed(
     return total
 
 
-@compiled
+@compiled_on_use
 def _add_terms(
     data: np.ndarray,
     columns: np.ndarray,

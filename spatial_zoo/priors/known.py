@@ -77,6 +77,8 @@ def _value(variable: Tensor) -> np.ndarray | None:
     if any(value is None for value in inputs):
         return None
     outputs: list[list] = [[None] for _ in node.outputs]
+    # Unprepared, an Op that has been used before would take 1 / 4 in whole numbers.
+    node.op.prepare_node(node, None, None, "py")
     with np.errstate(all="ignore"):
         node.op.perform(node, inputs, outputs)
     return outputs[node.outputs.index(variable)][0]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self, override
 import numpy as np
 from scipy import sparse
 
-from spatial_zoo.aliases import Operand, Scalar
+from spatial_zoo.aliases import Numbers, Operand, Scalar
 from spatial_zoo.linalg.diagonals import filter_diagonals, inverse_diagonal, sparse_identity
 from spatial_zoo.linalg.interpolation import Interpolation, from_line, nodes_needed, to_line
 from spatial_zoo.linalg.matrix import Matrix, prepare, scale_rows
@@ -106,7 +106,7 @@ class Process:
         """Return log|F(rho)|."""
         raise NotImplementedError
 
-    def symbol(self, rho: Operand, x: float, on: Algebra = NUMERIC) -> Operand:
+    def symbol(self, rho: Operand, x: Numbers, on: Algebra = NUMERIC) -> Operand:
         """Return what F(rho) does to an eigenvector of W with eigenvalue x."""
         raise NotImplementedError
 
@@ -288,7 +288,7 @@ class Independent(Process):
         return 0 * rho
 
     @override
-    def symbol(self, rho: Operand, x: float, on: Algebra = NUMERIC) -> Operand:
+    def symbol(self, rho: Operand, x: Numbers, on: Algebra = NUMERIC) -> Operand:
         return 1 + 0 * rho
 
     @override

@@ -8,7 +8,7 @@ from typing import override
 import numpy as np
 from scipy.special import factorial
 
-from spatial_zoo.aliases import Operand, Scalar
+from spatial_zoo.aliases import Numbers, Operand, Scalar
 from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.linalg.diagonals import exponential_diagonals
 from spatial_zoo.linalg.interpolation import (
@@ -55,7 +55,7 @@ class Exponential(Process):
         return rho * self.W.trace
 
     @override
-    def symbol(self, rho: Operand, x: float, on: Algebra = NUMERIC) -> Operand:
+    def symbol(self, rho: Operand, x: Numbers, on: Algebra = NUMERIC) -> Operand:
         return on.exp(rho * x)
 
     @override

@@ -5,7 +5,7 @@ from typing import override
 
 import numpy as np
 
-from spatial_zoo.aliases import Operand, Scalar
+from spatial_zoo.aliases import Numbers, Operand, Scalar
 from spatial_zoo.linalg.diagonals import symmetric_diagonals
 from spatial_zoo.linalg.interpolation import Interpolation
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
@@ -35,7 +35,7 @@ class Simultaneous(Process):
         return on.log_det(self.W, rho)
 
     @override
-    def symbol(self, rho: Operand, x: float, on: Algebra = NUMERIC) -> Operand:
+    def symbol(self, rho: Operand, x: Numbers, on: Algebra = NUMERIC) -> Operand:
         return 1 - rho * x
 
     @override

@@ -35,6 +35,7 @@ def test_the_files_hold_what_was_printed(cli, towns):
         pd.testing.assert_frame_equal(table, pd.DataFrame(printed[name]))
 
 
+@pytest.mark.slow
 def test_the_printed_python_gives_impacts_and_predictions_in_a_new_process(cli, towns, tmp_path):
     towns.iloc[:-1].to_csv("some.csv")
     words = "fit some.csv --id code --coordinates east,north --model sdm --weights symmetric:knn:3"

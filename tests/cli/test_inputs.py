@@ -69,6 +69,7 @@ def test_a_code_of_the_users_own_stands_for_no_value(fit, towns):
     assert fit("--missing-code 77.7 --missing drop").json["places"] == 35
 
 
+@pytest.mark.slow
 def test_an_imputed_response_keeps_linking_its_neighbours(fit, towns):
     path = {i: [j for j in (i - 1, i + 1) if j in towns.index] for i in towns.index}
     Path("towns.gal").write_text(gal_text(path))

@@ -78,6 +78,7 @@ def test_a_sampler_gets_plain_ids_and_the_user_gets_their_own(kind):
     assert sz.residuals(model, idata).index.equals(index)
 
 
+@pytest.mark.slow
 def test_nuts_runs_under_single_precision_with_unusual_ids():
     data = DATA.set_axis(INDEXES["two levels"])
     with pytensor.config.change_flags(floatX="float32"):

@@ -66,6 +66,7 @@ def test_nuts_agrees_with_the_exact_engine(name, options):
     assert_same_posterior(exact, nuts, exact.posterior)
 
 
+@slow
 def test_a_potential_is_honoured_by_fit_and_refused_by_the_evidence():
     model = sz.sar(dense.FORMULA, DATA, A)
     before = flat(sz.fit(model, draws=50_000, random_seed=0).posterior.rho)
@@ -114,9 +115,8 @@ def test_every_kind_of_change_leaves_the_exact_engine(monkeypatch):
         original.rvs_to_values[original["y"]].data[0] = 1
 
 
-@pytest.mark.parametrize(
-    "name", ["sac", pytest.param("mess", marks=slow), pytest.param("wcar", marks=slow)]
-)
+@pytest.mark.parametrize("name", ["sac", "mess", "wcar"])
+@slow
 def test_imputed_values_follow_the_dense_conditional_normal_within_their_bounds(name):
     absent = [3, int(np.flatnonzero(A[3])[0]), 40, 41, 42]
     data = DATA.assign(y=DATA.y.mask(np.isin(np.arange(80), absent)), low=np.nan, high=np.nan)
@@ -241,7 +241,8 @@ def test_comparing_nu_detects_a_region_of_inflated_noise(inflated):
         assert v[(data.east < 2).to_numpy()].mean() > 2 * v[(data.east >= 2).to_numpy()].mean()
 
 
-@pytest.mark.parametrize("kind", ["student_t", pytest.param("laplace", marks=slow)])
+@pytest.mark.parametrize("kind", ["student_t", "laplace"])
+@slow
 def test_evidence_of_a_nuts_model_matches_brute_force(kind):
     data = DATA[:20]
     graph, y = dense.adjacency(data), data.y.to_numpy()

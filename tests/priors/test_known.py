@@ -38,3 +38,9 @@ def test_each_family_has_the_density_and_support_of_pymc():
 )
 def test_others_are_left_to_pymc(dist):
     assert recognise(dist) is None
+
+
+def test_whole_numbers_keep_their_precision_however_often_an_op_is_used():
+    for rate in (2, 3, 7):
+        density = recognise(pm.Exponential.dist(rate)).log_density(np.array(1.0))
+        assert density == pytest.approx(np.log(rate) - rate, abs=1e-6)

@@ -62,6 +62,7 @@ def test_truncations_that_differ_are_told_apart_in_saved_draws():
         sz.residuals(one, sz.fit(other, 5))
 
 
+@pytest.mark.slow
 def test_a_truncation_that_would_need_another_is_refused():
     prior = pm.Truncated.dist(pm.StudentT.dist(3, mu=0.5), upper=1.1)
     with pytest.raises(ModelError, match="cannot truncate it. Choose one inside"):

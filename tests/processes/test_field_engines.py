@@ -308,6 +308,8 @@ def test_the_fast_engine_and_loo_match_weighted_prior_draws(name, case):
 def test_a_probit_has_log_cpo_but_no_dic(name):
     model = getattr(sz, name)(FORMULA, BINARY, A, likelihood="probit", priors={"rho": 0.5})
     idata, truth = sz.fit(model, 50, method="fast", random_seed=0), Dense(name, BINARY, A)
+    # As another engine's, the draws are scored given their fields, and not by the cavities.
+    del idata.posterior.attrs["method"]
     with pytest.warns(AccuracyWarning, match="DIC is left out. Use log_cpo"):
         values = sz.information_criteria(model, idata)
     chances = []

@@ -156,6 +156,7 @@ def test_a_broken_process_pool_loses_nothing():
     pd.testing.assert_frame_equal(table, sz.compare(zoo(), random_seed=3), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_serial_table_despite_a_killed_worker_and_a_failing_model(tmp_path):
     from distributed import Client, LocalCluster
 

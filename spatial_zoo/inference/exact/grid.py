@@ -133,7 +133,7 @@ class Grid:
 
 def _multilinear(table: np.ndarray, cells: Sequence[np.ndarray], shares: np.ndarray) -> np.ndarray:
     """Interpolate a table at points that lie some `shares` of the way across their `cells`."""
-    corners = np.ravel_multi_index(np.indices((2,) * table.ndim), table.shape)
+    corners = np.asarray(np.ravel_multi_index(np.indices((2,) * table.ndim), table.shape))
     values = table.take(corners[..., None] + np.ravel_multi_index(cells, table.shape))
     for share in shares:
         values = values[0] + share * (values[1] - values[0])

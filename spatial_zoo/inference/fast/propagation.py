@@ -120,7 +120,10 @@ class Tilted:
         skewness = np.abs(a[1] @ with_beta**3).max()
         # A site whose precision is held back leaves its place's variance unmatched.
         unmatched = np.sqrt(np.mean(a[0] ** 2))
-        return n * terms.mean(), noise, max(skewness / 6, unmatched / 2)
+        # Skewness squared less kurtosis is at most 0 for most shapes, and 2 for two sharp peaks. No
+        # Normal follows those: a twelfth of the kurtosis moves the quantiles at one sd.
+        split = np.sqrt(np.mean(np.maximum(a[1] ** 2 - a[2], 0) ** 2))
+        return n * terms.mean(), noise, max(skewness / 6, unmatched / 2, split / 12)
 
 
 class Propagation:

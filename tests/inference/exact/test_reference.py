@@ -92,6 +92,7 @@ def test_strauss_mezzetti_and_leorato(glasgow, name, graph, rho, slopes, dic, ef
 
 
 @pytest.mark.parametrize(("name", "priors"), [("mess", "default"), ("wcar", "jeffreys")])
+@pytest.mark.slow
 def test_bridge_sampling_agrees_with_quadrature(glasgow, name, priors):
     model = getattr(sz, name)(GLASGOW, glasgow[0], glasgow[1]["queen"], priors=priors)
     bridge = sz.marginal_likelihood(model, "bridge", random_seed=0)

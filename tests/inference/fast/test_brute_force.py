@@ -210,6 +210,7 @@ def test_a_latent_field_with_fixed_parameters(name, fixed):
     assert_agreement(model, latent_rows(name, "poisson", **fixed), ["ep"])
 
 
+@pytest.mark.slow
 def test_a_latent_field_under_a_laplace_prior():
     model = latent_model("sem", "poisson", beta=pm.Laplace.dist(0, 0.3))
     rows = latent_rows("sem", "poisson", stats.laplace(0, 0.3))

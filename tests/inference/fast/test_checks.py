@@ -44,7 +44,8 @@ def test_a_posterior_with_two_peaks_for_each_place_fails_the_check(without_nuts)
         data,
         dense.adjacency(data),
         likelihood=lambda field, data: pm.Normal.dist(field**2, 0.5),
-        priors={"beta": pm.Normal.dist(0, 0.1), "sigma": pm.Gamma.dist(100, 50)},
+        # A free intercept or rho would put every place on the same peak.
+        priors={"beta": pm.Normal.dist(0, 0.01), "sigma": 2, "rho": pm.Normal.dist(0, 0.01)},
     )
     with (
         pytest.warns(AccuracyWarning, match="propagation is off.*NUTS is used"),
