@@ -17,6 +17,7 @@ from spatial_zoo.aliases import Values
 from spatial_zoo.inference.fast import shapes
 from spatial_zoo.inference.fast.joint import Joint
 from spatial_zoo.inference.fast.nodes import Node, Nodes, rows_of
+from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.inference.fast.surface import Surface
 from spatial_zoo.progress import track
 
@@ -144,12 +145,20 @@ class Completion:
         self, node: Node, values: Values, gamma: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return x given gamma, and its log weight, at a draw's own values and a node's sites."""
-        joint, propagation = self.nodes.algebra.given(values, node.sites), self.nodes.propagation
-        node = replace(node, values=values)
+        propagation = self.nodes.propagation
+        try:
+            joint, node = self.nodes.algebra.given(values, node.sites), replace(node, values=values)
+            mean = joint.mean
+        except np.linalg.LinAlgError:
+            # Under a wider prior than the node's, its negative precisions leave no distribution.
+            if (own := self.nodes.solved(values, node.settled)) is None:
+                raise CheckError("expectation propagation does not settle at a draw") from None
+            joint, node = self.nodes.joint(own), own
+            mean = joint.mean
         if propagation is not None and self.weighted:
             node = replace(node, log_mass=propagation.tilted(joint, values, node.sites).log_mass)
         deviations, log_weight = self._sampler(node, joint)(gamma)
-        return joint.mean + deviations, log_weight
+        return mean + deviations, log_weight
 
     def _confined(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Mend the small breaches of a bound or a constraint that the move has left."""

@@ -65,7 +65,7 @@ class FieldPosterior:
         self._can_weigh = len(spec.y) <= _SMALL_MAP
         modes, best = nodes.modes()
         # Sites that are far off at the mode will not do better around it.
-        if not self._can_weigh and (error := self._errors_at(best)[2]) > 2 * MAX_ERROR:
+        if not self._can_weigh and (error := self._errors_at(best)[2]) > 1.5 * MAX_ERROR:
             raise _off_by(error)
         tolerance = _TOLERANCE if nodes.propagation else _EXACT_TOLERANCE
         patient = nodes.propagation is not None or len(nodes.coordinates.each) <= _FEW_SCALARS

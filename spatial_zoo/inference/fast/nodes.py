@@ -98,7 +98,8 @@ class Nodes(list[Node]):
         sigma = self._spread * self.spec.equation.error.typical_scale
         return {"sigma": sigma} | dict.fromkeys(scales, float(self._spread))
 
-    def _solved(self, values: Values, start: np.ndarray) -> Node | None:
+    def solved(self, values: Values, start: np.ndarray) -> Node | None:
+        """Return the solution from the sites `start`, or None if there is none."""
         try:
             if self.propagation is None:
                 joint, sites, log_mass = self.exact(values)
@@ -149,7 +150,7 @@ class Nodes(list[Node]):
 
         def settle(point: np.ndarray) -> float:
             start = reached[0].settled if reached else np.concatenate(self._first)
-            if (node := self._solved(coordinates.values(point[None]), start)) is None:
+            if (node := self.solved(coordinates.values(point[None]), start)) is None:
                 return -np.inf
             reached[:] = [node]
             return node.log_likelihood + coordinates.log_prior(point[None])[0]
@@ -193,7 +194,7 @@ class Nodes(list[Node]):
             if weights is not None and self.propagation is not None:
                 predicted = np.minimum(np.maximum(weights[i] @ known, ends[0]), ends[1])
                 starts = [predicted, known[weights[i].argmax()]]
-            node = next(filter(None, (self._solved(values, x) for x in starts)), None)
+            node = next(filter(None, (self.solved(values, x) for x in starts)), None)
             found.append(-np.inf if node is None else node.log_likelihood)
             if node is not None:
                 joint = self.joint(node)

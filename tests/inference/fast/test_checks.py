@@ -1,5 +1,7 @@
 """When the fast engine gives way, and what reads its draws."""
 
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -10,7 +12,10 @@ from scipy.integrate import quad
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import spatial_zoo as sz
+from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import AccuracyWarning, ModelError, SpatialZooWarning
+from spatial_zoo.inference.fast.completion import Completion
+from spatial_zoo.inference.fast.engine import approximate
 from spatial_zoo.inference.fast.importance import Pool, log_evidence
 from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.linalg import quadrature
@@ -229,3 +234,17 @@ def test_a_likelihood_is_integrated_however_narrow_or_lopsided(count, mean, sd):
     given = (np.array([value], dtype=float) for value in (mean, sd, start))
     found = quadrature.log_mean(log_likelihood, *given)
     assert found[0] == pytest.approx(np.log(expected[0]), abs=2e-3)
+
+
+def test_a_draw_is_solved_anew_where_its_nodes_sites_leave_no_distribution():
+    model = sz.sem("k ~ a", DATA, A, likelihood="zero_inflated_poisson", priors={"rho": 0.3})
+    posterior = approximate(spec_of(model))
+    node, surface = posterior._nodes[0], posterior._explored.surface
+    broken = replace(node, sites=node.sites._replace(precision=node.sites.precision - 1e6))
+    gamma = np.tile(node.of_gamma[0], (50, 1))
+
+    def drawn(node):
+        completion = Completion(posterior._nodes, surface, False, np.random.default_rng(0))
+        return completion._afresh(node, node.values, gamma)[0]
+
+    assert (abs(drawn(broken) - drawn(node)) < 0.1 * np.exp(node.of_x[1])).all()
