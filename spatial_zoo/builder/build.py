@@ -163,7 +163,10 @@ def _add_field(
     else:
         transform = _standardising(symbolic, rough, p)
     variable, dims = symbolic.variable(p, start), (dims_of(spec)["field"],)
-    field = sampled_under(transform, model.register_rv, variable, "field", dims=dims)
+    if spec.equation.error.proper:
+        field = sampled_under(transform, model.register_rv, variable, "field", dims=dims)
+    else:  # A field that sums to zero has fewer coordinates than places.
+        field = model.register_rv(variable, "field", dims=dims, default_transform=transform)
     return field if nest is None else mean + field[data(nest.codes)]
 
 
