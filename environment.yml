@@ -4,7 +4,7 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.12
-  - arviz>=1.0
+  - arviz>=1.1
   - cloudpickle>=3.0
   - formulaic>=1.2
   - geopandas>=1.1
@@ -14,7 +14,7 @@ dependencies:
   - lazy-loader>=0.4
   - libpysal>=4.13
   - matplotlib>=3.9
-  - numba>=0.61
+  - numba>=0.61.2
   - numpy>=2.2
   - nutpie>=0.16.10
   - openpyxl>=3.1
@@ -23,16 +23,16 @@ dependencies:
   - pyarrow>=17
   - pymc>=6.5,<7
   - pyogrio>=0.10
-  - pytensor>=3.4,<4
-  - qdldl-python>=0.1.7
+  - pytensor>=3.4.1,<4
+  - qdldl-python>=0.1.7.post2
   - rdata>=1.1
   - rich>=13.7
-  - scipy>=1.15
+  - scipy>=1.18
   - shapely>=2.1
   - threadpoolctl>=3.1
   - typer>=0.16
   - wrapt>=1.16
-  - xarray>=2025.1
+  - xarray>=2025.1.2
   - xlrd>=2.0.1
   - pip
   - pip:
