@@ -25,6 +25,7 @@ from spatial_zoo.inference.short_panels import warn_of_short_panel
 from spatial_zoo.inference.shrinkage import warn_of_shrinkage
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.limits import check_draws, check_pointwise
+from spatial_zoo.linalg.threads import blas_threads_for
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.seeds import integer_seed
 from spatial_zoo.specification.identification import warn_if_unidentified
@@ -146,7 +147,9 @@ def _without_chains(
 ) -> tuple[dict[str, np.ndarray], dict] | None:
     """Return draws and attributes from the exact or the fast engine; None if it gives way."""
     if spec.exact:
-        return ExactPosterior.of(spec).draw(size, rng), {"method": "exact"}
+        posterior = ExactPosterior.of(spec)
+        with blas_threads_for(size, len(spec.names)):
+            return posterior.draw(size, rng), {"method": "exact"}
     from spatial_zoo.inference.fast.engine import approximate
 
     check_pointwise(size, spec.draw_size, "Ask for fewer draws or chains.")

@@ -2,7 +2,6 @@
 
 import numpy as np
 import xarray as xr
-from scipy.linalg import solve_triangular
 
 from spatial_zoo.builder.latent import Approximation
 from spatial_zoo.errors import PriorWarning, listing, warn
@@ -64,7 +63,7 @@ def warn_of_shrinkage(spec: Specification, posterior: xr.Dataset) -> None:
     # On the scale where the data's noise is standard, the prior takes back this much of them.
     seen = root @ factor
     pull = np.linalg.solve(seen @ seen.T + np.eye(len(root)), target - root @ mean)
-    inverse = solve_triangular(root, np.eye(len(root)))
+    inverse = np.linalg.inv(root)
     # Uncertainty in rho makes the error larger than the regression alone says.
     error = np.maximum(np.linalg.norm(inverse, axis=1), posterior["beta"].data.std(axis=(0, 1)))
     moved = np.abs(inverse @ pull) / error

@@ -4,7 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import copy_context
 from functools import cache
 from itertools import chain, islice
@@ -13,6 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 # Each thread holds a batch in memory, and more than a few only wait for that memory.
 _MOST_THREADS = 4
+# A Gram matrix of fewer products than this is done before a second thread would have woken.
+_SMALL_WORK = 10**8
 _lock = threading.Lock()
 _limit = ExitStack()
 _users: list[None] = []
@@ -42,6 +44,11 @@ def one_blas_thread() -> Iterator[None]:
             _users.pop()
             if not _users:
                 _limit.close()
+
+
+def blas_threads_for(rows: int, columns: int) -> AbstractContextManager[None]:
+    """Keep to one thread, unless a regression of this size repays more."""
+    return one_blas_thread() if rows * columns**2 < _SMALL_WORK else nullcontext()
 
 
 def in_threads[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:

@@ -10,7 +10,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import vectorize_graph
-from scipy.linalg import solve_triangular
 
 from spatial_zoo.aliases import Function, Operand
 from spatial_zoo.errors import ModelError, listing
@@ -86,7 +85,7 @@ class BetaPrior:
 
     def factor(self, equation: "Equation") -> np.ndarray:
         """Return the adaptive prior's T, at widths of 1."""
-        return solve_triangular(equation.triangular, np.diag(self.block_scales(len(equation.Z))))
+        return np.linalg.solve(equation.triangular, np.diag(self.block_scales(len(equation.Z))))
 
     def default_parts(self, Z: Operand) -> tuple[Operand, Operand]:
         """Return (sd, means): beta + (means . beta, 0, ..., 0) has independent entries of this sd.

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.linalg.stacks import triangular
@@ -53,7 +52,7 @@ class Equation:
         """(U, R) with Z = U R, R upper triangular and M(0) U orthonormal."""
         scale = self.scale
         R = self.triangular if scale is None else triangular(NUMERIC.scale(scale, self.Z))
-        return self.Z @ linalg.solve_triangular(R, np.eye(len(R))), R
+        return self.Z @ np.linalg.inv(R), R
 
     @cached_property
     def triangular(self) -> np.ndarray:

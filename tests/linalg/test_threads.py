@@ -3,7 +3,7 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from spatial_zoo.linalg.threads import in_threads
+from spatial_zoo.linalg.threads import blas_threads_for, in_threads
 
 
 def blas_threads():
@@ -41,3 +41,10 @@ def test_an_error_reaches_the_caller_and_blas_gets_its_threads_back(two_threads)
 def test_a_limit_of_one_thread_is_kept():
     with threadpool_limits(1):
         assert set(in_threads(lambda _: threading.get_ident(), range(4))) == {threading.get_ident()}
+
+
+@pytest.mark.parametrize(("rows", "columns", "threads"), [(500, 15, 1), (3_000, 260, 2)])
+def test_only_a_large_regression_has_more_than_one_thread(two_threads, rows, columns, threads):
+    with blas_threads_for(rows, columns):
+        assert blas_threads() == {threads}
+    assert blas_threads() == {2}

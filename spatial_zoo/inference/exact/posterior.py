@@ -11,6 +11,7 @@ from spatial_zoo.inference.exact.adaptive import AdaptiveIntegrand
 from spatial_zoo.inference.exact.integrand import Integrand
 from spatial_zoo.inference.exact.on_graph import MANY_PLACES, GraphPosterior
 from spatial_zoo.linalg.interpolation import decay_nodes_needed
+from spatial_zoo.linalg.threads import blas_threads_for
 from spatial_zoo.progress import track
 from spatial_zoo.specification.spec import Specification
 
@@ -70,10 +71,11 @@ class ExactPosterior:
         """Solve a specification, once. A `coarse` solution gives the evidence alone."""
         key = "coarse" if coarse and "exact" not in spec.cache else "exact"
         if key not in spec.cache:
-            if (learned := spec.spatial.learned) is None:
-                posterior = cls([GraphPosterior.solve(_integrand(spec)(spec), coarse=coarse)])
-            else:
-                posterior = cls(*_learned_parts(spec, learned.neighbors, coarse))
+            with blas_threads_for(len(spec.y), len(spec.names)):
+                if (learned := spec.spatial.learned) is None:
+                    posterior = cls([GraphPosterior.solve(_integrand(spec)(spec), coarse=coarse)])
+                else:
+                    posterior = cls(*_learned_parts(spec, learned.neighbors, coarse))
             spec.cache[key] = posterior
         spec.cache[key].check()
         return spec.cache[key]
