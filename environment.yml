@@ -12,7 +12,7 @@ dependencies:
   - h5py>=3.11
   - jinja2>=3.1
   - lazy-loader>=0.4
-  - libpysal>=4.13
+  - libpysal>=4.14
   - matplotlib>=3.9
   - numba>=0.61.2
   - numpy>=2.2

@@ -90,7 +90,7 @@ def test_shapes_are_as_far_apart_as_shapely_says(kind, seed):
         shapes[10] = shapely.box(-20, -20, 120, 120) - shapely.box(-4, -4, 110, 110)
     A, data = some_links(n, rng), gpd.GeoDataFrame(geometry=shapes)
     xy = shapely.get_coordinates(shapely.centroid(shapes))
-    expected = kruskal(A, shapely.distance(shapes[:, None], shapes), xy)
+    expected = kruskal(A, shapely.distance(shapes[:, None].copy(), shapes), xy)
     _, added = connect(A, data, return_links=True)
     assert lengths(added) == pytest.approx(expected)
     named = {f"p{i}": [f"p{j}" for j in row] for i, row in as_dict(A).items()}
