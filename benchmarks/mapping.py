@@ -78,19 +78,22 @@ def katrina():
     )
 
 
-def _grid(name, side):
-    """Return the time and the peak memory of a fit with its evidence."""
+COUNTS = {"likelihood": "poisson", "exposure": "expected"}
+
+
+def _lattice(side):
     path = sparse.eye_array(side, k=1) + sparse.eye_array(side, k=-1)
     A, rng = sparse.csr_array(sparse.kronsum(path, path)), np.random.default_rng(0)
     data = pd.DataFrame({"a": rng.normal(size=side**2), "expected": rng.gamma(4, 2, side**2)})
-    options = {"likelihood": "poisson", "exposure": "expected"}
     truth = {"beta": [0, 0.2], "sigma": 0.5, "rho": 0.8}
-    data["y"] = sz.simulate(sz.bym2, "~ a", data, A, random_seed=1, **truth, **options)
-    from spatial_zoo.linalg.matrix import clear_cache
+    data["y"] = sz.simulate(sz.bym2, "~ a", data, A, random_seed=1, **truth, **COUNTS)
+    return data, A
 
-    clear_cache()
+
+def _grid(name, data, A):
+    """Return the time and the peak memory of a fit with its evidence."""
     start = time.perf_counter()
-    model = getattr(sz, name)("y ~ a", data, A, **options)
+    model = getattr(sz, name)("y ~ a", data, A, **COUNTS)
     sz.marginal_likelihood(model, random_seed=0)
     idata = sz.fit(model, method="fast", random_seed=0)
     assert idata.posterior.attrs["method"] == "ep"
@@ -98,9 +101,9 @@ def _grid(name, side):
 
 
 def grid():
-    draws = 4_000 * 300**2 * 8 / 1e9
+    draws, given = 4_000 * 300**2 * 8 / 1e9, _lattice(300)
     for name in ("icar", "bym2", "leroux"):
-        took, memory = in_new_process(_grid, name, 300)
+        took, memory = in_new_process(_grid, name, *given)
         yield Row(
             f"Poisson `{name}` with evidence, 300 x 300 grid",
             f"{seconds(took)}, {memory:.2f} GB",

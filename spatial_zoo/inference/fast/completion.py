@@ -23,7 +23,7 @@ from spatial_zoo.progress import track
 
 _PROBED, _TORN = 8, 0.15
 # Arrays of this many values stay in the processor's cache. Fewer draws would waste a sparse solve.
-_CELLS, _FEWEST = 60_000, 32
+_CELLS, _FEWEST = 60_000, 16
 
 #: From rows of gamma to rows of x less its mean, and their log weights.
 type _Sampler = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]

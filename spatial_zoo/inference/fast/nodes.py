@@ -42,6 +42,11 @@ class Node:
     #: The sites after one more update, as one vector, from which others start.
     settled: np.ndarray
 
+    def lightened(self, joint: Joint) -> "Node":
+        """Return it without its factors, and with what needs few digits in single precision."""
+        skewness, settled = (x.astype(np.float32) for x in (self.skewness, self.settled))
+        return replace(self, joint=joint.own_variances, skewness=skewness, settled=settled)
+
 
 def rows_of(values: Values) -> list[Values]:
     """Split draws of the scalar parameters into single ones."""
@@ -105,7 +110,7 @@ class Nodes(list[Node]):
                 joint, sites, log_mass = self.exact(values)
                 skewness = np.zeros(0)
             else:
-                tilted = self.propagation.run(values, Sites(*start.reshape(2, -1)))
+                tilted = self.propagation.run(values, Sites(*start.reshape(2, -1).astype(float)))
                 joint, sites, log_mass = tilted.whole, tilted.sites, tilted.log_mass
                 start = np.concatenate(tilted.moved(1.0))
                 skewness, count = np.zeros(len(joint.base)), self.algebra.of_sites
@@ -199,5 +204,5 @@ class Nodes(list[Node]):
             if node is not None:
                 joint = self.joint(node)
                 kept = (len(self) + 1) * (joint.factors.size + len(first)) < _KEPT
-                self.append(node if kept else replace(node, joint=joint.own_variances))
+                self.append(node if kept else node.lightened(joint))
         return np.array(found)

@@ -188,6 +188,16 @@ def test_the_sparse_path_agrees_with_the_dense_one(monkeypatch, name):
     assert evidence() == pytest.approx(small, abs=1e-4)
 
 
+def test_nodes_that_give_up_their_factors_give_the_same_draws(monkeypatch):
+    def field():
+        model = sz.wcar("k ~ a", DATA, A, likelihood="poisson")
+        return sz.fit(model, method="fast", random_seed=0).posterior.field
+
+    whole = field()
+    monkeypatch.setattr("spatial_zoo.inference.fast.nodes._KEPT", 0)
+    np.testing.assert_allclose(field(), whole, atol=1e-4)
+
+
 def test_blas_gets_its_threads_back():
     def counts():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
