@@ -22,14 +22,14 @@ dependencies:
   - pooch>=1.8
   - pyarrow>=17
   - pymc>=6.5,<7
-  - pyogrio>=0.10
+  - pyogrio>=0.11
   - pytensor>=3.4.1,<4
   - qdldl-python>=0.1.7.post2
   - rdata>=1.1
-  - rich>=13.7
+  - rich>=13.8
   - scipy>=1.18
   - shapely>=2.1
-  - threadpoolctl>=3.1
+  - threadpoolctl>=3.5
   - typer>=0.16
   - wrapt>=1.16
   - xarray>=2025.1.2

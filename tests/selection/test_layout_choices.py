@@ -137,7 +137,8 @@ def test_periods_must_agree_in_an_average():
     layout = case("sar")
     table, draws = pd.DataFrame({"probability": [1.0, 0.0]}), layout.draws(layout.points())
     means = sz.fitted(layout.model, draws)
-    assert sz.average(table, {0: means, 1: means + 1}).drop_vars("model").equals(means)
+    other = means.copy(data=means.data + 1)
+    assert sz.average(table, {0: means, 1: other}).drop_vars("model").equals(means)
     with pytest.raises(ComparisonError, match="periods"):
         sz.average(table, {0: means, 1: means.assign_coords(time=[1, 2, 3])})
 
