@@ -32,12 +32,27 @@ def _shrunk(change: np.ndarray, noise: float) -> np.ndarray:
     return change * max(0.0, 1 - noise / max((change**2).sum(), 1e-300))
 
 
+def _growth(X: np.ndarray, squares: np.ndarray, weights: np.ndarray, d: int) -> np.ndarray:
+    """Return a step of Fisher scoring for a log scale, from weighted sums of d `squares`."""
+    triangle = np.linalg.qr(X * np.sqrt(weights)[:, None], mode="r")
+    score = np.linalg.solve(triangle.T, (squares / squares.sum() - weights) @ X) / 2
+    return np.linalg.solve(triangle, _shrunk(score, X.shape[1] / (2 * d * effective(weights))))
+
+
 @dataclass(frozen=True)
 class Scores:
-    """z = (1, point) slopes + root noise, where the noise is Normal or now and then Student-t."""
+    """z = (1, point) slopes + scale root noise; the noise is Normal, or now and then Student-t.
+
+    The log of the scale is (1, point) growth. Under heavy tails a small sigma makes outliers of
+    more places, and leaves the coefficients less well known than the regression says.
+    """
 
     slopes: np.ndarray
     root: np.ndarray
+    growth: np.ndarray
+
+    def _scales(self, points: np.ndarray) -> np.ndarray:
+        return np.exp(np.clip(self.growth[0] + points @ self.growth[1:], -0.5, 1.5))[:, None]
 
     def draw(self, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return z at each point, and its log density."""
@@ -48,21 +63,23 @@ class Scores:
         squares = np.vecdot(noise, noise)
         normal = np.log(1 - _HEAVY) - (squares + d * LOG_2PI) / 2
         density = np.logaddexp(normal, np.log(_HEAVY) + importance.student_density(squares, d))
-        z = self.slopes[0] + points @ self.slopes[1:] + noise @ self.root.T
-        return z, density - np.linalg.slogdet(self.root)[1]
+        scales = self._scales(points)
+        z = self.slopes[0] + points @ self.slopes[1:] + scales * noise @ self.root.T
+        return z, density - np.linalg.slogdet(self.root)[1] - d * np.log(scales[:, 0])
 
     def fitted(self, points: np.ndarray, z: np.ndarray, weights: np.ndarray) -> "Scores":
         """Return scores nearer to weighted draws."""
         d, count = len(self.root), effective(weights)
         X = np.column_stack([np.ones(len(points)), points])
-        noise = np.linalg.solve(self.root, (z - X @ self.slopes).T).T
-        root_weights = np.sqrt(weights)[:, None]
-        basis, triangle = np.linalg.qr(X * root_weights)
+        scales, root_weights = self._scales(points), np.sqrt(weights)[:, None]
+        noise = np.linalg.solve(self.root, (z - X @ self.slopes).T).T / scales
+        basis, triangle = np.linalg.qr(X * root_weights / scales)
         change = _shrunk(basis.T @ (noise * root_weights), X.shape[1] * d / count)
         left = noise * root_weights - basis @ change
         covariance = np.eye(d) + _shrunk(left.T @ left - np.eye(d), d * (d + 1) / count)
         slopes = self.slopes + np.linalg.solve(triangle, change) @ self.root.T
-        return Scores(slopes, self.root @ np.linalg.cholesky(covariance + 1e-6 * np.eye(d)))
+        root = self.root @ np.linalg.cholesky(covariance + 1e-6 * np.eye(d))
+        return Scores(slopes, root, self.growth + _growth(X, np.vecdot(left, left), weights, d))
 
 
 class DirectPosterior:
@@ -76,8 +93,8 @@ class DirectPosterior:
         # The proposal is part of the estimator, not of the answer, so its seed is fixed.
         rng = np.random.default_rng(0)
         self._proposal = Proposal.about(self._modes(), rng)
-        d = regression.size
-        self._scores = Scores(np.zeros((1 + len(self._proposal.mean), d)), np.eye(d))
+        d, terms = regression.size, 1 + len(self._proposal.mean)
+        self._scores = Scores(np.zeros((terms, d)), np.eye(d), np.zeros(terms))
         size, before = max(1_000, 60 * d), 0.0
         for _ in range(_MAX_ROUNDS):
             pool = self._pool(size, rng)

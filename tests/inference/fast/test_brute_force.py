@@ -166,7 +166,9 @@ def with_signs(mean, covariance, signs, rng):
 def latent_rows(name, case, beta=None, **fixed):
     y, _, log_density, others = LATENT[case]
     truth, rng, rows = Dense(name, PLACES, A), np.random.default_rng(0), []
-    for p, log_weight in from_prior(truth, rng, others | fixed, beta):
+    # A continuous response says more of the field, so fewer of the prior's draws fit it.
+    draws = DRAWS * (5 if case == "own" else 1)
+    for p, log_weight in from_prior(truth, rng, others | fixed, beta, draws):
         L, M = truth.filters(p)
         if log_density is None:
             mean = p["beta"] @ np.linalg.solve(L, truth.Z).T
@@ -234,6 +236,15 @@ DIRECT = {
 }
 
 
+def beta_given(y, X, sigma, rng):
+    """Draw beta from each row's Normal regression, with the log of its prior over that density."""
+    squares, axes = np.linalg.eigh(X.T @ X)
+    precision = squares / sigma**2 + 1 / 0.5**2
+    law = stats.norm(y @ X @ axes / sigma**2 / precision, precision**-0.5)
+    turned = law.rvs(random_state=rng)
+    return turned @ axes.T, (stats.norm(0, 0.5).logpdf(turned) - law.logpdf(turned)).sum(axis=1)
+
+
 @pytest.mark.parametrize(("name", "case"), list(crossed(DIRECT)))
 def test_a_response_that_follows_the_process_itself(name, case):
     options, bounds, method = DIRECT[case]
@@ -252,6 +263,9 @@ def test_a_response_that_follows_the_process_itself(name, case):
             low, high = guess.cdf(bounds)
             p["y_missing"] = whole[:, hidden] = guess.ppf(rng.uniform(low, high, (len(whole), 2)))
             total -= (guess.logpdf(p["y_missing"]) - np.log(high - low)).sum(axis=1)
+        if hidden and not others:
+            p["beta"], ratios = beta_given(whole @ (M @ L).T, M @ truth.Z, p["sigma"], rng)
+            total += ratios
         e = (whole @ L.T - p["beta"] @ truth.Z.T) @ M.T
         law = stats.t(p["nu"], scale=p["sigma"]) if others else stats.norm(scale=p["sigma"])
         rows.append((p, total + law.logpdf(e).sum(axis=1)))
