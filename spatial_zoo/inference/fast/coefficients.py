@@ -120,6 +120,10 @@ class Coefficients:
         """A root of its covariance."""
         return self.spread @ self._normal[1]
 
+    def scores(self, gamma: np.ndarray) -> np.ndarray:
+        """Return rows of z, for rows of gamma = `mean` + `root` z."""
+        return np.linalg.solve(self.root, (gamma - self.mean).T).T
+
     @cached_property
     def _summed(self) -> tuple[list[Rule], float]:
         """A rule for each width, and the log density of the estimate that they give."""

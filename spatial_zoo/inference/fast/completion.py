@@ -2,7 +2,7 @@
 
 They come from the nearest node, so that there is one factorisation for each node and not for each
 draw, and are moved to the means and standard deviations that the nodes interpolate. Where sigma is
-so small that the move would tear the field from its equation, it is drawn afresh at the draw's own
+so small that the move would tear the field from its equation, both come from the draw's own
 parameters.
 """
 
@@ -107,8 +107,9 @@ class Completion:
                     at_risk = len(torn) > 0
             for j in torn if at_risk else ():
                 own = {name: value[some[[j]]] for name, value in values.items()}
-                x[[j]], result.log_weights[some[[j]]] = self._afresh(node, own, gamma[[j]])
-            result.x[some] = self._confined(gamma, x)
+                scores = joint.coefficients.scores(before[[j]])
+                gamma[[j]], x[[j]], result.log_weights[some[[j]]] = self._afresh(node, own, scores)
+            result.gamma[some], result.x[some] = gamma, self._confined(gamma, x)
 
     def _sampler(self, node: Node, joint: Joint) -> _Sampler:
         propagation = self.nodes.propagation
@@ -142,9 +143,12 @@ class Completion:
         return np.flatnonzero(roughness > _TORN * len(change))
 
     def _afresh(
-        self, node: Node, values: Values, gamma: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return x given gamma, and its log weight, at a draw's own values and a node's sites."""
+        self, node: Node, values: Values, scores: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return gamma, x and the log weight, at a draw's own values and a node's sites.
+
+        Gamma keeps its standard `scores`. Its interpolated value may be what tore the field.
+        """
         propagation = self.nodes.propagation
         try:
             joint, node = self.nodes.algebra.given(values, node.sites), replace(node, values=values)
@@ -157,8 +161,9 @@ class Completion:
             mean = joint.mean
         if propagation is not None and self.weighted:
             node = replace(node, log_mass=propagation.tilted(joint, values, node.sites).log_mass)
+        gamma = joint.coefficients.mean + scores @ joint.coefficients.root.T
         deviations, log_weight = self._sampler(node, joint)(gamma)
-        return mean + deviations, log_weight
+        return gamma, mean + deviations, log_weight
 
     def _confined(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Mend the small breaches of a bound or a constraint that the move has left."""

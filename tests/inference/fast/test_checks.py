@@ -22,7 +22,7 @@ from spatial_zoo.linalg import quadrature
 from spatial_zoo.linalg.factors import DenseFactors, Pattern
 from spatial_zoo.linalg.threads import one_blas_thread
 from tests import dense
-from tests.checks import assert_moments, assert_same_posterior
+from tests.checks import assert_moments, assert_same_posterior, flat
 
 DATA = dense.places(40).assign(k=lambda d: d.y.round())
 A = dense.adjacency(DATA)
@@ -251,10 +251,24 @@ def test_a_draw_is_solved_anew_where_its_nodes_sites_leave_no_distribution():
     posterior = approximate(spec_of(model))
     node, surface = posterior._nodes[0], posterior._explored.surface
     broken = replace(node, sites=node.sites._replace(precision=node.sites.precision - 1e6))
-    gamma = np.tile(node.of_gamma[0], (50, 1))
+    scores = np.zeros((50, node.of_gamma.shape[1]))
 
     def drawn(node):
         completion = Completion(posterior._nodes, surface, False, np.random.default_rng(0))
-        return completion._afresh(node, node.values, gamma)[0]
+        return completion._afresh(node, node.values, scores)[1]
 
     assert (abs(drawn(broken) - drawn(node)) < 0.1 * np.exp(node.of_x[1])).all()
+
+
+@pytest.mark.parametrize("name", ["mess", "mess_durbin", "sar"])
+@pytest.mark.parametrize("mean", [0.3, 1])
+def test_far_out_in_rho_a_small_field_still_explains_the_total_count(name, mean):
+    # The intercept of MESS grows as exp(rho), which no interpolation between nodes can follow.
+    data = DATA.assign(k=np.random.default_rng(0).poisson(mean, len(DATA)))
+    model = getattr(sz, name)("k ~ a", data, A, likelihood="poisson", priors={"sigma": 0.02})
+    field = sz.fit(model, 500, method="fast", random_seed=0).posterior.field
+    totals = np.exp(flat(field)).sum(axis=1)
+    # This is the total's posterior if the level has a flat prior, and ours only narrows it.
+    low, high = stats.gamma(data.k.sum()).interval(1 - 1e-3 / totals.size)
+    assert low < totals.min()
+    assert totals.max() < high
