@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import spatial_zoo as sz
 from tests.checks import assert_within_error, flat
@@ -128,7 +128,55 @@ def assert_agrees_with_nuts(model, long=None):
 @pytest.mark.parametrize("case", CASES)
 def test_glasgow_agrees_with_nuts(glasgow, case, name):
     response, options = CASES[case]
+    if (case, name) == ("mostly zero", "mess"):
+        # NUTS diverges past rho = 3.5. The next test has the default prior, which reaches there.
+        options = options | {"priors": {"rho": pm.Normal.dist(0, 0.5)}}
     assert_agrees_with_nuts(getattr(sz, name)(f"{response} ~ log(crime)", *glasgow, **options))
+
+
+def poisson_given(y, centre, root, rng, size=1_000):
+    """Return draws of field = centre + root z, from about its mode, and their log weights."""
+    z = np.zeros(root.shape[1])
+    for _ in range(50):
+        rate = np.exp(centre + root @ z)
+        precision = root.T @ (rate[:, None] * root) + np.eye(len(z))
+        step = np.linalg.solve(precision, root.T @ (y - rate) - z)
+        z += step / max(1, abs(root @ step).max())
+        if abs(step).max() < 1e-6:
+            break
+    lower, noise = np.linalg.cholesky(precision), rng.standard_normal((size, len(z)))
+    z = z + np.linalg.solve(lower.T, noise.T).T
+    field = centre + z @ root.T
+    log_ratio = (noise**2 - z**2).sum(axis=1) / 2 - np.log(np.diag(lower)).sum()
+    return field, stats.poisson.logpmf(y, np.exp(field)).sum(axis=1) + log_ratio - np.log(size)
+
+
+@pytest.mark.slow
+def test_mostly_zero_counts_under_mess_agree_with_dense_algebra(glasgow):
+    data, graph = glasgow
+    model = sz.mess("rare ~ log(crime)", data, graph, likelihood="poisson")
+    ours = sz.fit(model, 2_000, method="fast", random_seed=0).posterior
+    W = graph.transform("r").sparse.toarray()
+    order = pd.Index(graph.unique_ids.astype(str)).get_indexer(data.index.astype(str))
+    W, y, rng = W[np.ix_(order, order)], data.rare.to_numpy(), np.random.default_rng(0)
+    spread = 2.5 * np.column_stack([np.ones(len(y)), stats.zscore(np.log(data.crime))])
+    centre, rows = np.log((y.sum() + 0.5) / len(y)), []
+    for rho in np.arange(-4, 8, 0.5):
+        inverse = linalg.expm(-rho * W)
+        # Sigma is the square of a step, which resolves the small values that go with a large rho.
+        for step in np.arange(0.04, 1.4, 0.08):
+            root = inverse @ np.column_stack([step**2 * np.eye(len(y)), spread])
+            field, log_weights = poisson_given(y, centre, root, rng)
+            values = np.column_stack([np.tile([rho, step**2], (len(field), 1)), field])
+            log_prior = stats.norm.logpdf(rho, 0, 2) + stats.halfnorm.logpdf(step**2) + np.log(step)
+            moments = special.softmax(log_weights) @ np.hstack([values, values**2])
+            rows.append([special.logsumexp(log_weights) + log_prior, *moments])
+    rows = np.array(rows)
+    mean, square = np.split(special.softmax(rows[:, 0]) @ rows[:, 1:], 2)
+    sd = np.sqrt(square - mean**2)
+    draws = np.column_stack([flat(ours[name]) for name in ("rho", "sigma", "field")])
+    assert (abs(draws.mean(axis=0) - mean) < 0.1 * sd).all()
+    assert (abs(draws.std(axis=0) - sd) < 0.1 * sd).all()
 
 
 @pytest.mark.slow
