@@ -12,6 +12,7 @@ import xarray as xr
 
 from spatial_zoo import progress
 from spatial_zoo.builder.labels import dims_of, restore_ids
+from spatial_zoo.builder.latent import Approximation
 from spatial_zoo.errors import ModelError, SamplingWarning, listing, warn
 from spatial_zoo.inference.nuts.compiling import by_structure
 from spatial_zoo.likelihoods import Latent
@@ -36,6 +37,8 @@ def sample(
             )
     if (sampler := options.get("nuts_sampler")) in _JAX_SAMPLERS:
         _check_for_jax(model, sampler)
+        if spec is not None and options.get("initvals") is None:
+            options["initvals"] = _rough_sigma(spec)
     options["progressbar"] = progress.enabled() and options.get("progressbar", True)
     options.setdefault("quiet", not options["progressbar"])
     options.setdefault("tune", 1000)
@@ -84,6 +87,19 @@ def _check_for_jax(model: pm.Model, sampler: str) -> None:
     if find_spec(sampler) is None:
         package = "'spatial_zoo[jax]'" if sampler == "numpyro" else sampler
         raise ModelError(f"nuts_sampler={sampler!r} is not installed. Run: pip install {package}")
+
+
+def _rough_sigma(spec: Specification) -> dict[str, float]:
+    """Return a start for a latent field's sigma, if the prior is ours.
+
+    From too high a start, the first long step of a JAX sampler can throw a chain to a sigma so
+    small that rounding in the field holds it there. Half the estimate leaves room for the jitter.
+    """
+    ours = "sigma" in spec.priors.scalars and "sigma" not in spec.priors.user
+    if not (ours and isinstance(spec.likelihood, Latent)):
+        return {}
+    variance = Approximation.of(spec, spec.likelihood).variance
+    return {"sigma": variance**0.5 * spec.equation.error.typical_scale / 2}
 
 
 def flattened(posterior: xr.Dataset) -> dict[str, np.ndarray]:
