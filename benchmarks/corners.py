@@ -13,7 +13,7 @@ from scipy import sparse
 import spatial_zoo as sz
 from benchmarks import real, synthetic
 from benchmarks.harness import Row, median_time, seconds
-from spatial_zoo.weights.align import align
+from spatial_zoo.weights.alignment.align import align
 
 PLACES, DUMMIES = 3_107, 260
 FORMULA = f"{synthetic.FORMULA} + C(district)"

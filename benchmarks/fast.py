@@ -88,7 +88,7 @@ def against_nutpie(job, build, peer, most=np.inf):
 
 def diseases():
     from spatial_zoo.builder.snapshot import spec_of
-    from spatial_zoo.weights.align import align
+    from spatial_zoo.weights.alignment.align import align
 
     for name in MAPS:
         job = f"Poisson WCAR, {name}"

@@ -31,7 +31,7 @@ def by_hand(y, exposure, A):
 
 
 def new_york():
-    from spatial_zoo.weights.align import align
+    from spatial_zoo.weights.alignment.align import align
 
     job = "Poisson BYM2, New York"
     if (found := disease_map("New York")) is None:

@@ -56,7 +56,7 @@ def ours(name, source):
 
 def arrays(source):
     from spatial_zoo.design import build_design
-    from spatial_zoo.weights.align import align
+    from spatial_zoo.weights.alignment.align import align
 
     data, graph = load(source)
     design = build_design(FORMULAS[source], data)

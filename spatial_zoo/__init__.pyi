@@ -5,13 +5,13 @@ from .analysis.diagnostics.autocorrelation import moran
 from .analysis.diagnostics.conversion import mess_to_sar, sar_to_mess
 from .analysis.diagnostics.implied import correlations, sign_disagreement
 from .analysis.diagnostics.misfit import residuals
-from .analysis.effects import impacts, impacts_by_order, impacts_summary, spillover
-from .analysis.fixed_effects import fixed_effects
-from .analysis.means import exceedance, fitted
-from .analysis.outliers import outlier_variances
-from .analysis.prediction import predict
-from .analysis.simulation import simulate
-from .analysis.stability import stability
+from .analysis.diagnostics.outliers import outlier_variances
+from .analysis.fitted.fixed_effects import fixed_effects
+from .analysis.fitted.means import exceedance, fitted
+from .analysis.impacts.effects import impacts, impacts_by_order, impacts_summary, spillover
+from .analysis.impacts.stability import stability
+from .analysis.prediction.predict import predict
+from .analysis.prediction.simulation import simulate
 from .design import Splines
 from .factories import (
     acar,

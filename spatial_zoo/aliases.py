@@ -8,11 +8,8 @@ import numpy as np
 if TYPE_CHECKING:
     import libpysal
     import pandas as pd
-    import xarray as xr
     from pytensor.tensor import TensorVariable
     from scipy import sparse, stats
-
-    from spatial_zoo.inference.ml.result import MLResult
 
 
 class VariableFactory(Protocol):
@@ -38,8 +35,6 @@ type Weights = (
 #: The name of a column of the data, or its values.
 type Column = str | Sequence[float] | np.ndarray | pd.Series
 type Prior = Tensor | Callable | VariableFactory | str | float
-#: The draws of `fit` or `pymc.sample`, or the estimate of `fit_ml`.
-type Fitted = xr.DataTree | MLResult
 type Function = Callable[[np.ndarray], np.ndarray]
 #: From a latent field, draws by places, and the other parameters to each log density.
 type Density = Callable[[np.ndarray, Values], np.ndarray]

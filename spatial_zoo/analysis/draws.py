@@ -11,11 +11,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from spatial_zoo.aliases import Fitted
 from spatial_zoo.builder.labels import places
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError, listing
-from spatial_zoo.inference.ml.result import MLResult
+from spatial_zoo.inference.ml.result import Fitted, MLResult
 from spatial_zoo.inference.nuts import flattened
 from spatial_zoo.limits import BATCH
 from spatial_zoo.linalg.interpolation import Interpolation, decay_nodes_needed

@@ -11,8 +11,8 @@ from spatial_zoo.cli.calls import Call, Named
 from spatial_zoo.cli.options import Request
 from spatial_zoo.errors import DataError, DataWarning, SpatialZooError, listing, warn
 from spatial_zoo.specification.keys import distinct, key_column
-from spatial_zoo.weights.geometry import geometry_column
-from spatial_zoo.weights.ids import find
+from spatial_zoo.weights.alignment.ids import find
+from spatial_zoo.weights.locations.geometry import geometry_column
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from spatial_zoo.cli.options import FixedEffects, Request, pair
 from spatial_zoo.cli.places import Places, places_of
 from spatial_zoo.datasets.catalogue import CATALOGUE
 from spatial_zoo.errors import DataError, DataWarning, FormulaError, suggestion, warn
-from spatial_zoo.weights.files import id_column, numbers_records
+from spatial_zoo.weights.formats.files import id_column, numbers_records
 
 _READER_OPTIONS: tuple[str, ...] = (
     "id",

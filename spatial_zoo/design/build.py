@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from spatial_zoo.design.coding.encoding import Encoding, encode, learn_encoding
 from spatial_zoo.design.columns import check_frame
-from spatial_zoo.design.encoding import Encoding, encode, learn_encoding
-from spatial_zoo.design.formula import ParsedFormula, parse_formula
+from spatial_zoo.design.computing.variables import Recipe, Role, Variable, compute
 from spatial_zoo.design.groups import Grouping
+from spatial_zoo.design.parsing.formula import ParsedFormula, parse_formula
+from spatial_zoo.design.parsing.tokens import canonical, outermost, tokenize
 from spatial_zoo.design.rows import drop_bad_rows, on_new_rows, refuse_bad_rows
-from spatial_zoo.design.tokens import canonical, outermost, tokenize
-from spatial_zoo.design.variables import Recipe, Role, Variable, compute
 from spatial_zoo.errors import DataError, FormulaError, ModelError, suggestion
 from spatial_zoo.limits import check_width
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from spatial_zoo.design.columns import get_column
 from spatial_zoo.design.options import refuse_rows
-from spatial_zoo.design.tokens import Token, closing, outermost, spelling
+from spatial_zoo.design.parsing.tokens import Token, closing, outermost, spelling
 from spatial_zoo.errors import FormulaError, suggestion
 
 type Columns = tuple[Hashable, ...]

@@ -6,7 +6,7 @@ from itertools import accumulate
 from math import prod
 
 from spatial_zoo.design.build import Design
-from spatial_zoo.design.encoding import Encoding
+from spatial_zoo.design.coding.encoding import Encoding
 
 
 def with_terms(whole: Design, terms: Container[str]) -> Design:

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from spatial_zoo.design.columns import check_frame, get_column
-from spatial_zoo.design.variables import Recipe, Variable, compute, recompute
+from spatial_zoo.design.computing.variables import Recipe, Variable, compute, recompute
 from spatial_zoo.errors import DataError, DataWarning, listing, warn
 
 

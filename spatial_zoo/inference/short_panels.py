@@ -8,8 +8,8 @@ that times its variance, which is small where the covariates explain much of the
 import numpy as np
 import xarray as xr
 
-from spatial_zoo.aliases import Fitted
 from spatial_zoo.errors import BiasWarning, warn
+from spatial_zoo.inference.ml.result import Fitted
 from spatial_zoo.specification.spec import Specification
 
 # A bias of this many standard errors leaves a 95% interval a coverage of 92%.

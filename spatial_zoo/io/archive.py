@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePosixPath
 
 from spatial_zoo.errors import DataError, DataWarning, listing, suggestion, warn
-from spatial_zoo.io.decoding import COMPRESSIONS
 from spatial_zoo.io.source import Source, member_path
+from spatial_zoo.io.text.decoding import COMPRESSIONS
 
 _MAIN_MAPS = (".shp", ".gpkg")
 _OTHER_MAPS = (".geojson", ".fgb", ".gdb", ".geoparquet", ".sqlite", ".tab", ".mif", ".gml", ".kml")

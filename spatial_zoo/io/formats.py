@@ -10,15 +10,15 @@ import pandas as pd
 
 from spatial_zoo.errors import DataError
 from spatial_zoo.io.archive import find_member
-from spatial_zoo.io.decoding import COMPRESSIONS
-from spatial_zoo.io.delimited import read_delimited
-from spatial_zoo.io.layers import read_layer, read_parquet
+from spatial_zoo.io.gis.layers import read_layer, read_parquet
 from spatial_zoo.io.options import FORMAT_OPTIONS, ReadOptions
-from spatial_zoo.io.r_frames import read_r
+from spatial_zoo.io.r.frames import read_r
 from spatial_zoo.io.source import Source
+from spatial_zoo.io.spreadsheets.workbook import read_xlsx
+from spatial_zoo.io.spreadsheets.xls import read_xls
 from spatial_zoo.io.stata import read_stata
-from spatial_zoo.io.workbook import read_xlsx
-from spatial_zoo.io.xls import read_xls
+from spatial_zoo.io.text.decoding import COMPRESSIONS
+from spatial_zoo.io.text.delimited import read_delimited
 
 _ZIP = b"PK\x03\x04"
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from spatial_zoo.errors import DataError, SpatialZooError, suggestion
 from spatial_zoo.io.formats import locate
-from spatial_zoo.io.locating import with_geometry, with_ids
+from spatial_zoo.io.gis.locating import with_geometry, with_ids
 from spatial_zoo.io.missing import CodeChoice, MissingCodes, without_codes
 from spatial_zoo.io.options import ReadOptions
 from spatial_zoo.limits import check_places

@@ -9,7 +9,7 @@ from pathlib import Path, PurePath, PurePosixPath
 from typing import IO
 
 from spatial_zoo.errors import DataError, listing, suggestion
-from spatial_zoo.io.decoding import read_bytes
+from spatial_zoo.io.text.decoding import read_bytes
 
 
 @dataclass(frozen=True)

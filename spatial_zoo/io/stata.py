@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from spatial_zoo.errors import DataWarning, warn
-from spatial_zoo.io.decoding import decode_values
 from spatial_zoo.io.labels import with_labels, with_plain_ids
 from spatial_zoo.io.options import ReadOptions
 from spatial_zoo.io.source import Source
+from spatial_zoo.io.text.decoding import decode_values
 from spatial_zoo.limits import check_places
 
 # Files are in UTF-8 from format 118 (Stata 14), and in an unstated code page before.

@@ -9,7 +9,7 @@ from spatial_zoo.aliases import Scalar, Tensor, Weights
 from spatial_zoo.errors import ModelError, WeightsError
 from spatial_zoo.linalg.matrix import Matrix, prepare
 from spatial_zoo.ops.symbolic import SYMBOLIC
-from spatial_zoo.weights.align import as_matrix
+from spatial_zoo.weights.alignment.align import as_matrix
 
 
 def _scalar(rho: Scalar) -> TensorVariable:

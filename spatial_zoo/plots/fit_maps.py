@@ -11,16 +11,16 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize, SymLogNorm
 from matplotlib.patheffects import withStroke
 
-from spatial_zoo.aliases import Fitted
-from spatial_zoo.analysis import effects, outliers
-from spatial_zoo.analysis.diagnostics import misfit
+from spatial_zoo.analysis.diagnostics import misfit, outliers
 from spatial_zoo.analysis.diagnostics.thinning import thinned
 from spatial_zoo.analysis.draws import Draws
+from spatial_zoo.analysis.impacts import effects
 from spatial_zoo.errors import ModelError, suggestion
 from spatial_zoo.inference.ml.deletion import drop_places
+from spatial_zoo.inference.ml.result import Fitted
 from spatial_zoo.plots.matching import Coordinates
 from spatial_zoo.plots.sheet import Sheet
-from spatial_zoo.weights.points import cartesian, locate
+from spatial_zoo.weights.locations.points import cartesian, locate
 
 # Logarithmic colours span this many powers of ten.
 _DECADES = 3

@@ -13,12 +13,12 @@ from matplotlib.colors import Normalize
 from matplotlib.patches import Patch
 from shapely.plotting import patch_from_polygon
 
-from spatial_zoo.analysis.means import is_number
+from spatial_zoo.analysis.fitted.means import is_number
 from spatial_zoo.errors import DataError, DataWarning, ModelError, listing, warn
 from spatial_zoo.plots.matching import as_series, check_table, in_period, matched
 from spatial_zoo.plots.style import DIVERGING, GREY, LITERAL, SEQUENTIAL, axes, colour_bar
-from spatial_zoo.weights.geometry import geometry_column
-from spatial_zoo.weights.points import locate
+from spatial_zoo.weights.locations.geometry import geometry_column
+from spatial_zoo.weights.locations.points import locate
 
 _POLYGONS = shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON
 # From this many values on, the colours ignore the most extreme 1%, which would wash out the rest.

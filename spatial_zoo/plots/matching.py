@@ -11,8 +11,8 @@ from spatial_zoo.analysis.diagnostics.lookup import positions_in
 from spatial_zoo.analysis.sections import NO_PERIODS, period_among
 from spatial_zoo.errors import DataError, ModelError, listing
 from spatial_zoo.specification.keys import distinct, key_column
-from spatial_zoo.weights.geometry import geometry_column
-from spatial_zoo.weights.ids import find
+from spatial_zoo.weights.alignment.ids import find
+from spatial_zoo.weights.locations.geometry import geometry_column
 
 type Coordinates = tuple[str, str] | None
 

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.ticker import MaxNLocator
 
-from spatial_zoo.aliases import Fitted
 from spatial_zoo.analysis.diagnostics import implied
 from spatial_zoo.errors import ModelError
+from spatial_zoo.inference.ml.result import Fitted
 from spatial_zoo.plots.style import BLUE, LITERAL, ORANGE, SEQUENTIAL, axes, colour_bar, open_frame
 
 _LABELS = {"neighbors": "Number of neighbours", "decay": "Decay"}

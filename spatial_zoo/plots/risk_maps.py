@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from spatial_zoo.aliases import Fitted
-from spatial_zoo.analysis import means
 from spatial_zoo.analysis.draws import Draws
+from spatial_zoo.analysis.fitted import means
 from spatial_zoo.errors import ModelError
+from spatial_zoo.inference.ml.result import Fitted
 from spatial_zoo.likelihoods.counts import Counts
 from spatial_zoo.plots.maps import colour_scale
 from spatial_zoo.plots.matching import Coordinates

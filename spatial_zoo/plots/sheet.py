@@ -16,8 +16,8 @@ from spatial_zoo.plots.maps import choropleth
 from spatial_zoo.plots.matching import Coordinates, check_table, has_column, matched
 from spatial_zoo.plots.style import LITERAL
 from spatial_zoo.specification.keys import distinct, key_column
-from spatial_zoo.weights.geometry import geometry_column
-from spatial_zoo.weights.ids import find
+from spatial_zoo.weights.alignment.ids import find
+from spatial_zoo.weights.locations.geometry import geometry_column
 
 # The characters that fit above a map of the default size.
 _TITLE_WIDTH = 66

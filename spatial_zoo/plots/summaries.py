@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from spatial_zoo.analysis.effects import impacts_summary
+from spatial_zoo.analysis.impacts.effects import impacts_summary
 from spatial_zoo.errors import ComparisonError, ModelError
 from spatial_zoo.plots.style import BLUE, LITERAL, ORANGE, axes, open_frame
 

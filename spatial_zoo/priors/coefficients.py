@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pymc as pm
@@ -16,10 +16,19 @@ from spatial_zoo.errors import ModelError, listing
 from spatial_zoo.priors.user import UserPrior, interpreted, normal_moments
 from spatial_zoo.priors.widths import WidthPrior
 
-if TYPE_CHECKING:
-    from spatial_zoo.specification.equation import Equation
-
 CONJUGATE_SD = 100.0
+
+
+class Columns(Protocol):
+    """What the prior on beta reads of a model's equation."""
+
+    @property
+    def Z(self) -> np.ndarray:
+        """The design matrix."""
+
+    @property
+    def triangular(self) -> np.ndarray:
+        """The upper triangular R with Z'Z = R'R."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +92,7 @@ class BetaPrior:
         level = [self.scales.level] * self.intercept
         return np.sqrt(n) * np.append(level, np.repeat(sizes**-0.5, sizes))
 
-    def factor(self, equation: "Equation") -> np.ndarray:
+    def factor(self, equation: Columns) -> np.ndarray:
         """Return the adaptive prior's T, at widths of 1."""
         return np.linalg.solve(equation.triangular, np.diag(self.block_scales(len(equation.Z))))
 
@@ -98,7 +107,7 @@ class BetaPrior:
         spread = (((Z - means) ** 2).mean(axis=0) + first) ** 0.5
         return np.where(first, self.scales.level, self.scales.slope) / spread, means * ~first
 
-    def normal(self, equation: "Equation") -> tuple[np.ndarray, np.ndarray] | None:
+    def normal(self, equation: Columns) -> tuple[np.ndarray, np.ndarray] | None:
         """Return (m, T) with beta = m + T z for standard Normal z, if the prior has that form.
 
         If `levelled`, m is still to be multiplied by mean(L 1). The conjugate T is still to be
@@ -109,7 +118,7 @@ class BetaPrior:
             return np.zeros(k), CONJUGATE_SD * np.eye(k)
         return self.scaled_moments(equation) if self.levelled else self.moments
 
-    def scaled_moments(self, equation: "Equation") -> tuple[np.ndarray, np.ndarray]:
+    def scaled_moments(self, equation: Columns) -> tuple[np.ndarray, np.ndarray]:
         """Return `normal` for the default and the adaptive prior."""
         mean = np.eye(equation.Z.shape[1])[0] * self.scales.centre * self.intercept
         if self.adaptive:

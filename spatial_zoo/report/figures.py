@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from spatial_zoo import plots
-from spatial_zoo.analysis.means import has_exposure, scale_name
+from spatial_zoo.analysis.fitted.means import has_exposure, scale_name
 from spatial_zoo.errors import SpatialZooError
 from spatial_zoo.likelihoods import ScaleMixture
 from spatial_zoo.plots.style import LITERAL
@@ -22,8 +22,8 @@ from spatial_zoo.report import layout, words
 from spatial_zoo.report.intercepts import Intercepts
 from spatial_zoo.report.results import Results
 from spatial_zoo.report.risks import has_risks
-from spatial_zoo.weights.geometry import geometry_column
-from spatial_zoo.weights.ids import find
+from spatial_zoo.weights.alignment.ids import find
+from spatial_zoo.weights.locations.geometry import geometry_column
 
 # Small in inches and dense in dots, so that lettering is still legible on a phone.
 _MAP, _DPI = (4.6, 3.8), 190

@@ -17,9 +17,9 @@ from spatial_zoo.report.checks import if_possible, moran_check, sampling_checks
 from spatial_zoo.report.intercepts import Intercepts, fixed_effects, random_effects
 from spatial_zoo.report.risks import Risks, has_risks
 from spatial_zoo.weights import LearnedKNN
-from spatial_zoo.weights.align import align, as_matrix
-from spatial_zoo.weights.graphs import links_of
-from spatial_zoo.weights.ids import find
+from spatial_zoo.weights.alignment.align import align, as_matrix
+from spatial_zoo.weights.alignment.graphs import links_of
+from spatial_zoo.weights.alignment.ids import find
 from spatial_zoo.weights.summary import Summary, summarize
 
 if TYPE_CHECKING:

@@ -39,8 +39,8 @@ class Risks:
         cls, model: "Model", idata: xr.DataTree, reference: float | None, threshold: float | None
     ) -> Self:
         """Summarise the draws. By default the reference is the overall rate, the threshold 1."""
-        from spatial_zoo.analysis import means
         from spatial_zoo.analysis.draws import Draws
+        from spatial_zoo.analysis.fitted import means
 
         draws = Draws.of(model, idata)
         spec, threshold = draws.spec, threshold or 1.0

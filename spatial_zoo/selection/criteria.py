@@ -7,8 +7,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from spatial_zoo.analysis.conditionals import conditional_log_densities, log_likelihoods
 from spatial_zoo.analysis.draws import Draws
+from spatial_zoo.analysis.leave_one_out.conditionals import (
+    conditional_log_densities,
+    log_likelihoods,
+)
 from spatial_zoo.errors import AccuracyWarning, DataWarning, ModelError, warn
 from spatial_zoo.inference.determinants import Determinants
 from spatial_zoo.likelihoods import Latent

@@ -14,9 +14,9 @@ from spatial_zoo.linalg.spectrum import submatrix
 from spatial_zoo.processes import Process
 from spatial_zoo.specification.model_types import ModelType
 from spatial_zoo.weights import LearnedKNN
-from spatial_zoo.weights.align import align
-from spatial_zoo.weights.nearest import nearest
-from spatial_zoo.weights.points import Points
+from spatial_zoo.weights.alignment.align import align
+from spatial_zoo.weights.building.nearest import nearest
+from spatial_zoo.weights.locations.points import Points
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import pandas as pd
 from spatial_zoo.design.columns import get_column
 from spatial_zoo.design.options import refuse_rows
 from spatial_zoo.errors import DataError, WeightsError, listing
-from spatial_zoo.weights.ids import id_keys, id_ranks, row_numbers
+from spatial_zoo.weights.alignment.ids import id_keys, id_ranks, row_numbers
 
 
 def key_column(data: pd.DataFrame, name: Hashable, role: str) -> pd.Series:

@@ -9,9 +9,9 @@ import pandas as pd
 from spatial_zoo.aliases import Weights
 from spatial_zoo.errors import WeightsError, listing
 from spatial_zoo.specification.keys import distinct, in_a_matrix, key_column
-from spatial_zoo.weights.align import is_matrix
-from spatial_zoo.weights.graphs import links_of
-from spatial_zoo.weights.ids import checked_ids, find
+from spatial_zoo.weights.alignment.align import is_matrix
+from spatial_zoo.weights.alignment.graphs import links_of
+from spatial_zoo.weights.alignment.ids import checked_ids, find
 
 
 @dataclass(frozen=True, eq=False)

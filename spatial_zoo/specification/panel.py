@@ -9,13 +9,13 @@ import pandas as pd
 
 from spatial_zoo.aliases import Weights
 from spatial_zoo.design import Design, build_design, numeric_column
-from spatial_zoo.design.tokens import outermost, tokenize
+from spatial_zoo.design.parsing.tokens import outermost, tokenize
 from spatial_zoo.errors import DataError, DataWarning, WeightsError, listing, warn
 from spatial_zoo.limits import check_places
 from spatial_zoo.specification.keys import check_even, distinct, in_a_matrix, key_column, periods_of
 from spatial_zoo.specification.options import Options
-from spatial_zoo.weights.align import is_matrix
-from spatial_zoo.weights.ids import find
+from spatial_zoo.weights.alignment.align import is_matrix
+from spatial_zoo.weights.alignment.ids import find
 
 FIXED_EFFECTS = ("area", "time", "both")
 

@@ -23,7 +23,7 @@ from spatial_zoo.specification.nest import Nest
 from spatial_zoo.specification.options import Options
 from spatial_zoo.specification.panel import FIXED_EFFECTS, Table, lay_out
 from spatial_zoo.weights import LearnedKNN
-from spatial_zoo.weights.align import align
+from spatial_zoo.weights.alignment.align import align
 
 _OWN_EFFECTS = (
     "Under time effects they have period effects of their own, so a lone one adds nothing."

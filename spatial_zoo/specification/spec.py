@@ -19,7 +19,7 @@ from spatial_zoo.specification.equation import Equation
 from spatial_zoo.specification.model_types import ModelType
 from spatial_zoo.specification.options import Options
 from spatial_zoo.specification.spatial_design import SpatialDesign
-from spatial_zoo.weights.points import Points
+from spatial_zoo.weights.locations.points import Points
 
 
 @dataclass(frozen=True, eq=False)

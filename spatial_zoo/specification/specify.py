@@ -30,7 +30,7 @@ from spatial_zoo.specification.separation import check_separation
 from spatial_zoo.specification.spatial_design import SpatialDesign
 from spatial_zoo.specification.spec import Specification
 from spatial_zoo.weights import LearnedKNN
-from spatial_zoo.weights.points import Points, locate
+from spatial_zoo.weights.locations.points import Points, locate
 
 
 def specify(

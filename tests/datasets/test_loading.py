@@ -10,7 +10,7 @@ import pytest
 from spatial_zoo import datasets
 from spatial_zoo.errors import DataError
 from spatial_zoo.weights import contiguity, read
-from spatial_zoo.weights.align import align
+from spatial_zoo.weights.alignment.align import align
 from spatial_zoo.weights.summary import summarize
 from tests.weights.helpers import links
 

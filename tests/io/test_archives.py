@@ -71,7 +71,7 @@ def test_one_table_among_debris(archive, suffix):
 
 def test_an_r_file(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as packed:
-        packed.write(Path(__file__).parent / "r_files" / "maps.rda", "data/maps.rda")
+        packed.write(Path(__file__).parent / "r" / "files" / "maps.rda", "data/maps.rda")
     assert read_data(tmp_path / "a.zip", layer="points").geometry.x.tolist() == [1, 3]
 
 

@@ -10,13 +10,14 @@ import pymc as pm
 import xarray as xr
 from scipy import sparse
 
-from spatial_zoo.aliases import Fitted, Function, Seed, Weights
+from spatial_zoo.aliases import Function, Seed, Weights
 from spatial_zoo.analysis.diagnostics.lookup import positions_in
 from spatial_zoo.analysis.diagnostics.misfit import KINDS, less_effects
 from spatial_zoo.analysis.diagnostics.thinning import affordable, check_count, thinned
 from spatial_zoo.analysis.draws import Draws, Group
 from spatial_zoo.analysis.low_rank import filtered, mapped
 from spatial_zoo.errors import ModelError, WeightsError
+from spatial_zoo.inference.ml.result import Fitted
 from spatial_zoo.limits import check_draws
 from spatial_zoo.linalg.threads import in_threads
 from spatial_zoo.processes import Process
@@ -28,8 +29,8 @@ from spatial_zoo.specification.graphs import read_graph
 from spatial_zoo.specification.panel import Panel
 from spatial_zoo.specification.spec import Specification
 from spatial_zoo.weights import LearnedKNN
-from spatial_zoo.weights.align import is_matrix
-from spatial_zoo.weights.graphs import links_of
+from spatial_zoo.weights.alignment.align import is_matrix
+from spatial_zoo.weights.alignment.graphs import links_of
 
 _REPLICATES = 1_000
 # From this many places on, building a draw's own learned W costs less than mixing several.

@@ -12,12 +12,13 @@ import pandas as pd
 import pymc as pm
 from scipy.sparse import csgraph
 
-from spatial_zoo.aliases import Fitted, Seed
+from spatial_zoo.aliases import Seed
 from spatial_zoo.analysis.diagnostics.thinning import check_count
 from spatial_zoo.analysis.draws import Draws, Node
 from spatial_zoo.analysis.sections import Section
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError, listing, suggestion
+from spatial_zoo.inference.ml.result import Fitted
 from spatial_zoo.processes import NUMERIC
 from spatial_zoo.seeds import generator
 from spatial_zoo.specification.spec import Specification

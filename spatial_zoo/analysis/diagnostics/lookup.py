@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from spatial_zoo.weights.ids import checked_ids, unambiguous_keys
+from spatial_zoo.weights.alignment.ids import checked_ids, unambiguous_keys
 
 
 def positions_in(ids: pd.Index, wanted: pd.Index) -> np.ndarray:

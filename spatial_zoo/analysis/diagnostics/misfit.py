@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from spatial_zoo.aliases import Fitted, Scalar
+from spatial_zoo.aliases import Scalar
 from spatial_zoo.analysis.draws import Draws, Group, Node
+from spatial_zoo.inference.ml.result import Fitted
 from spatial_zoo.processes import Process
 from spatial_zoo.processes.within import Within
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import stats
 
 from spatial_zoo.design.groups import Grouping
@@ -136,3 +137,7 @@ class MLResult:
             f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.4f}\n"
             + self.summary().to_string(float_format="{:.4g}".format, na_rep="")
         )
+
+
+#: The draws of `fit` or `pymc.sample`, or the estimate of `fit_ml`.
+type Fitted = xr.DataTree | MLResult

@@ -8,10 +8,10 @@ from contextlib import closing
 import pandas as pd
 
 from spatial_zoo.errors import WeightsError, listing
+from spatial_zoo.weights.alignment.graphs import links_of
+from spatial_zoo.weights.alignment.tables import frame_links
 from spatial_zoo.weights.formats.geoda import read_triples
 from spatial_zoo.weights.formats.source import Contents, File
-from spatial_zoo.weights.graphs import links_of
-from spatial_zoo.weights.tables import frame_links
 
 
 def is_swm(file: File) -> bool:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from spatial_zoo.errors import WeightsError
+from spatial_zoo.weights.alignment.links import listed_links
 from spatial_zoo.weights.formats.source import Contents, File
-from spatial_zoo.weights.links import listed_links
 
 _FIELD = r"(?<![\w.]){}\s*=\s*"
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from spatial_zoo.errors import WeightsError, listing
 from spatial_zoo.limits import check_links, check_places
+from spatial_zoo.weights.alignment.ids import checked_ids
+from spatial_zoo.weights.alignment.links import Links, paired_links
 from spatial_zoo.weights.formats.source import COUNT, Contents, File, Line, unexpected
 from spatial_zoo.weights.formats.spaces import Names
-from spatial_zoo.weights.ids import checked_ids
-from spatial_zoo.weights.links import Links, paired_links
 
 
 def is_geoda(file: File) -> bool:

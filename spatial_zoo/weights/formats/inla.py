@@ -5,9 +5,9 @@ import pandas as pd
 
 from spatial_zoo.errors import WeightsError
 from spatial_zoo.limits import check_places
+from spatial_zoo.weights.alignment.links import listed_links
 from spatial_zoo.weights.formats.geoda import check_count
 from spatial_zoo.weights.formats.source import COUNT, Contents, File, unexpected
-from spatial_zoo.weights.links import listed_links
 
 _SUFFIXES = (".graph", ".adj", ".inla")
 

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from spatial_zoo.errors import WeightsError, listing
 from spatial_zoo.limits import check_links, check_places
-from spatial_zoo.weights.align import as_matrix
+from spatial_zoo.weights.alignment.align import as_matrix
+from spatial_zoo.weights.alignment.links import Links
 from spatial_zoo.weights.formats.source import Contents, File, unexpected
-from spatial_zoo.weights.links import Links
 
 _WHOLE = r"[0-9]+"
 _VALUES = {

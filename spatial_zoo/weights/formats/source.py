@@ -11,8 +11,8 @@ from pathlib import Path
 import pandas as pd
 
 from spatial_zoo.errors import WeightsError
-from spatial_zoo.weights.ids import written_in_full
-from spatial_zoo.weights.links import Links
+from spatial_zoo.weights.alignment.ids import written_in_full
+from spatial_zoo.weights.alignment.links import Links
 
 #: The number and the words of a line that is not blank.
 type Line = tuple[int, list[str]]

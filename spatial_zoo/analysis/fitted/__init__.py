@@ -1,0 +1,1 @@
+"""The fitted rows' means, and the fixed effects that enter them."""

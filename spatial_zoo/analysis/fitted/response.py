@@ -1,0 +1,92 @@
+"""The response's mean as a function of the field, where a fit puts that field."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+
+from spatial_zoo.analysis.draws import Group, Node
+from spatial_zoo.analysis.fitted.fixed_effects import contribution, raw_mean
+from spatial_zoo.likelihoods import Latent, Likelihood
+from spatial_zoo.linalg.diagonals import inverse_diagonal, sparse_identity
+from spatial_zoo.specification.equation import Equation
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Functions that give the mean, and its slope in the field, for the draws at `positions`.
+
+    Both return draws by places.
+    """
+
+    positions: np.ndarray
+    mean: Callable[[], np.ndarray]
+    slope: Callable[[], np.ndarray]
+
+
+def response_curves(
+    group: Group, likelihood: Likelihood, rng: np.random.Generator | None = None
+) -> Iterator[tuple[slice, Curve]]:
+    """Yield a curve for each batch: at the drawn field if it is seen with noise, else the trend.
+
+    Any fixed effects are drawn with `rng`, and without it take their means.
+    """
+    noiseless = isinstance(likelihood, Latent) and likelihood.noiseless
+    trend = _trend(group, rng) if noiseless or not likelihood.latent else None
+    spread = _spread(group) if noiseless else None
+    for cut, batch in group.batches(len(group.spec.y)):
+        known = {} if spread is None else {"spread": spread(cut)}
+        at = batch.unknown if trend is None else trend(cut, batch)
+        mean = partial(likelihood.expected, at, batch.values, **known)
+        slope = partial(likelihood.slope, at, batch.values, **known)
+        yield cut, Curve(batch.positions, mean, slope)
+
+
+def _trend(group: Group, rng: np.random.Generator | None) -> Callable[[slice, Group], np.ndarray]:
+    """Return the function that gives L^-1 Z beta, draws by places, for some of the draws."""
+    if group.spec.design.groupings or group.spec.spatial.contrasts is not None:
+        return lambda _, batch: _with_effects(batch, rng)
+    nodes, weights = group.nodes(inverse=True, error=False)
+    columns = np.vstack([node.equation.lag.solve(node.rho, node.equation.Z).T for node in nodes])
+
+    def trend(cut: slice, _: Group) -> np.ndarray:
+        mixed = weights[cut, :, None] * group.values["beta"][cut, None, :]
+        return mixed.reshape(len(mixed), -1) @ columns
+
+    return trend
+
+
+def _with_effects(batch: Group, rng: np.random.Generator | None) -> np.ndarray:
+    """Solve for each draw, since the effects are too many columns to solve for at the nodes."""
+    rho = batch.rhos[0]
+    if batch.spec.spatial.contrasts is None:
+        return batch.mix(lambda s: s.lag.solve(rho, batch.mean(s))).T
+    return batch.spec.equation.lag.solve(rho, raw_mean(batch) + contribution(batch, rng)).T
+
+
+def _spread(group: Group) -> Callable[[slice], np.ndarray]:
+    """Return the same for the field's standard deviation about that trend."""
+    nodes, weights = group.nodes(inverse=True)
+    variances = np.vstack([field_variances(*run) for run in by_equation(nodes)])
+    return lambda cut: group.values["sigma"][cut, None] * np.sqrt(weights[cut] @ variances)
+
+
+def by_equation(nodes: list[Node]) -> Iterator[tuple[Equation, np.ndarray, np.ndarray]]:
+    """Yield each run of nodes that share an equation, with its values of the two rhos."""
+    for equation, run in groupby(nodes, lambda node: node.equation):
+        rho, rho_error = np.transpose([(node.rho, node.rho_error) for node in run])
+        yield equation, rho, rho_error
+
+
+def field_variances(equation: Equation, rho: np.ndarray, rho_error: np.ndarray) -> np.ndarray:
+    """Return the diagonal of L^-1 Q^-1 L'^-1, for each pair of rhos."""
+    lag, error = equation.lag, equation.error
+    if not lag.dependent:
+        return error.variances_at(rho_error)
+    if not error.dependent:
+        return lag.weighted(None if error.scale is None else error.scale**2).variances_at(rho)
+    filters = (lag.apply(node, sparse_identity(lag.W.n)) for node in rho)
+    pairs = zip(filters, rho_error, strict=True)
+    return np.array([inverse_diagonal(L.T @ error.precision(node, L)) for L, node in pairs])

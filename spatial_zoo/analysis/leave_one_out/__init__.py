@@ -1,0 +1,1 @@
+"""The density of each response given all the others."""

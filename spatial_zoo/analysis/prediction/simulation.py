@@ -1,0 +1,212 @@
+"""Draw a response from any model at given parameters."""
+
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from spatial_zoo.aliases import Seed, Weights
+from spatial_zoo.analysis.prediction.forecasts import rolled
+from spatial_zoo.builder.snapshot import spec_of
+from spatial_zoo.design import numeric_column
+from spatial_zoo.errors import ModelError, listing, suggestion
+from spatial_zoo.linalg.matrix import prepare
+from spatial_zoo.priors.numbers import Range
+from spatial_zoo.priors.scalars import POSITIVE
+from spatial_zoo.processes.within import Within
+from spatial_zoo.seeds import generator
+from spatial_zoo.specification.options import Options
+from spatial_zoo.specification.spec import Specification
+from spatial_zoo.weights import LearnedKNN
+from spatial_zoo.weights.alignment.ids import find
+
+_PLACEHOLDER = "simulated"
+
+
+def simulate(
+    model: pm.Model | Callable[..., pm.Model],
+    formula: str | None = None,
+    data: pd.DataFrame | None = None,
+    weights: Weights | LearnedKNN | None = None,
+    *,
+    random_seed: Seed = None,
+    **parameters: Any,
+) -> pd.Series:
+    """Draw a response at given parameters: ``y = L^-1 (Z beta + u)``, or counts over that field.
+
+    Parameters
+    ----------
+    model : pymc.Model or factory
+        A factory's model, or, when there is no response yet, a factory such as ``sz.sar``.
+    formula, data, weights
+        With a factory only, its arguments. The formula's left side may be left out.
+    random_seed : int or Generator, optional
+    **parameters
+        ``beta``, in the order of the model's ``coef`` or as a dict by name; ``sigma``; and those
+        of ``rho``, ``rho_error``, ``nu``, ``alpha``, ``extra_zeros``, ``neighbors`` and ``decay``
+        that it has. One that the model fixes may be left out. With a factory, its options too.
+        Rows in places may need ``sigma_row``. A term ``(1|g)`` needs ``**{"1|g_sigma": ...}`` to
+        draw its intercepts from, or the intercepts ``"1|g"``. Fixed effects are ``area_effect``,
+        ``time_effect`` and ``island_time_effect``; by default zero, and the islands' as the
+        others'. ``initial`` is a dynamic panel's first period: by default a model's own, and zero
+        with a factory. Each of these is one number, or a Series or dict by id.
+
+    Returns
+    -------
+    pandas.Series
+        Indexed by place, on the scale of the formula's left side. With ``area=`` it has the index
+        and order of the table that was given, and NaN in any row that the model dropped.
+
+    Examples
+    --------
+    >>> sz.simulate(sz.sar, "~ INC", data, w, beta=[1, 2], rho=0.5, sigma=1)  # doctest: +SKIP
+    """
+    if callable(model) and not isinstance(model, pm.Model):
+        if not isinstance(formula, str) or not isinstance(data, pd.DataFrame):
+            raise ModelError("With a factory, simulate needs its formula, data and weights too.")
+        options = {
+            name: parameters.pop(name) for name in Options.__annotations__ if name in parameters
+        }
+        # Zeros and ones are a valid response under every built-in likelihood.
+        coins = np.random.default_rng(0).permutation(len(data)) % 2
+        left, _, right = formula.rpartition("~")
+        for role in options.keys() & {"exposure", "trials"}:
+            if options[role] is not None:
+                coins *= numeric_column(data, options[role], role) > 0
+        # The old response must not come back as a covariate through a dot.
+        old = (set(re.findall(r"[\w.]+", left)) - set(re.findall(r"[\w.]+", right))) & set(data)
+        old -= {value for value in options.values() if isinstance(value, str)}
+        data = data.drop(columns=list(old)).assign(**{_PLACEHOLDER: coins})
+        with warnings.catch_warnings():
+            # The coins may be separated by chance, which says nothing of the draw.
+            warnings.filterwarnings("ignore", f"The response {_PLACEHOLDER!r} is predicted")
+            model = model(f"{_PLACEHOLDER} ~ {right}", data, weights, **options)
+        if options.get("dynamic"):
+            parameters.setdefault("initial", 0.0)
+    elif formula is not None or data is not None or weights is not None:
+        raise ModelError("A built model has its data already. Give parameters by name: beta=...")
+    spec, rng = spec_of(model), generator(random_seed)
+    labels = _labelled_parameters(spec)
+    given = {k: _by_id(k, parameters.pop(k), ids) for k, ids in labels.items() if k in parameters}
+    # Intercepts that are given need no standard deviation.
+    unused = {g.scale: 1.0 for g in spec.design.groupings if g.name in given}
+    values = _checked(spec, unused | parameters, list(labels))
+
+    equation, nest = spec.spatial.at(values), spec.spatial.nest
+    error = equation.error.whole if isinstance(equation.error, Within) else equation.error
+    rho, rho_error = spec.rhos(values)
+    one_draw = {name: np.asarray(value)[None] for name, value in values.items()}
+    e = spec.likelihood.innovations((error.W.n,), one_draw, rng)
+    u = values["sigma"] * error.solve(rho_error, e)
+    beta, past = np.split(values["beta"], [len(spec.names) - len(spec.spatial.past_names)])
+    source = spec.spatial.columns(equation.W)[:, : len(beta)] @ beta + _levels(
+        spec, values | given, rng
+    )
+    source += u if nest is None else u[nest.codes]
+
+    first = np.empty(0)
+    if (panel := spec.spatial.panel) is not None and panel.past is not None:
+        T, N = panel.shape
+        lag = spec.model_type.lag.on(prepare(equation.W.csr[:N, :N]))
+        first, offsets = (
+            given.get("initial", panel.past[:N]),
+            np.zeros(T * N) + spec.likelihood.shift,
+        )
+        field = np.hstack(
+            list(rolled(lag, rho, past, first, source.reshape(T, N), offsets.reshape(T, N)))
+        )
+    else:
+        field = equation.lag.solve(rho, source)
+    return _as_given(spec, spec.likelihood.draw(field[None], one_draw, rng)[0], first)
+
+
+def _labelled_parameters(spec: Specification) -> dict[str, pd.Index]:
+    """Return the parameters that have a value for each group, place or period, and those ids."""
+    labels = {grouping.name: grouping.levels for grouping in spec.design.groupings}
+    if (panel := spec.spatial.panel) is not None and (contrasts := spec.spatial.contrasts):
+        of_periods = ("time_effect", "island_time_effect")[: contrasts.classes.shape[1]]
+        labels |= dict.fromkeys(of_periods, panel.periods)
+        labels |= {"area_effect": panel.areas} if contrasts.by_area else {}
+    return labels | ({"initial": spec.areas} if spec.spatial.past_names else {})
+
+
+def _by_id(name: str, given: Any, ids: pd.Index) -> np.ndarray:
+    """Return a number for each id. A bare array is refused: the model has its own order."""
+    if isinstance(given, xr.DataArray) and given.ndim == 1:
+        given = given.to_series()
+    own = pd.Series(given, ids) if np.isscalar(given) else given
+    own = pd.Series(own) if isinstance(own, dict) else own
+    if not isinstance(own, pd.Series) or not own.index.is_unique:
+        raise ModelError(
+            f"{name} must be one number, or a Series or dict with one for each of {listing(ids)}."
+        )
+    found = find(pd.Index(np.asarray(ids)), pd.Index(np.asarray(own.index)))
+    numbers = pd.to_numeric(own, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    values = np.append(numbers, np.nan)[found]
+    if not (good := np.isfinite(values)).all():
+        raise ModelError(f"{name} needs a number for {listing(ids[~good])} too.")
+    return values
+
+
+def _levels(spec: Specification, values: dict[str, Any], rng: np.random.Generator) -> np.ndarray:
+    """Return each row's fixed effects and intercepts of groups, which are drawn unless given."""
+    total = np.zeros(len(spec.y))
+    for grouping in spec.design.groupings:
+        if (own := values.get(grouping.name)) is None:
+            own = rng.normal(0, values[grouping.scale], len(grouping.levels))
+        total += own[grouping.codes]
+    if (contrasts := spec.spatial.contrasts) is not None:
+        linked = values.get("time_effect", np.zeros(contrasts.periods))
+        time = np.column_stack([linked, values.get("island_time_effect", linked)])
+        by_cell = time[:, : contrasts.classes.shape[1]] @ contrasts.classes.T
+        total += (by_cell + values.get("area_effect", 0.0)).ravel()
+    return total
+
+
+def _as_given(spec: Specification, y: np.ndarray, first: np.ndarray) -> pd.Series:
+    """Label the model's rows, and a dynamic panel's `first` period, as the user's table does."""
+    panel, nest = spec.spatial.panel, spec.spatial.nest
+    result = pd.Series(np.concatenate([first, y]) if len(first) else y, name=spec.design.response)
+    if nest is not None:
+        return (
+            result.set_axis(spec.design.kept).reindex(range(len(nest.source))).set_axis(nest.source)
+        )
+    if panel is None or (source := panel.source) is None:
+        return result.set_axis(spec.index)
+    period, place = np.divmod(
+        np.append(np.arange(len(first)), len(first) + panel.cells), len(panel.areas)
+    )
+    cells = period * len(source.areas) + source.areas.get_indexer(panel.areas)[place]
+    return result.set_axis(cells).reindex(source.cells).set_axis(source.index)
+
+
+def _checked(
+    spec: Specification, parameters: dict[str, Any], optional: list[str]
+) -> dict[str, Any]:
+    needed = ["beta", *spec.priors.scalars]
+    if absent := [name for name in needed if name not in parameters]:
+        raise ModelError(f"To simulate {spec.model_type.name}, give {listing(absent)} too.")
+    unknown = [name for name in parameters if name not in (*needed, *spec.fixed)]
+    if unknown and not spec.likelihood.open_ended:
+        nearest = suggestion(unknown[0], needed + optional)
+        raise ModelError(f"This model has no parameter {unknown[0]!r}. {nearest}")
+    values: dict[str, Any] = spec.fixed | parameters
+    beta = parameters["beta"]
+    if isinstance(beta, dict | pd.Series):
+        beta = [beta[name] for name in spec.names] if set(beta.keys()) == set(spec.names) else []
+    values["beta"] = np.asarray(beta, dtype=float)
+    if values["beta"].shape != (len(spec.names),) or not np.isfinite(values["beta"]).all():
+        raise ModelError(f"beta needs one number for each of {listing(spec.names, most=40)}.")
+
+    own = {name: Range.under(prior) for name, prior in spec.likelihood.parameters.items()}
+    scales = dict.fromkeys(["sigma", *(g.scale for g in spec.design.groupings)], POSITIVE)
+    ranges = {name: Range(*ends) for name, ends in (scales | spec.ranges).items()}
+    for name, allowed in (ranges | own).items():
+        if np.ndim(values[name]) or values[name] not in allowed:
+            raise ModelError(f"{name} must be one number inside {allowed}.")
+    return values

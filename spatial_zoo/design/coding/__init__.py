@@ -1,0 +1,1 @@
+"""Turn computed variables into the columns of a design matrix."""

@@ -1,0 +1,1 @@
+"""Read GIS layers, and give any table its ids and its geometry."""

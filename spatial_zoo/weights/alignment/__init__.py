@@ -1,0 +1,1 @@
+"""Match any kind of weights to the rows of the data, by id."""
