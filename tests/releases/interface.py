@@ -1,13 +1,23 @@
 """Describe what programs may rely on, through the public interface alone.
 
 To freeze a release, check it out and run ``python -m tests.releases.interface``. That writes
-``<version>.json`` beside this file, and `test_releases.py` then holds every later commit to it.
+``<version>.json`` beside this file and draws in ``tests/data/draws_<version>``, and
+`test_releases.py` then holds every later commit to them. An argument gives the record another name.
+
+==========  =======  ================================================
+record      commit   note
+==========  =======  ================================================
+0.1.0.json  9a78fad  It has no saved draws but ``draws_format_1.nc``.
+0.2.0.json  3625987  That commit still calls itself 0.1.0.
+==========  =======  ================================================
 """
 
 import contextlib
 import inspect
 import io
 import json
+import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -19,6 +29,8 @@ import xarray as xr
 import spatial_zoo as sz
 from spatial_zoo.cli import main
 from spatial_zoo.cli.app import app
+from tests.releases import saved
+from tests.releases.models import EXAMPLES, GRAPH, ROWS
 
 FORMULA = "CRIME ~ INC + HOVAL"
 FACTORIES = ("linear", "slx", "mess", "mess_durbin", "mess_error", "sar", "sdm", "sem", "sdem")
@@ -194,12 +206,107 @@ def evidence():
     return {name: sz.marginal_likelihood(m, "quadrature").log_value for name, m in models.items()}
 
 
-SECTIONS = {part.__name__: part for part in (signatures, errors, flags, fits, results, evidence)}
+def fit_of(name):
+    return sz.fit(EXAMPLES[name].model, saved.DRAWS, saved.CHAINS, method="fast", random_seed=0)
 
 
-def describe(section):
+def example_fits():
+    """The groups and variables of a fit of counts, groups, rows in places or a panel."""
+    return {name: shape_of(fit_of(name)) for name in EXAMPLES}
+
+
+def example_evidence():
+    """Their log marginal likelihoods, which are Monte Carlo estimates."""
+    found = {name: sz.marginal_likelihood(e.model, random_seed=0) for name, e in EXAMPLES.items()}
+    return {name: {"values": [x.log_value], "mcse": [x.mcse]} for name, x in found.items()}
+
+
+def example_results():
+    """The columns, variables and attributes of the results that such models have."""
+    risks, panel, rows, dynamic = (
+        (EXAMPLES[name].model, fit_of(name))
+        for name in ("poisson_sar", "panel_fixed_sem", "area_poisson_bym2", "panel_dynamic_sar")
+    )
+    subsets = sz.subsets(EXAMPLES["adaptive_sdm"].model)
+    ranked = sz.compare(subsets, random_seed=0)
+    data, w = columbus()
+    rivals = {name: getattr(sz, name)(FORMULA, data, w) for name in ("sar", "sdm")}
+    apart = sz.weights.knn(data, 1)
+    found = {
+        "compare(subsets)": ranked,
+        "inclusion": sz.inclusion(ranked, subsets),
+        "compare(check_priors)": sz.compare(rivals, check_priors=True, random_seed=0),
+        "weights.connect(return_links)": sz.weights.connect(apart, data, return_links=True)[1],
+        "impacts(scale)": sz.impacts(*risks, scale="response"),
+        "impacts(by_place)": sz.impacts(*risks, by_place=True),
+        "impacts(horizon)": sz.impacts(*dynamic, horizon="long"),
+        "spillover(scale)": sz.spillover(*risks, 0, "a", scale="response"),
+        "spillover(period)": sz.spillover(*dynamic, 0, "a", period=1),
+        "fitted(per_exposure)": sz.fitted(*risks, per_exposure=True),
+        "moran(by_period)": sz.moran(*panel, by_period=True),
+        "fixed_effects": sz.fixed_effects(*panel),
+        "stability": sz.stability(*dynamic),
+        "predict(panel)": sz.predict(*dynamic, *EXAMPLES["panel_dynamic_sar"].to_predict),
+        "predict(rows)": sz.predict(*rows, *EXAMPLES["area_poisson_bym2"].to_predict),
+        "fit_ml(panel)": sz.fit_ml(panel[0]).params,
+    }
+    for layout, fit in (("places", risks), ("panel", panel), ("rows", rows)):
+        found[f"fitted({layout})"] = sz.fitted(*fit)
+        found[f"residuals({layout})"] = sz.residuals(*fit)
+        found[f"loo({layout})"] = sz.loo(*fit).elpd_i
+        found[f"information_criteria({layout})"] = sz.information_criteria(*fit)
+        exceedance = sz.exceedance(*fit)
+        found[f"exceedance({layout})"] = exceedance.to_frame()
+        found[f"exceedance({layout}).attrs"] = exceedance.attrs
+    return {name: shape_of(result) for name, result in found.items()} | {"subsets": list(subsets)}
+
+
+COMMANDS = {
+    "counts": "compare places.csv --id place --formula cases~a --model icar,bym2 "
+    "--likelihood poisson --exposure expected",
+    "rows": "fit rows.csv --area place --formula y~a+(1|g) --model sem",
+    "panel": "fit rows.csv --area place --time period --formula y~a --model sar "
+    "--fixed-effects area --dynamic",
+}
+
+
+def commands():
+    """The keys that the command prints for such models, and the files and columns it writes."""
+    found = {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        ROWS.to_csv("rows.csv", index=False)
+        ROWS[ROWS.period == 0].to_csv("places.csv", index=False)
+        links = [f"{i} {j} 1" for i, j in zip(*GRAPH.nonzero(), strict=True)]
+        Path("grid.gwt").write_text("\n".join([f"0 {len(GRAPH)} grid place", *links, ""]))
+        for name, words in COMMANDS.items():
+            words += f" --weights grid.gwt --draws 100 --seed 0 --quiet --out {name}"
+            found[f"{name}: printed"] = shape_of(printed(*words.split()))
+            found[f"{name}: written"] = {
+                file.name: list(pd.read_csv(file)) if file.suffix == ".csv" else []
+                for file in sorted(Path(name).iterdir())
+            }
+    return found
+
+
+def saved_draws(release):
+    """What is in each file of draws that `release` saved, and what the readers make of it."""
+    found = {}
+    for name, example in EXAMPLES.items():
+        if (path := saved.path_of(release, name)).exists():
+            idata = sz.load_draws(path)
+            found[f"{name}: contents"] = saved.contents(idata)
+            found |= {f"{name}: {key}": x for key, x in saved.readings(example, idata).items()}
+    return found
+
+
+PARTS = signatures, errors, flags, fits, results, evidence
+PARTS += example_fits, example_evidence, example_results, commands, saved_draws
+SECTIONS = {part.__name__: part for part in PARTS}
+
+
+def describe(section, *arguments):
     with warnings.catch_warnings(action="ignore"):
-        return json.loads(json.dumps(SECTIONS[section]()))
+        return json.loads(json.dumps(SECTIONS[section](*arguments)))
 
 
 def as_text(release):
@@ -212,8 +319,17 @@ def as_text(release):
     return "{\n" + ",\n".join(parts) + "\n}\n"
 
 
+def freeze(release):
+    """Write the draws and the record. Neither replaces a file: a frozen release stays as it is."""
+    for name in EXAMPLES:
+        path = saved.path_of(release, name)
+        path.parent.mkdir(exist_ok=True)
+        sz.save_draws(fit_of(name), path)
+    record = {section: describe(section) for section in SECTIONS if section != "saved_draws"}
+    record["saved_draws"] = describe("saved_draws", release)
+    with Path(__file__).with_name(f"{release}.json").open("x", encoding="utf-8") as file:
+        file.write(as_text(record))
+
+
 if __name__ == "__main__":
-    text = as_text({section: describe(section) for section in SECTIONS})
-    # A frozen release is never written again.
-    with Path(__file__).with_name(f"{sz.__version__}.json").open("x", encoding="utf-8") as file:
-        file.write(text)
+    freeze(sys.argv[1] if sys.argv[1:] else sz.__version__)

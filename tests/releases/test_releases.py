@@ -4,7 +4,9 @@ import json
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import stats
 
 from tests.releases import interface
 
@@ -13,10 +15,27 @@ RELEASES = {
     for path in sorted(Path(__file__).parent.glob("*.json"))
 }
 today = cache(interface.describe)
+# The readers interpolate and integrate numerically; a later method may differ by this much.
+NUMERICAL_ERROR = 1e-4
+# A record has some thousands of random numbers, so that one run in a thousand fails by chance.
+STANDARD_ERRORS = stats.norm.isf(1e-7)
+
+
+def changed_numbers(then, now, where):
+    """List the numbers that differ by more than their numerical and Monte Carlo errors."""
+    old, new = (np.array(x["values"], dtype=float) for x in (then, now))
+    if old.shape != new.shape:
+        return [f"{where} had {old.size} values and has {new.size}"]
+    mcse = np.hypot(*(np.array(x.get("mcse", 0), dtype=float) for x in (then, now)))
+    allowed = STANDARD_ERRORS * mcse + NUMERICAL_ERROR * np.maximum(1, abs(old))
+    same = (abs(new - old) <= allowed) | (np.isnan(old) & np.isnan(new))
+    return [f"{where}[{i}] was {old[i]} and is {new[i]}" for i in np.flatnonzero(~same)]
 
 
 def losses(then, now, where=""):
     """List what `now` lacks of `then`. It may hold more."""
+    if isinstance(then, dict) and set(then) in ({"values"}, {"values", "mcse"}):
+        return changed_numbers(then, now, where)
     if isinstance(then, dict):
         found = [f"{where}/{key} is gone" for key in then if key not in now]
         shared = [key for key in then if key in now]
@@ -38,18 +57,41 @@ def new_requirements(then, now):
     ]
 
 
-@pytest.mark.parametrize("section", interface.SECTIONS)
-@pytest.mark.parametrize("version", RELEASES)
+@pytest.mark.parametrize(
+    ("version", "section"), [(v, section) for v in RELEASES for section in RELEASES[v]]
+)
 def test_nothing_released_is_lost_or_changed(version, section):
     then = RELEASES[version][section]
-    assert losses(then, today(section)) == []
+    now = today(section, version) if section == "saved_draws" else today(section)
+    assert losses(then, now) == []
     if section in ("signatures", "flags"):
-        assert new_requirements(then, today(section)) == []
+        assert new_requirements(then, now) == []
 
 
 def test_the_first_release_is_frozen_whole():
-    assert set(RELEASES["0.1.0"]) == set(interface.SECTIONS)
+    assert list(RELEASES["0.1.0"]) == list(interface.SECTIONS)[:6]
     assert len(RELEASES["0.1.0"]["evidence"]) == 14
+
+
+def test_the_second_release_is_frozen_whole():
+    record = RELEASES["0.2.0"]
+    assert list(record) == list(interface.SECTIONS)[:11]
+    assert len(record["example_evidence"]) == 17
+    for name in record["example_evidence"]:
+        assert {f"{name}: contents", f"{name}: fitted"} <= set(record["saved_draws"])
+
+
+@pytest.mark.parametrize(
+    ("now", "count"),
+    [
+        ({"values": [1.00001, None, 3.0]}, 0),
+        ({"values": [1.001, 2.0, None]}, 3),
+        ({"values": [1.0, None]}, 1),
+        ({"values": [1.04, None, 3.1], "mcse": [0.01, None, 0.01]}, 1),
+    ],
+)
+def test_numbers_are_held_to_their_errors(now, count):
+    assert len(losses({"values": [1.0, None, 3.0]}, now)) == count
 
 
 @pytest.mark.parametrize(
