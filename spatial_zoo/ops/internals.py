@@ -1,11 +1,12 @@
 """All that relies on names private to PyMC, PyTensor and nutpie. Check it at their releases."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from itertools import accumulate, pairwise
 from math import prod
-from types import FrameType
+from types import FrameType, ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -114,6 +115,62 @@ def nutpie_compiles_with(compiler: Callable[..., "CompiledModel | None"]) -> Ite
         yield
     finally:
         nutpie.compile_pymc_model = own
+
+
+@contextmanager
+def chains_run_within(context: Callable[[], AbstractContextManager[None]]) -> Iterator[None]:
+    """Make this thread's `pm.sample` enter `context` while its chains run. PyMC has no hook.
+
+    Graphs are built and compiled only before and after that. Hold `graph_work` meanwhile, or
+    threads would restore each other's functions.
+    """
+    import nutpie
+    from pymc.sampling import mcmc
+
+    def throughout(run: Callable, *args: object, **options: object) -> object:
+        with context():
+            return run(*args, **options)
+
+    def from_first_draw(run: Callable, *args: object, **options: object) -> object:
+        # PyMC first forks its workers, which must not inherit another thread's half-done work.
+        users_callback, started = options.get("callback"), False
+
+        def callback(**draw: object) -> None:
+            nonlocal started
+            if not started:
+                started = True
+                entered.enter_context(context())
+            if callable(users_callback):
+                users_callback(**draw)
+
+        with ExitStack() as entered:
+            return run(*args, **options | {"callback": callback})
+
+    with ExitStack() as stand_ins:
+        stand_ins.enter_context(_called_through(throughout, nutpie, "sample"))
+        for name in ("_sample_many", "_mp_sample"):
+            stand_ins.enter_context(_called_through(from_first_draw, mcmc, name))
+        if with_jax := sys.modules.get("pymc.sampling.jax"):
+            for name in ("_sample_numpyro_nuts", "_sample_blackjax_nuts"):
+                stand_ins.enter_context(_called_through(throughout, with_jax, name))
+        yield
+
+
+@contextmanager
+def _called_through(wrapper: Callable, module: ModuleType, name: str) -> Iterator[None]:
+    """Turn this thread's calls of a module's function into ``wrapper(function, ...)``."""
+    own, thread = getattr(module, name), threading.get_ident()
+
+    def stand_in(*args: object, **options: object) -> object:
+        if threading.get_ident() == thread:
+            return wrapper(own, *args, **options)
+        return own(*args, **options)
+
+    setattr(module, name, stand_in)
+    try:
+        yield
+    finally:
+        setattr(module, name, own)
 
 
 def shapes_of(model: pm.Model, variables: Sequence[Tensor]) -> Shapes:

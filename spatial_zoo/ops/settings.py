@@ -11,7 +11,7 @@ _turn = threading.RLock()
 
 @contextmanager
 def graph_work(double: bool = True) -> Iterator[None]:
-    """Build, compile or run graphs one thread at a time, and as a rule in `double` precision.
+    """Build or compile graphs one thread at a time, and as a rule in `double` precision.
 
     Threads that overlap in PyTensor restore each other's temporary settings, and so leave them on.
     """

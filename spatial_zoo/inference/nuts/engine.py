@@ -2,7 +2,7 @@
 
 import multiprocessing
 import os
-from contextlib import nullcontext
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
@@ -14,10 +14,9 @@ from spatial_zoo import progress
 from spatial_zoo.builder.labels import dims_of, restore_ids
 from spatial_zoo.builder.latent import Approximation
 from spatial_zoo.errors import ModelError, SamplingWarning, listing, warn
-from spatial_zoo.inference.nuts.compiling import by_structure
+from spatial_zoo.inference.nuts.locking import locked_for_compiling
 from spatial_zoo.likelihoods import Latent
 from spatial_zoo.limits import check_pointwise
-from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.specification.spec import Specification
 
 _MAX_RHAT = 1.02
@@ -49,8 +48,7 @@ def sample(
         options.setdefault("target_accept", 0.95 if latent else 0.9)
     if options.get("cores") is None:
         options["cores"] = min(int(chains), _usable_cores())
-    compiling = nullcontext() if spec is None else by_structure(model)
-    with graph_work(double=spec is not None), compiling:
+    with locked_for_compiling(model, from_factory=spec is not None):
         idata = pm.sample(draws, chains=chains, random_seed=seed, model=model, **options)
     if spec is not None:
         restore_ids(spec, idata)
@@ -87,6 +85,7 @@ def _check_for_jax(model: pm.Model, sampler: str) -> None:
     if find_spec(sampler) is None:
         package = "'spatial_zoo[jax]'" if sampler == "numpyro" else sampler
         raise ModelError(f"nuts_sampler={sampler!r} is not installed. Run: pip install {package}")
+    import_module("pymc.sampling.jax")  # Once it is loaded, its chains too can run unlocked.
 
 
 def _rough_sigma(spec: Specification) -> dict[str, float]:
