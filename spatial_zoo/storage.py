@@ -1,7 +1,10 @@
 """Save draws as netCDF, and load them again."""
 
+import errno
+import io
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -17,6 +20,10 @@ _FORMAT = 1
 _FORMAT_KEY = "spatial_zoo_format"
 # One JSON object, which holds the attributes that netCDF has no type for.
 _NESTED_KEY = "spatial_zoo_attrs"
+# Draws of up to this many bytes are put together in memory, where a second copy does no harm.
+_MOST_IN_MEMORY = 2**28
+# Room for what a large file holds beside its arrays: their headers, attributes and text labels.
+_OVERHEAD = 1.1
 
 
 def save_draws(idata: xr.DataTree, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -54,7 +61,7 @@ def save_draws(idata: xr.DataTree, path: str | os.PathLike[str], overwrite: bool
     try:
         with tempfile.TemporaryDirectory(prefix=".spatial-zoo-", dir=file.parent) as folder:
             draft = Path(folder) / "draws.nc"
-            tree.to_netcdf(draft, engine="h5netcdf")
+            _write(tree, draft)
             with draft.open("rb+") as written:
                 os.fsync(written.fileno())
             if os.path.lexists(file) and not overwrite:
@@ -65,6 +72,27 @@ def save_draws(idata: xr.DataTree, path: str | os.PathLike[str], overwrite: bool
             f"Cannot write {file}: {error.strerror or error}. Check that its folder exists, is "
             "writable and has room."
         ) from error
+
+
+def _write(tree: xr.DataTree, file: Path) -> None:
+    """Write the file so that HDF5 does not meet a full disk, on which it crashes the process."""
+    if tree.nbytes <= _MOST_IN_MEMORY:
+        image = io.BytesIO()
+        tree.to_netcdf(image, engine="h5netcdf")
+        file.write_bytes(image.getbuffer())
+    else:
+        _check_room(file, int(tree.nbytes * _OVERHEAD))
+        tree.to_netcdf(file, engine="h5netcdf")
+
+
+def _check_room(file: Path, size: int) -> None:
+    """Raise OSError unless the file can grow to `size` bytes."""
+    if shutil.disk_usage(file.parent).free < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    with file.open("wb") as trial:
+        trial.truncate(size)  # This meets any limit on the size of one file.
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(trial.fileno(), 0, size)  # This meets a quota too.
 
 
 def load_draws(path: str | os.PathLike[str]) -> xr.DataTree:

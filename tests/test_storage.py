@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import arviz as az
@@ -9,6 +11,7 @@ import pytest
 import xarray as xr
 
 import spatial_zoo as sz
+from spatial_zoo import storage
 from spatial_zoo.errors import DataError, ModelError
 
 FORMULA = "CRIME ~ INC + HOVAL"
@@ -91,11 +94,15 @@ def test_nothing_is_overwritten_unasked(idata, path):
     assert sz.load_draws(path).posterior.sizes["draw"] == 5
 
 
-def test_an_interrupted_write_leaves_the_old_file(idata, path, monkeypatch):
-    def interrupted(self, target, **_):
-        Path(target).write_text("half")
+@pytest.mark.parametrize("most_in_memory", [0, 10**9])
+def test_an_interrupted_write_leaves_the_old_file(idata, path, monkeypatch, most_in_memory):
+    write = xr.DataTree.to_netcdf
+
+    def interrupted(self, target, **options):
+        write(self.isel(draw=[0]), target, **options)
         raise KeyboardInterrupt
 
+    monkeypatch.setattr(storage, "_MOST_IN_MEMORY", most_in_memory)
     before = path.read_bytes()
     monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
     with pytest.raises(KeyboardInterrupt):
@@ -141,3 +148,38 @@ def test_a_file_in_format_1_stays_usable(columbus):
     np.testing.assert_allclose(total, beta / (1 - rho))
     with pytest.raises(ModelError, match="belong to another model"):
         sz.impacts(sz.sar(FORMULA, *columbus, priors="flat"), saved)
+
+
+WITHOUT_ROOM = """
+import resource, signal, sys
+import numpy as np, xarray as xr
+from spatial_zoo import errors, storage
+
+posterior = xr.Dataset({"field": (("chain", "draw", "area"), np.ones((2, 500, 100)))})
+idata = xr.DataTree.from_dict({"posterior": posterior})
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+for storage._MOST_IN_MEMORY in (10**9, 0):
+    try:
+        storage.save_draws(idata, sys.argv[1], overwrite=True)
+    except errors.DataError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a limit on file size stands for a full disk")
+def test_without_room_small_and_large_draws_give_an_error_and_keep_the_old_file(tmp_path):
+    file = tmp_path / "draws.nc"
+    file.write_text("earlier")
+    command = [sys.executable, "-B", "-c", WITHOUT_ROOM, file]
+    printed = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True)
+    assert printed.count("has room") == 2
+    assert (list(tmp_path.iterdir()), file.read_text()) == ([file], "earlier")
+
+
+def test_large_draws_go_straight_to_the_disk_and_keep_none_of_the_trial_room(monkeypatch, tmp_path):
+    posterior = xr.Dataset({"field": (("chain", "draw"), np.arange(200_000.0).reshape(2, -1))})
+    monkeypatch.setattr(storage, "_MOST_IN_MEMORY", 0)
+    sz.save_draws(xr.DataTree.from_dict({"posterior": posterior}), tmp_path / "draws.nc")
+    assert sz.load_draws(tmp_path / "draws.nc").posterior.to_dataset().equals(posterior)
+    assert (tmp_path / "draws.nc").stat().st_size < 1.02 * posterior.nbytes
