@@ -13,6 +13,7 @@ from spatial_zoo.cli.candidates import Built, Candidate
 from spatial_zoo.cli.messages import BY_NUTS, Messages
 from spatial_zoo.cli.options import Method, Request
 from spatial_zoo.errors import ComparisonError, ComparisonWarning, SpatialZooWarning, warn
+from spatial_zoo.interrupts import raise_if_interrupt
 from spatial_zoo.progress import hidden, track
 
 if TYPE_CHECKING:
@@ -108,8 +109,8 @@ def _solved(built: Built, ranking: Ranking) -> bool:
         reason = f"The fast engine ranks these models, and cannot take it: {error}. {BY_NUTS}"
         ranking.left_out.append((candidate, reason))
         return False
-    except Exception:  # noqa: BLE001  (`compare` meets the same fault, and lists it as a failure)
-        return True
+    except Exception as error:  # noqa: BLE001  (`compare` meets the same fault, and lists it)
+        raise_if_interrupt(error)
     return True
 
 

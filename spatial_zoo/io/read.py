@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from spatial_zoo.errors import DataError, SpatialZooError, suggestion
+from spatial_zoo.interrupts import raise_if_interrupt
 from spatial_zoo.io.formats import locate
 from spatial_zoo.io.gis.locating import with_geometry, with_ids
 from spatial_zoo.io.missing import CodeChoice, MissingCodes, without_codes
@@ -96,6 +97,7 @@ def read_data(
     except (MemoryError, ImportError, Warning):
         raise
     except Exception as error:  # Each library has many errors of its own for a damaged file.
+        raise_if_interrupt(error)
         raise DataError(
             f"{file.name} cannot be read ({error}). Check that it is complete and that its "
             "extension matches its format: CSV, Excel, Parquet, Stata, R, GeoPackage, shapefile "

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import cache, wraps
 
+from spatial_zoo.interrupts import raise_if_interrupt
+
 
 def compiled(function: Callable) -> Callable:
     """Return the function, compiled when it is first called."""
@@ -17,4 +19,13 @@ def compiled(function: Callable) -> Callable:
 def compiled_on_use(function: Callable) -> Callable:
     """Return `compiled` for Python alone to call, without importing numba until it does."""
     kernel = cache(lambda: compiled(function))
-    return wraps(function)(lambda *arguments: kernel()(*arguments))
+
+    @wraps(function)
+    def call(*arguments: object) -> object:
+        try:
+            return kernel()(*arguments)
+        except SystemError as error:
+            raise_if_interrupt(error)
+            raise
+
+    return call

@@ -22,6 +22,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import overload, register_jitable
 from pytensor.graph import Variable, rewrite_graph
 
+from spatial_zoo.interrupts import raise_if_interrupt
 from spatial_zoo.ops.fingerprints import fingerprint
 from spatial_zoo.ops.internals import address_to_pointer, keyed_function, numba_function
 from spatial_zoo.ops.lifting import Lifted, StructureError, lift
@@ -133,6 +134,7 @@ def callback(
         if key not in _compiled:
             _compiled[key] = _load_or_compile(role, graph, key)
     except Exception as error:
+        raise_if_interrupt(error)
         # An Op that needs a constant or a known length may complain of it in any way.
         raise StructureError("The graph cannot be compiled apart from its data.") from error
     table: list[int] = []

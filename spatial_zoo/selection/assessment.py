@@ -18,6 +18,7 @@ from spatial_zoo.errors import ComparisonWarning, SpatialZooError, SpatialZooWar
 from spatial_zoo.inference.exact.posterior import ExactPosterior
 from spatial_zoo.inference.fast.engine import obstacle
 from spatial_zoo.inference.fit import fit
+from spatial_zoo.interrupts import raise_if_interrupt, stopping_on_interrupt
 from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.progress import hidden
 from spatial_zoo.selection.criteria import information_criteria, loo
@@ -48,6 +49,7 @@ def assess_all(
     return _in_parallel(executor, list(jobs), criteria)
 
 
+@stopping_on_interrupt()
 def _assess(model: Candidate, seed: int, criteria: bool) -> Outcome:
     try:
         if isinstance(model, Specification):
@@ -66,6 +68,7 @@ def _assess(model: Candidate, seed: int, criteria: bool) -> Outcome:
             row |= _criteria(model, idata)
         return Outcome(row)
     except Exception as error:  # noqa: BLE001  (the other models' results must survive)
+        raise_if_interrupt(error)
         return Outcome(failure=f"{type(error).__name__}: {error}")
 
 
@@ -120,6 +123,7 @@ def _in_parallel(
             except BrokenExecutor:
                 pass  # Dask reschedules a killed worker's tasks; a process pool gives up.
             except Exception as error:  # noqa: BLE001
+                raise_if_interrupt(error)
                 outcome = Outcome(failure=f"{type(error).__name__}: {error}")
             yield outcome or _assess(model, seed, criteria)
     finally:

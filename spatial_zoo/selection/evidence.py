@@ -14,6 +14,7 @@ from spatial_zoo.inference.exact.posterior import ExactPosterior
 from spatial_zoo.inference.fast.engine import approximate, obstacle
 from spatial_zoo.inference.fast.result import UnsuitedError
 from spatial_zoo.inference.fit import fit
+from spatial_zoo.interrupts import stopping_on_interrupt
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.seeds import integer_seed
 from spatial_zoo.selection.bridge import bridge_sample
@@ -130,7 +131,8 @@ def marginal_likelihood(
             if spec.likelihood.latent:
                 raise _no_evidence(str(reason)) from None
     if idata is None:
-        idata = fit(model, method="auto" if spec.exact else "nuts", random_seed=rng)
+        with stopping_on_interrupt():
+            idata = fit(model, method="auto" if spec.exact else "nuts", random_seed=rng)
     draws = Draws.of(model, idata, "its evidence")
     value, error = bridge_sample(model, draws.posterior, rng)
     for name, process in spec.processes.items():

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from spatial_zoo.design.computing.categories import Categories
 from spatial_zoo.design.computing.evaluation import Columns, Run, State, Value
 from spatial_zoo.design.parsing.expressions import Expression
+from spatial_zoo.interrupts import raise_if_interrupt
 
 _TRIAL_ROWS = 500
 
@@ -53,7 +54,8 @@ def _rows_stand_alone(run: Run, result: Value) -> bool:
             pairs += [(run.trace[step], trial.trace[step]) for step in result.suspects]
             if not all(_agree(every, some, rows, run.rows) for every, some in pairs):
                 return False
-        except Exception:  # noqa: BLE001  A step that fails on a few rows needs the others.
+        except Exception as error:  # noqa: BLE001  A step that fails on few rows needs the others.
+            raise_if_interrupt(error)
             return False
     return True
 

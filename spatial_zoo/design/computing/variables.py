@@ -16,6 +16,7 @@ from spatial_zoo.design.computing.learning import Outcome, learn, replay
 from spatial_zoo.design.parsing.expressions import Expression
 from spatial_zoo.design.parsing.tokens import quote
 from spatial_zoo.errors import DataError, FormulaError, SpatialZooError, listing
+from spatial_zoo.interrupts import raise_if_interrupt
 
 _ABOUT_CALL = re.compile(r"^\S+\(\) ")
 
@@ -134,6 +135,7 @@ def _evaluate(expression: Expression, columns: Columns, state: State | None) -> 
     except (SpatialZooError, MemoryError):
         raise
     except Exception as error:  # A formula is the user's code: it can raise anything.
+        raise_if_interrupt(error)
         about_values = isinstance(error, TypeError) and not _ABOUT_CALL.match(str(error))
         for name, column in columns.items():
             if about_values and _is_text(column) and vectors.kind(column) == "text":
