@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from spatial_zoo.cli.calls import Call, Named
 from spatial_zoo.cli.defaults import default_types, ill_defined, too_slow
@@ -14,10 +14,12 @@ from spatial_zoo.report.results import label_of
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
 
 if TYPE_CHECKING:
+    import pymc as pm
+
     from spatial_zoo.likelihoods import Likelihood
 
 #: A candidate with its PyMC model.
-type Built = tuple[Candidate, Any]
+type Built = tuple[Candidate, pm.Model]
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,9 @@
 
 import os
 import re
+from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -20,6 +21,9 @@ from spatial_zoo.weights.alignment.ids import row_numbers
 from spatial_zoo.weights.alignment.keying import Keying, keying_of
 from spatial_zoo.weights.locations.geometry import geometry_column
 from spatial_zoo.weights.locations.points import locate
+
+if TYPE_CHECKING:
+    import libpysal
 
 _EXAMPLES = {
     "queen": "queen",
@@ -76,7 +80,7 @@ class Graph:
 
     name: str
     call: Call
-    weights: Any
+    weights: "libpysal.graph.Graph | LearnedKNN"
     added: list[tuple] | None = None
 
     @property
@@ -85,7 +89,7 @@ class Graph:
         return not isinstance(self.weights, LearnedKNN) and len(self.weights.isolates) > 0
 
 
-def _prefix(text: str, choices: dict[str, Any]) -> tuple[str | None, str]:
+def _prefix(text: str, choices: Container[str]) -> tuple[str | None, str]:
     head, colon, rest = text.partition(":")
     return (head, rest) if colon and head in choices else (None, text)
 

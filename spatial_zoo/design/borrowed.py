@@ -1,10 +1,9 @@
 """What comes from formulaic, which is imported only for a formula that needs it."""
 
 from collections.abc import Callable
-from typing import Any
 
 
-def _transforms() -> dict[str, Any]:
+def _transforms() -> dict[str, Callable]:
     from formulaic.transforms import TRANSFORMS
 
     return TRANSFORMS
@@ -18,5 +17,5 @@ def transform(name: str) -> Callable:
 class ContrastsByName:
     """Stands for formulaic's ``contr``, whose attributes are its contrasts."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Callable:
         return getattr(_transforms()["contr"], name)

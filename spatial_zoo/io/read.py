@@ -4,14 +4,13 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from spatial_zoo.errors import DataError, SpatialZooError, suggestion
 from spatial_zoo.interrupts import raise_if_interrupt
 from spatial_zoo.io.formats import locate
-from spatial_zoo.io.gis.locating import with_geometry, with_ids
+from spatial_zoo.io.gis.locating import CRSLike, with_geometry, with_ids
 from spatial_zoo.io.missing import CodeChoice, MissingCodes, without_codes
 from spatial_zoo.io.options import ReadOptions
 from spatial_zoo.limits import check_places
@@ -22,7 +21,7 @@ def read_data(
     *,
     id: str | None = None,
     coordinates: Sequence[str] | None = None,
-    crs: Any = None,
+    crs: CRSLike | None = None,
     layer: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,

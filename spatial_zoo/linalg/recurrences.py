@@ -1,11 +1,10 @@
 """Sum a series in W for many columns at once, each with coefficients of its own."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from spatial_zoo.aliases import Numbers
 from spatial_zoo.linalg.jit import compiled_on_use
 
 # With fewer rows or terms, SciPy's products are done before the compiled loop would have loaded.
@@ -14,12 +13,12 @@ _ROWS, _TERMS = 1_000, 12
 _WIDTH = 32
 
 
-def is_large(rho: Any, v: object) -> bool:
+def is_large(rho: Numbers, v: object) -> bool:
     """Say whether v is a tall dense matrix with a rho for each column."""
     return np.ndim(rho) == 1 and isinstance(v, np.ndarray) and len(v) >= _ROWS
 
 
-def suits(rho: Any, v: object, degree: int) -> bool:
+def suits(rho: Numbers, v: object, degree: int) -> bool:
     """Say whether `summed` is the quicker way to a series of this degree."""
     return is_large(rho, v) and degree >= _TERMS
 

@@ -6,14 +6,17 @@ are left out, to keep them local. The term counts are shared with the numba kern
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+from spatial_zoo.aliases import Numbers
 from spatial_zoo.errors import LimitError
 from spatial_zoo.linalg import recurrences
+
+#: A vector, or the columns of a dense or a sparse matrix.
+type Vectors = np.ndarray | sparse.csr_array
 
 TOLERANCE = 1e-15
 # For many draws on a large map. What else is read from draws is interpolated to 1e-9.
@@ -43,18 +46,18 @@ def geometric_terms(ratio: float, order: float, tolerance: float = TOLERANCE) ->
     return int(min((target - order * math.log(2 * degree)) / math.log(ratio), MAX_TERMS)) + 1
 
 
-def _tolerance(rho: Any, v: Any) -> float:
+def _tolerance(rho: Numbers, v: Vectors) -> float:
     return _DRAWS_TOLERANCE if recurrences.is_large(rho, v) else TOLERANCE
 
 
-def _pruned(term: Any, floor: float) -> Any:
-    if sparse.issparse(term):
+def _pruned(term: Vectors, floor: float) -> Vectors:
+    if not isinstance(term, np.ndarray):
         term.data[np.abs(term.data) < floor] = 0
         term.eliminate_zeros()
     return term
 
 
-def _floor(v: Any, drop: float) -> float:
+def _floor(v: Vectors, drop: float) -> float:
     return drop * np.abs(v.data).max(initial=0.0) if sparse.issparse(v) else 0.0
 
 
@@ -67,7 +70,9 @@ def _checked(terms: float) -> int:
     return int(terms)
 
 
-def exponential(W: sparse.csr_array, norm: float, rho: Any, v: Any, drop: float = 0) -> Any:
+def exponential(
+    W: sparse.csr_array, norm: float, rho: Numbers, v: Vectors, drop: float = 0
+) -> Vectors:
     """Return exp(rho W) v, by equal Taylor steps; `norm` is an operator norm of W."""
     size = float(np.max(np.abs(rho))) * norm
     steps = max(1, _checked(np.ceil(size / STEP)))
@@ -83,11 +88,11 @@ def exponential(W: sparse.csr_array, norm: float, rho: Any, v: Any, drop: float 
 def power(
     W: sparse.csr_array,
     extremes: tuple[float, float],
-    rho: Any,
-    v: Any,
+    rho: Numbers,
+    v: Vectors,
     exponent: float,
     drop: float = 0,
-) -> Any:
+) -> Vectors:
     """Return (I - rho W)^exponent v, for W with real eigenvalues between `extremes`.
 
     With W mapped to x in [-1, 1], I - rho W is a multiple of 1 - 2 q x + q^2, whose power -a is
@@ -100,7 +105,7 @@ def power(
     degree = _checked(geometric_terms(ratio, max(2 * a - 1, 0), _tolerance(rho, v)))
     scale = ((1 - rho * centre) / (1 + q * q)) ** exponent
 
-    def steps(j: Any) -> tuple[Any, Any]:
+    def steps(j: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return 2 * q * (j + a - 1) / (j * half), q * q * (j + 2 * a - 2) / j
 
     if recurrences.suits(rho, v, degree):
@@ -112,11 +117,13 @@ def power(
     return total * scale
 
 
-def neumann(W: sparse.csr_array, radius: float, rho: Any, v: Any, drop: float = 0) -> Any:
+def neumann(
+    W: sparse.csr_array, radius: float, rho: Numbers, v: Vectors, drop: float = 0
+) -> Vectors:
     """Return (I - rho W)^-1 v = sum_j (rho W)^j v, for |rho| below 1 / radius."""
     degree = _checked(geometric_terms(float(np.max(np.abs(rho))) * radius, 1, _tolerance(rho, v)))
     if recurrences.suits(rho, v, degree):
-        shape = degree, len(rho)
+        shape = degree, np.size(rho)
         return recurrences.summed(W, v, np.broadcast_to(rho, shape), np.broadcast_to(0.0, shape))
     term, total, floor = v, v.copy(), _floor(v, drop)
     for _ in range(degree):

@@ -36,7 +36,7 @@ class Action(Op):
         return scalars
 
     @override
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         tensors: list[Any] = [pt.as_tensor_variable(value) for value in inputs]
         data, indices, indptr, v, *scalars = tensors
         v = v.astype("float64")
@@ -155,7 +155,7 @@ class Expanded(Op):
     __props__ = ()
 
     @override
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return Apply(
             self, list(inputs), [pt.tensor(dtype="float64", shape=inputs[3].type.shape[1:])]
         )
@@ -189,7 +189,7 @@ class ExponentialByLinks(Op):
     __props__ = ()
 
     @override
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, list(inputs), [inputs[0].type()])
 
     def infer_shape(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:

@@ -1,7 +1,6 @@
 """Plots of how far dependence reaches: correlation by order of neighbour, and learned weights."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -87,8 +86,9 @@ def learned_weights(idata: xr.DataTree | xr.Dataset, *, ax: Axes | None = None) 
     """
     if isinstance(idata, xr.Dataset) and "log_likelihood" in idata:
         return _profile(idata["log_likelihood"], ax)
-    posterior: Any = idata.children.get("posterior") if isinstance(idata, xr.DataTree) else None
-    free = {name: np.ravel(posterior[name]) for name in _LABELS if name in (posterior or ())}
+    groups = idata.children if isinstance(idata, xr.DataTree) else {}
+    posterior = groups.get("posterior", xr.DataTree())
+    free = {name: np.ravel(posterior[name]) for name in _LABELS if name in posterior}
     if not free:
         raise ModelError(
             "There is no posterior over neighbors or decay here. Pass the fit of a model whose "

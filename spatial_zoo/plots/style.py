@@ -1,6 +1,6 @@
 """Axes, colours and text that the plots share."""
 
-from typing import Any
+from typing import TypedDict
 
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -15,8 +15,14 @@ from spatial_zoo.errors import ModelError
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#BDBDBD"
 SEQUENTIAL, DIVERGING = "magma_r", "RdYlBu_r"
 
+
+class _TextOptions(TypedDict):
+    parse_math: bool
+    usetex: bool
+
+
 #: Text properties under which a user's `$` and `_` stay as they were typed.
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+LITERAL: _TextOptions = {"parse_math": False, "usetex": False}
 
 
 def axes(ax: Axes | None, width: float = 6.4, height: float = 4.4) -> Axes:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -16,7 +16,7 @@ from pymc.distributions.transforms import Interval
 from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import collect_default_updates
 from pytensor.compile.mode import Mode
-from pytensor.graph import rewrite_graph
+from pytensor.graph import Variable, rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
@@ -33,12 +33,14 @@ _REPEATED_DRAWS = 1_000
 _PYTHON = Mode(linker="py", optimizer="None")
 
 
-def interpreted(inputs: Sequence[Tensor], outputs: Any, seed: int = 0) -> Callable:
+def interpreted(
+    inputs: Sequence[Tensor], outputs: Variable | Sequence[Variable], seed: int = 0
+) -> Callable:
     """Return a function of a small graph that runs in Python, so that nothing is compiled."""
     with graph_work():
         function = pm.compile(inputs, outputs, seed, mode=_PYTHON, on_unused_input="ignore")
 
-    def call(*values: object) -> Any:
+    def call(*values: object) -> np.ndarray | list[np.ndarray]:
         with graph_work():
             return function(*values)
 
@@ -119,7 +121,7 @@ class UserPrior:
         if None not in variable.type.shape:
             return variable.type.shape
         known = rewrite_graph(variable.shape, include=("ShapeOpt", "canonicalize"))
-        return tuple(map(int, interpreted([], known)()))
+        return tuple(map(int, interpreted([], cast(Variable, known))()))
 
     @cached_property
     def label(self) -> str:
@@ -151,7 +153,7 @@ class UserPrior:
             )
 
 
-def _is_random(variable: Any) -> bool:
+def _is_random(variable: Variable) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, _RANDOM)
 
 
@@ -175,18 +177,18 @@ def _check_continuous(name: str, dist: Tensor) -> None:
         )
 
 
-def _has_components(dist: Any) -> bool:
+def _has_components(dist: Tensor) -> bool:
     return any(map(_is_random, ancestors(dist.owner.inputs)))
 
 
-def _has_random_parameters(dist: Any) -> bool:
+def _has_random_parameters(dist: Tensor) -> bool:
     """Mixtures hold their components as inputs; only those that reach the density count."""
     if not _has_components(dist):
         return False
     return bool(collect_default_updates([pm.logp(dist, dist.type(), warn_rvs=False)]))
 
 
-def log_density_of(name: str, dist: Any) -> Function:
+def log_density_of(name: str, dist: Tensor) -> Function:
     """Return the log density of a scalar distribution as a NumPy function."""
     if (known := recognise(dist)) is not None:
         return known.log_density
@@ -205,7 +207,7 @@ def log_density_of(name: str, dist: Any) -> Function:
     return log_density
 
 
-def support_of(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[float, float]:
+def support_of(name: str, dist: Tensor, bounds: tuple[float, float]) -> tuple[float, float]:
     """Find the ends of a scalar distribution's support by searching its density."""
     if (known := recognise(dist)) is not None:
         return known.support
@@ -231,7 +233,9 @@ def support_of(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[float
     return edge(inside[0], -1), edge(inside[-1], 1)
 
 
-def confine(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[Any, tuple[float, float]]:
+def confine(
+    name: str, dist: Tensor, bounds: tuple[float, float]
+) -> tuple[Tensor, tuple[float, float]]:
     """Truncate and renormalise a scalar prior where it passes `bounds`; return its support too."""
     if dist.ndim != 0 or not dist.dtype.startswith("float"):
         raise ModelError(f"The prior for {name} must be a continuous distribution of one number.")
@@ -257,7 +261,9 @@ def confine(name: str, dist: Any, bounds: tuple[float, float]) -> tuple[Any, tup
     return dist, support
 
 
-def register(name: str, dist: Any, support: tuple[float, float], dim: str | None = None) -> Tensor:
+def register(
+    name: str, dist: Tensor, support: tuple[float, float], dim: str | None = None
+) -> Tensor:
     """Add a fresh copy of a distribution to the model in context."""
     variable, options = change_dist_size(dist, (), expand=True), {}
     if np.isfinite(support).any() and default_transform(variable) is None:
@@ -266,7 +272,7 @@ def register(name: str, dist: Any, support: tuple[float, float], dim: str | None
     return pm.modelcontext(None).register_rv(variable, name, dims=dim and (dim,), **options)
 
 
-def normal_moments(dist: Any, k: int) -> tuple[np.ndarray, np.ndarray] | None:
+def normal_moments(dist: Tensor, k: int) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the mean and a factor of the covariance, if the vector `dist` is Normal."""
     op, shape = dist.owner.op, (k,)
     if not isinstance(op, pm.Normal.rv_type | pm.MvNormal.rv_type):

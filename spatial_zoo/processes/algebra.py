@@ -3,12 +3,14 @@
 `spatial_zoo.ops` overrides them for PyTensor variables, so a process is written once.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
+from spatial_zoo.aliases import Numbers, Operand
 from spatial_zoo.linalg import logdet, series
 from spatial_zoo.linalg.laplacian import Laplacian
 from spatial_zoo.linalg.matrix import Matrix
@@ -23,9 +25,9 @@ class Algebra:
     """
 
     drop: float = field(default=1e-10, kw_only=True)
-    exp: ClassVar[Any] = staticmethod(np.exp)
-    log: ClassVar[Any] = staticmethod(np.log)
-    ones: ClassVar[Any] = staticmethod(np.ones)
+    exp: ClassVar[Callable] = staticmethod(np.exp)
+    log: ClassVar[Callable] = staticmethod(np.log)
+    ones: ClassVar[Callable] = staticmethod(np.ones)
 
     def scale(self, factors: np.ndarray | None, v: Any) -> Any:
         """Return diag(factors) v; None stands for ones."""
@@ -70,7 +72,7 @@ class Algebra:
         """Return `Parts.totals`."""
         return parts.totals(v)
 
-    def means(self, parts: Parts, v: Any) -> Any:
+    def means(self, parts: Parts, v: Operand) -> Operand:
         """Return, at each member of a part, the mean of v over that part."""
         return self.scale(parts.shares, self.totals(parts, v))
 
@@ -88,14 +90,14 @@ class Algebra:
         return laplacian.centred(free).reshape(e.shape)
 
 
-def _nearly_dense(v: Any) -> bool:
+def _nearly_dense(v: series.Vectors) -> bool:
     """Whether a sparse matrix has so few rows that a series in W would fill it."""
     return sparse.issparse(v) and v.shape[0] <= 600
 
 
 def _series(
-    W: Matrix, csr: sparse.csr_array, rho: Any, v: Any, exponent: float, drop: float
-) -> Any:
+    W: Matrix, csr: sparse.csr_array, rho: Numbers, v: series.Vectors, exponent: float, drop: float
+) -> series.Vectors:
     if W.symmetric is None:
         return series.neumann(csr, W.radius, rho, v, drop)
     return series.power(csr, W.extremes, rho, v, exponent, drop)

@@ -35,7 +35,7 @@ class Ratio(NamedTuple):
     d: Any
     of_mean: Any
 
-    def at(self, x: Any) -> Any:
+    def at(self, x: Operand) -> Operand:
         """Return the precision at an eigenvalue other than zero."""
         return (self.a * x + self.b) / (self.c * x + self.d)
 
@@ -62,7 +62,7 @@ class OnLaplacian(Conditional):
     def bounds(self) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def ratio(self, rho: Any) -> Ratio:
+    def ratio(self, rho: Scalar) -> Ratio:
         """Return the precision as a function of R's eigenvalues."""
         raise NotImplementedError
 
@@ -99,7 +99,7 @@ class Leroux(OnLaplacian):
     scaled = False
 
     @override
-    def ratio(self, rho: Any) -> Ratio:
+    def ratio(self, rho: Scalar) -> Ratio:
         return Ratio(rho, 1 - rho, 0.0, 1.0, 1 / (1 - rho))
 
     @override
@@ -116,7 +116,7 @@ class Leroux(OnLaplacian):
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_walk"}
 
-    def _power(self, rho: Any, v: Any, on: Algebra, exponent: float) -> Any:
+    def _power(self, rho: Scalar, v: Operand, on: Algebra, exponent: float) -> Operand:
         step = rho * self.laplacian.diagonal.max()
         whole = step + 1 - rho
         return on.power(self._walk, step / whole, v, exponent) * whole**exponent
@@ -165,12 +165,12 @@ class Intrinsic(OnLaplacian):
         as_phi += np.einsum("ij,ij->j", u, NUMERIC.means(laplacian.parts, u)) / (1 - share)
         return np.minimum(as_phi, np.einsum("ij,ij->j", u, u) / (1 - share))
 
-    def share(self, rho: Any) -> Any:
+    def share(self, rho: Scalar) -> Any:
         """Return the share of the variance that is phi's."""
         raise NotImplementedError
 
     @override
-    def ratio(self, rho: Any) -> Ratio:
+    def ratio(self, rho: Scalar) -> Ratio:
         share = self.share(rho)
         return Ratio(1.0, 0.0, 1 - share, share, 1 - share)
 
@@ -206,11 +206,11 @@ class BYM2(Intrinsic):
         return "u = sigma (sqrt(1 - rho) v + sqrt(rho) phi), phi ~ ICAR"
 
     @override
-    def share(self, rho: Any) -> Any:
+    def share(self, rho: Scalar) -> Any:
         return rho
 
     @override
-    def noise(self, rho: Any, innovations: Callable[[], Operand], on: Algebra) -> Operand:
+    def noise(self, rho: Scalar, innovations: Callable[[], Operand], on: Algebra) -> Operand:
         phi = on.intrinsic(self.laplacian, innovations())
         return on.scale(self.inverse_scale, innovations() * (1 - rho) ** 0.5 + phi * rho**0.5)
 
@@ -255,7 +255,7 @@ class ICAR(Intrinsic):
         return "u = sigma phi, phi ~ ICAR"
 
     @override
-    def share(self, rho: Any) -> float:
+    def share(self, rho: Scalar) -> float:
         return 1.0
 
     @property

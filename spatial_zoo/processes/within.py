@@ -196,7 +196,7 @@ class Within(Process):
         )
 
     @override
-    def log_det(self, rho: Any, on: Algebra = NUMERIC) -> Any:
+    def log_det(self, rho: Operand, on: Algebra = NUMERIC) -> Operand:
         contrasts = self.contrasts
         each = self.whole.log_det(rho, on) / contrasts.periods
         if contrasts.of_periods is None:

@@ -1,12 +1,19 @@
 """Give a table that has been read its ids and its geometry."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from spatial_zoo.errors import DataError, DataWarning, listing, suggestion, warn
+
+if TYPE_CHECKING:
+    import geopandas
+    import pyproj
+
+#: A coordinate system, or its name or EPSG code.
+type CRSLike = str | int | pyproj.CRS
 
 _WKT = r"(?i)(MULTI)?(POINT|LINESTRING|POLYGON)\s*(Z|M|ZM)?\s*(\(|EMPTY)"
 
@@ -42,7 +49,9 @@ def with_ids(frame: pd.DataFrame, id: str, rows: str) -> pd.DataFrame:
     return frame.drop(columns=id).set_axis(pd.Index(ids, name=id))
 
 
-def with_geometry(frame: pd.DataFrame, coordinates: Sequence[str] | None, crs: Any) -> pd.DataFrame:
+def with_geometry(
+    frame: pd.DataFrame, coordinates: Sequence[str] | None, crs: CRSLike | None
+) -> pd.DataFrame:
     """Build points from `coordinates` or shapes from well-known text, and declare the `crs`."""
     has_geometry = any(dtype.name == "geometry" for dtype in frame.dtypes)
     wkt = None if has_geometry else _wkt_column(frame)
@@ -71,7 +80,11 @@ def with_geometry(frame: pd.DataFrame, coordinates: Sequence[str] | None, crs: A
         raise DataError(
             "The crs option is set, but the file has no geometry. Set the coordinates option too."
         )
-    elif frame.crs is not None and not frame.crs.equals(crs, ignore_axis_order=True):
+    elif (
+        crs is not None
+        and frame.crs is not None
+        and not frame.crs.equals(crs, ignore_axis_order=True)
+    ):
         raise DataError(
             f"The file says that its coordinates are in {frame.crs.name!r}, not {crs.name!r}. "
             "Leave out the crs option, which declares a system and does not reproject."
@@ -90,7 +103,7 @@ def _wkt_column(frame: pd.DataFrame) -> str | None:
     return None
 
 
-def _parse_crs(crs: Any) -> Any:
+def _parse_crs(crs: CRSLike) -> "pyproj.CRS":
     import pyproj
 
     try:
@@ -102,7 +115,9 @@ def _parse_crs(crs: Any) -> Any:
         ) from None
 
 
-def _points(frame: pd.DataFrame, coordinates: Sequence[str], crs: Any) -> Any:
+def _points(
+    frame: pd.DataFrame, coordinates: Sequence[str], crs: "pyproj.CRS | None"
+) -> "geopandas.array.GeometryArray":
     import geopandas
 
     from spatial_zoo.weights.locations.degrees import (
