@@ -5,7 +5,18 @@ import os
 import platform
 import warnings
 
-from benchmarks import corners, fast, kernels, large, mapping, panels, priors, readers, real
+from benchmarks import (
+    corners,
+    fast,
+    kernels,
+    large,
+    mapping,
+    panels,
+    priors,
+    readers,
+    real,
+    release,
+)
 
 SECTIONS = {
     "small": real.small,
@@ -24,6 +35,7 @@ SECTIONS = {
     "panels": panels.counties,
     "counts": fast.counts,
     "responses": fast.responses,
+    "release": release.release,
     "op": kernels.op,
     "nuts": kernels.nuts,
     "nuts-counties": kernels.counties,

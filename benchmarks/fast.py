@@ -117,10 +117,7 @@ def _counts(n):
     from spatial_zoo.linalg.factors import Pattern
 
     for size in (300, n):
-        data = synthetic.places(size)
-        W = synthetic.triangulation(data)
-        field = synthetic.with_response("sem", data, W, 0.7).y
-        data["y"] = np.random.default_rng(0).poisson(np.exp(1 + 0.3 * field))
+        data, W = synthetic.counts(size)
         before, start = peak_gigabytes(), time.perf_counter()
         with_evidence(sz.sem, synthetic.FORMULA, data, W, likelihood="poisson")
         took, memory = time.perf_counter() - start, peak_gigabytes() - before

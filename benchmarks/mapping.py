@@ -46,14 +46,14 @@ def new_york():
     yield against_nutpie(job, build, partial(by_hand, *arrays), most=10)
 
 
-def _katrina():
+def katrina_data():
     data = pd.read_csv(real.SHARED / "katrina.csv", index_col="id")
     terms = " + ".join(data.loc[:, "flood_depth":"owntype_national_chain"])
     return f"y1 ~ {terms}", data, sz.weights.read(real.SHARED / "katrina_knn11.gal")
 
 
-def _with_impacts(given=None, likelihood="probit", scale="response"):
-    model = sz.sar(*(given or _katrina()), likelihood=likelihood, priors="flat")
+def with_impacts(given=None, likelihood="probit", scale="response"):
+    model = sz.sar(*(given or katrina_data()), likelihood=likelihood, priors="flat")
     idata = sz.fit(model, method="fast", random_seed=0)
     assert idata.posterior.attrs["method"] != "nuts"
     sz.impacts(model, idata, scale=scale)
@@ -64,13 +64,13 @@ def katrina():
     if not (real.SHARED / "katrina.csv").exists():
         yield Row(job, "the data are absent")
         return
-    given = _katrina()
-    _with_impacts(given)
-    ours = median_time(partial(_with_impacts, given), 5)
-    plain = median_time(partial(_with_impacts, given, "normal", "link"), 5)
+    given = katrina_data()
+    with_impacts(given)
+    ours = median_time(partial(with_impacts, given), 5)
+    plain = median_time(partial(with_impacts, given, "normal", "link"), 5)
     yield Row(
         job,
-        f"{seconds(ours)} (cold {seconds(cold_time(_with_impacts))})",
+        f"{seconds(ours)} (cold {seconds(cold_time(with_impacts))})",
         f"a Gaussian SAR, {seconds(plain)}",
         f"{ours / plain:.1f} times as long",
         "≤ 3 s",
@@ -81,7 +81,7 @@ def katrina():
 COUNTS = {"likelihood": "poisson", "exposure": "expected"}
 
 
-def _lattice(side):
+def lattice(side):
     path = sparse.eye_array(side, k=1) + sparse.eye_array(side, k=-1)
     A, rng = sparse.csr_array(sparse.kronsum(path, path)), np.random.default_rng(0)
     data = pd.DataFrame({"a": rng.normal(size=side**2), "expected": rng.gamma(4, 2, side**2)})
@@ -101,7 +101,7 @@ def _grid(name, data, A):
 
 
 def grid():
-    draws, given = 4_000 * 300**2 * 8 / 1e9, _lattice(300)
+    draws, given = 4_000 * 300**2 * 8 / 1e9, lattice(300)
     for name in ("icar", "bym2", "leroux"):
         took, memory = in_new_process(_grid, name, *given)
         yield Row(

@@ -11,13 +11,19 @@ KEYS = {"area": "state", "time": "year"}
 PRODUC = "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp"
 
 
+def produc_data():
+    """Return the table and its graph; or None if the data are absent."""
+    if not (file := real.SHARED / "produc.csv").exists():
+        return None
+    return pd.read_csv(file), sz.weights.read(real.SHARED / "produc_queen.gal")
+
+
 def produc():
     job = "Fixed-effects SAR, Produc"
-    if not (real.SHARED / "produc.csv").exists():
+    if (found := produc_data()) is None:
         yield Row(job, "the data are absent")
         return
-    data = pd.read_csv(real.SHARED / "produc.csv")
-    graph = sz.weights.read(real.SHARED / "produc_queen.gal")
+    data, graph = found
 
     def fit():
         return sz.fit(sz.sar(PRODUC, data, graph, fixed_effects="area", **KEYS), random_seed=0)
@@ -52,7 +58,7 @@ def produc():
     )
 
 
-def _long(places, periods):
+def long_panel(places, periods):
     """Return a shuffled SAR panel with place and period effects, and its graph."""
     rng, W = np.random.default_rng(0), synthetic.triangulation(synthetic.places(places))
     data = synthetic.places(places * periods)
@@ -69,7 +75,7 @@ def _cost(name, random, periods):
     """Return the time and the memory that a fit adds."""
     import tracemalloc
 
-    data, W = _long(3_107, periods)
+    data, W = long_panel(3_107, periods)
     formula, effects = synthetic.FORMULA + " + (1|state)" * random, None if random else "both"
 
     def fit():

@@ -39,3 +39,11 @@ def triangulation(data):
 def with_response(name, data, W, rho, **options):
     y = sz.simulate(getattr(sz, name), FORMULA, data, W, rho=rho, random_seed=1, **TRUTH, **options)
     return data.assign(y=y)
+
+
+def counts(n):
+    """Return Poisson counts over a SEM's field, and their graph."""
+    data = places(n)
+    W = triangulation(data)
+    field = with_response("sem", data, W, 0.7).y
+    return data.assign(y=np.random.default_rng(0).poisson(np.exp(1 + 0.3 * field))), W
