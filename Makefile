@@ -4,7 +4,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_
 # .ci/install leaves the tools' modules to be byte-compiled on first use, which has to be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow calibrate lint docs bench check-wheel check-install
+.PHONY: demo test test-engines test-slow calibrate lint docs bench check-wheel check-install
 
 demo:
 	@sh .ci/install
@@ -13,6 +13,10 @@ demo:
 test:
 	@sh .ci/install dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(ARGS)
+
+test-engines:
+	@sh .ci/install dev
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 -m engines $(ARGS)
 
 test-slow:
 	@sh .ci/install dev

@@ -45,6 +45,17 @@ def assert_same_posterior(one, other, names):
             assert_within_error(a - b, np.hypot(*(error[name].to_numpy() for error in errors)))
 
 
+def assert_close_to_nuts(approximate, chains):
+    """Allow means and sds the fast engine's stated tenth of an sd, beyond the chains' error."""
+    for name in approximate.posterior:
+        ours, theirs = flat(approximate.posterior[name]), flat(chains.posterior[name])
+        sd = theirs.std(axis=0)
+        for method, statistic in (("mean", np.mean), ("sd", np.std)):
+            error = az.mcse(chains, var_names=[name], method=method)[name].to_numpy()
+            excess = abs(statistic(ours, axis=0) - statistic(theirs, axis=0)) - 0.1 * sd
+            assert_within_error(np.maximum(excess, 0), error)
+
+
 def sampler_inputs(model):
     return [model.rvs_to_values[rv] for rv in model.free_RVs]
 

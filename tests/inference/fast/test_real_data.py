@@ -1,6 +1,5 @@
 """The fast engine on real maps: against reference values, refits, and long runs of NUTS."""
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -8,7 +7,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import spatial_zoo as sz
-from tests.checks import assert_within_error, flat
+from tests.checks import assert_close_to_nuts, assert_within_error, flat
 
 pytestmark = pytest.mark.filterwarnings("error::spatial_zoo.errors.AccuracyWarning")
 FORMULA = "observed ~ I(aff/10)"
@@ -111,16 +110,10 @@ CASES = {
 
 
 def assert_agrees_with_nuts(model, long=None):
-    fast = sz.fit(model, 5_000, method="fast", random_seed=0).posterior
-    assert fast.attrs["method"] != "nuts"
+    fast = sz.fit(model, 5_000, method="fast", random_seed=0)
+    assert fast.posterior.attrs["method"] != "nuts"
     long = long or sz.fit(model, 5_000, 2, method="nuts", random_seed=0, target_accept=0.9)
-    for name in fast:
-        ours, theirs = flat(fast[name]), flat(long.posterior[name])
-        sd = theirs.std(axis=0)
-        for method, statistic in (("mean", np.mean), ("sd", np.std)):
-            error = az.mcse(long, var_names=[name], method=method)[name].to_numpy()
-            excess = abs(statistic(ours, axis=0) - statistic(theirs, axis=0)) - 0.1 * sd
-            assert_within_error(np.maximum(excess, 0), error)
+    assert_close_to_nuts(fast, long)
 
 
 @pytest.mark.slow
