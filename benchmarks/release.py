@@ -1,5 +1,7 @@
 """Counts, disease maps and panels, beside the same jobs under the released commit."""
 
+from functools import cache
+
 import numpy as np
 import pymc as pm
 
@@ -10,6 +12,10 @@ from benchmarks.versions import against_release
 
 ABSENT = "the data are absent"
 POISSON = {"likelihood": "poisson"}
+# Each version reads these files itself, in its first call, which is not timed.
+disease_map, katrina, produc = map(
+    cache, (fast.disease_map, mapping.katrina_data, panels.produc_data)
+)
 
 
 def _fit(name, formula, data, graph, options):
@@ -21,21 +27,30 @@ def _fit_with_evidence(name, formula, data, graph, options):
     fast.with_evidence(getattr(sz, name), formula, data, graph, **options)
 
 
-def _fit_disease_map(name, formula, data, graph, exposure):
+def _fit_disease_map(name, where):
     """Fit under the priors of the sections `diseases` and `bym2`."""
+    formula, data, graph, exposure = disease_map(where)
     priors = {"beta": pm.Normal.dist(0, 5), "sigma": pm.HalfNormal.dist(1)}
     if name == "bym2":
         priors |= {"beta": pm.Normal.dist(0, 1), "rho": pm.Beta.dist(0.5, 0.5)}
     _fit(name, formula, data, graph, POISSON | {"exposure": exposure, "priors": priors})
 
 
+def _fit_katrina():
+    mapping.with_impacts(katrina())
+
+
+def _fit_produc():
+    _fit("sar", panels.PRODUC, *produc(), panels.KEYS | {"fixed_effects": "area"})
+
+
 def real_maps():
     for name, where in [*(("wcar", where) for where in fast.MAPS), ("bym2", "New York")]:
-        job, found = f"Poisson {name.upper()}, {where}", fast.disease_map(where)
-        yield against_release(job, _fit_disease_map, name, *found) if found else Row(job, ABSENT)
+        job, found = f"Poisson {name.upper()}, {where}", disease_map(where)
+        yield against_release(job, _fit_disease_map, name, where) if found else Row(job, ABSENT)
     job = "Probit SAR with impacts, Katrina"
     if (real.SHARED / "katrina.csv").exists():
-        yield against_release(job, mapping.with_impacts, mapping.katrina_data())
+        yield against_release(job, _fit_katrina)
     else:
         yield Row(job, ABSENT)
 
@@ -53,11 +68,7 @@ def large_maps():
 
 def normal_panels():
     job = "Fixed-effects SAR, Produc"
-    if found := panels.produc_data():
-        options = panels.KEYS | {"fixed_effects": "area"}
-        yield against_release(job, _fit, "sar", panels.PRODUC, *found, options)
-    else:
-        yield Row(job, ABSENT)
+    yield against_release(job, _fit_produc) if produc() else Row(job, ABSENT)
     data, W = panels.long_panel(3_107, 25)
     for kind, term, effects in (("two-way", "", "both"), ("random", " + (1|state)", None)):
         given = synthetic.FORMULA + term, data, W, panels.KEYS | {"fixed_effects": effects}

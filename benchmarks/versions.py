@@ -1,23 +1,25 @@
 """Time a job under today's code and under the released commit, in the same run."""
 
 import io
-import statistics
 import subprocess
 import sys
 import tarfile
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
+
+import numpy as np
 
 from benchmarks.harness import Row, median_time, peak_gigabytes, seconds
 
 COMMIT = "3625987"
 ROOT = Path(__file__).resolve().parents[1]
-# A job is repeated until it has taken this many seconds, or has run this many times.
-BUDGET, MOST_RUNS = 2.5, 15
+# A job is repeated until both versions together have taken this many seconds, or this many turns.
+BUDGET, MOST_TURNS = 6.0, 15
 # These take seconds to import, so each new process starts with them loaded. None imports ours.
 LIBRARIES = ["pymc", "arviz", "xarray", "libpysal", "numba", "scipy.stats"]
 
@@ -45,20 +47,30 @@ def _import_from(folder):
         raise RuntimeError(f"{spatial_zoo.__file__} was imported, and not the package in {folder}.")
 
 
-def _measure(function, arguments, warm_up):
-    """Return the median time of a warm call, and the process's peak memory."""
-    function(*(warm_up or arguments))
-    times = []
-    while sum(times) < BUDGET and len(times) < MOST_RUNS:
-        times.append(median_time(function, 1, lambda: arguments))
-    return statistics.median(times), peak_gigabytes()
+def _time_once(function, arguments):
+    return median_time(function, 1, lambda: arguments)
 
 
-def _measure_under(folder, *job):
+def _measure(folders, function, arguments, warm_up):
+    """Return the median time and the peak memory under the package in each folder.
+
+    The versions take turns, so that they meet the same machine.
+    """
     context = get_context("forkserver")
     context.set_forkserver_preload(LIBRARIES)
-    with ProcessPoolExecutor(1, context, _import_from, (folder,)) as pool:
-        return pool.submit(_measure, *job).result()
+    with ExitStack() as stack:
+        processes = [
+            stack.enter_context(ProcessPoolExecutor(1, context, _import_from, (folder,)))
+            for folder in folders
+        ]
+        # The first calls are not timed, so they may overlap.
+        first_calls = [p.submit(_time_once, function, warm_up or arguments) for p in processes]
+        for call in first_calls:
+            call.result()
+        turns = []
+        while np.sum(turns) < BUDGET and len(turns) < MOST_TURNS:
+            turns.append([p.submit(_time_once, function, arguments).result() for p in processes])
+        return np.median(turns, axis=0), [p.submit(peak_gigabytes).result() for p in processes]
 
 
 def against_release(job, function, *arguments, most=1.25, warm_up=None):
@@ -66,17 +78,17 @@ def against_release(job, function, *arguments, most=1.25, warm_up=None):
 
     Each version gets a new process. The function must be defined at the top of a module, and both
     it and that module's imports may use only the public API. The arguments are pickled, so that
-    the versions get the same data; they must hold no object of ours.
+    the versions get the same data; they must hold no object of ours, nor a graph from `sz.weights`.
 
     The target is met if our time is at most `most` times the release's. For a long job, `warm_up`
     gives the arguments of a small one, which loads the code in place of a first full run.
     """
-    ours, our_memory = _measure_under(ROOT, function, arguments, warm_up)
-    target = f"≤ {most:g} times as long"
-    described = f"{seconds(ours)}, {our_memory:.2f} GB"
-    if (folder := _extracted()) is None:
-        return Row(job, described, f"{COMMIT} is absent, without git's history", "", target)
-    theirs, their_memory = _measure_under(folder.name, function, arguments, warm_up)
-    against = f"{COMMIT}, {seconds(theirs)}, {their_memory:.2f} GB"
-    ratio = ours / theirs
-    return Row(job, described, against, f"{ratio:.2f} times as long", target, ratio <= most)
+    released, target = _extracted(), f"≤ {most:g} times as long"
+    folders = [ROOT] if released is None else [ROOT, released.name]
+    times, memory = _measure(folders, function, arguments, warm_up)
+    ours, *theirs = (f"{seconds(t)}, {gb:.2f} GB" for t, gb in zip(times, memory, strict=True))
+    if not theirs:
+        return Row(job, ours, f"{COMMIT} is absent, without git's history", "", target)
+    ratio = float(times[0] / times[1])
+    result = f"{ratio:.2f} times as long"
+    return Row(job, ours, f"{COMMIT}, {theirs[0]}", result, target, ratio <= most)
