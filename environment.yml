@@ -32,7 +32,7 @@ dependencies:
   - threadpoolctl>=3.5
   - typer>=0.16
   - wrapt>=1.16
-  - xarray>=2025.1.2
+  - xarray>=2025.8
   - xlrd>=2.0.1
   - pip
   - pip:
