@@ -22,6 +22,7 @@ dependencies:
   - pooch>=1.8
   - pyarrow>=17
   - pymc>=6.5,<7
+  - pymetis>=2025.2.2
   - pyogrio>=0.11
   - pytensor>=3.4.1,<4
   - qdldl-python>=0.1.7.post2

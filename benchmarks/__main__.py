@@ -5,7 +5,18 @@ import os
 import platform
 import warnings
 
-from benchmarks import corners, fast, kernels, large, mapping, panels, priors, readers, real
+from benchmarks import (
+    cholesky,
+    corners,
+    fast,
+    kernels,
+    large,
+    mapping,
+    panels,
+    priors,
+    readers,
+    real,
+)
 
 SECTIONS = {
     "small": real.small,
@@ -24,6 +35,7 @@ SECTIONS = {
     "panels": panels.counties,
     "counts": fast.counts,
     "responses": fast.responses,
+    "cholesky": cholesky.cholesky,
     "op": kernels.op,
     "nuts": kernels.nuts,
     "nuts-counties": kernels.counties,

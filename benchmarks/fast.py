@@ -127,7 +127,7 @@ def _counts(n):
     L = sparse.eye_array(n) - 0.7 * W
     pattern = Pattern(L.T @ L)
     given = pattern.entries(L.T @ L), np.ones(n)
-    entries = len(pattern.factors(*given).L[0])
+    entries = pattern.factor_size
     return np.array([took, memory, median_time(lambda: pattern.factors(*given), 3), entries])
 
 

@@ -15,7 +15,8 @@ def test_environment_agrees_with_pyproject():
     section = (ROOT / "environment.yml").read_text().partition("dependencies:")[2]
     section = section.replace("qdldl-python", "qdldl")  # Its name on conda-forge
     listed = set(re.findall(r"^  - (\S+)$", section, re.MULTILINE)) - {"pip", "pip:"}
-    assert listed == {f"python{project['requires-python']}", *project["dependencies"]}
+    required = {line.partition(";")[0] for line in project["dependencies"]}  # Without platforms
+    assert listed == {f"python{project['requires-python']}", *required}
 
 
 @pytest.fixture

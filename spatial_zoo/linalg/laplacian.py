@@ -12,6 +12,7 @@ cluster makes that ten times worse. A log-determinant is within 1e-8 for each pl
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -24,6 +25,9 @@ from spatial_zoo.linalg.interpolation import Interpolation, nodes_needed, to_lin
 from spatial_zoo.linalg.matrix import Matrix, scale_rows
 from spatial_zoo.linalg.parts import Parts
 from spatial_zoo.progress import track
+
+if TYPE_CHECKING:
+    from spatial_zoo.linalg.cholesky.simplicial import SimplicialFactors
 
 _RATIO = 1.6
 _BEYOND = 4.0
@@ -83,25 +87,27 @@ class Laplacian:
             known[scaled] = cls(W, scaled)
         return known[scaled]
 
-    def _grounded(self, R: sparse.csr_array) -> SparseFactors:
-        ground = np.zeros(R.shape[0])
+    @property
+    def _ground(self) -> np.ndarray:
+        ground = np.zeros(self._links.shape[0])
         ground[self.parts.pivots] = 1
-        return self.pattern.factors(self.pattern.entries(R), ground)
+        return ground
 
     def _pseudo_inverse_diagonal(self, R: sparse.csr_array) -> np.ndarray:
-        factors, parts = self._grounded(R), self.parts
+        factors, parts = self.pattern.factors(self.pattern.entries(R), self._ground), self.parts
         with_mean = factors.solve(parts.shares[:, None])[:, 0]
         return factors.variances() - 2 * with_mean + parts.shares * parts.totals(with_mean)
 
     @cached_property
-    def grounded(self) -> SparseFactors:
+    def grounded(self) -> "SimplicialFactors":
         """The factors of R plus 1 at each pivot. Less its parts' means, their inverse is R^+."""
-        return self._grounded(self.R.csr)
+        return self.pattern.amd_factors(self.entries, self._ground)
 
     @cached_property
     def log_det(self) -> float:
         """The log of the product of the eigenvalues other than zero, by Kirchhoff's theorem."""
-        return self.grounded.log_det - float(np.log(self.parts.shares[self.parts.pivots]).sum())
+        grounded = self.pattern.factors(self.entries, self._ground)
+        return grounded.log_det - float(np.log(self.parts.shares[self.parts.pivots]).sum())
 
     @cached_property
     def walk(self) -> Matrix:
@@ -131,7 +137,7 @@ class Laplacian:
 
     @cached_property
     def _kept(self) -> list[SparseFactors] | None:
-        if self.grounded.size * len(self._shifts) > _KEPT:
+        if self.pattern.factor_size * len(self._shifts) > _KEPT:
             return None
         return [self.pattern.factors(self.entries, s) for s in self._shifts]
 
@@ -153,10 +159,11 @@ class Laplacian:
         V = self.centred(v.reshape(len(v), -1))
         constant, slope, *shares = self._fit(f(self._points))
         # All the factors have one order, so the rows are moved there and back only once.
-        ordered, total = V[self.grounded.order], np.zeros(V.shape)
+        layout = self.pattern.layout
+        ordered, total = V[layout.order], np.zeros(V.shape)
         for share, (shift, factors) in zip(shares, self._shifted(), strict=True):
             total += factors.solve_ordered(np.multiply(ordered, share * shift, order="C"))
-        total = total[self.grounded.positions] + V * constant + self.R.csr @ V * slope
+        total = total[layout.positions] + V * constant + self.R.csr @ V * slope
         return self.centred(total).reshape(v.shape)
 
     def blend(self, t: np.ndarray | float, v: np.ndarray, exponent: float) -> np.ndarray:

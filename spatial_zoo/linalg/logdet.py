@@ -212,7 +212,7 @@ class _Symmetric:
 
     def __call__(self, rho: float) -> float:
         pattern, entries = self._parts
-        return pattern.log_det(-rho * entries, 1.0)
+        return pattern.log_det_without_numba(-rho * entries, 1.0)
 
 
 class _Stochastic(LogDet):

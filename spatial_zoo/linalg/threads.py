@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import copy_context
@@ -17,7 +17,10 @@ _MOST_THREADS = 4
 _SMALL_WORK = 10**8
 _lock = threading.Lock()
 _limit = ExitStack()
-_users: list[None] = []
+# For each user of the limit, the threads that BLAS was allowed before the first of them.
+_users: list[int] = []
+# Marks the threads of `in_threads`, which have taken all that is allowed.
+_worker = threading.local()
 
 
 @cache
@@ -27,6 +30,12 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _blas_threads() -> int:
+    pools = _libraries().lib_controllers
+    allowed = (pool.num_threads for pool in pools if pool.user_api == "blas")
+    return min(max(allowed, default=1), _MOST_THREADS)
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """NumPy and SciPy each have a pool, and calls that take turns between them wait on the other.
@@ -34,9 +43,10 @@ def one_blas_thread() -> Iterator[None]:
     The limit holds for the whole process, so the last thread to leave lifts it.
     """
     with _lock:
+        allowed = _users[0] if _users else _blas_threads()
         if not _users:
             _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _users.append(None)
+        _users.append(allowed)
     try:
         yield
     finally:
@@ -57,14 +67,13 @@ def in_threads[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator
     The items are taken in the caller's thread, and only as the results are used.
     """
     rest = iter(items)
-    first, count = list(islice(rest, 2)), 1
-    if len(first) > 1:
-        allowed = (pool["num_threads"] for pool in _libraries().select(user_api="blas").info())
-        count = min(max(allowed, default=1), _MOST_THREADS)
+    first = list(islice(rest, 2))
+    count = _blas_threads() if len(first) > 1 else 1
     if count == 1:
         yield from map(function, chain(first, rest))
         return
-    with one_blas_thread(), ThreadPoolExecutor(count) as pool:
+    pool = ThreadPoolExecutor(count, initializer=setattr, initargs=(_worker, "busy", True))
+    with one_blas_thread(), pool:
         running: deque[Future[R]] = deque()
         for item in chain(first, rest):
             running.append(pool.submit(copy_context().run, function, item))
@@ -72,3 +81,36 @@ def in_threads[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+@contextmanager
+def team() -> Iterator[Callable[[Callable, Sequence], None]]:
+    """Yield `share(function, items)`, which calls the function on every item, in no fixed order.
+
+    The caller works too, beside the other threads that BLAS was allowed before `one_blas_thread`.
+    """
+    with one_blas_thread():
+        helpers = 0 if hasattr(_worker, "busy") else _users[0] - 1
+        with ThreadPoolExecutor(max(helpers, 1)) as pool:
+
+            def share(function: Callable, items: Sequence) -> None:
+                waiting = deque(items)
+
+                def work() -> None:
+                    while True:
+                        try:
+                            item = waiting.popleft()
+                        except IndexError:
+                            return
+                        function(item)
+
+                running = [pool.submit(work) for _ in range(min(helpers, len(items) - 1))]
+                try:
+                    work()
+                finally:
+                    waiting.clear()
+                for helper in running:
+                    if not helper.cancel():
+                        helper.result()
+
+            yield share

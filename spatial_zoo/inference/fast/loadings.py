@@ -89,7 +89,7 @@ class _Posterior:
 
     @cached_property
     def inverse(self) -> np.ndarray:
-        return self.factors.inverse_entries()
+        return self.factors.inverse_on_pattern()
 
 
 class _Sums:
@@ -137,7 +137,7 @@ class LoadingsAlgebra(FieldAlgebra):
             links += self._widened(sparse.csr_array(np.ones((N, N))))
         self._pattern = Pattern(links + self._B.T @ self._B + self._kept.T @ self._kept)
         self._pairs = self._pattern.pairs(self._B), self._pattern.pairs(self._kept)
-        self._cells, self._found = self._pattern.cells, np.empty(0, dtype=int)
+        self._cells = self._pattern.cells
         self._of_groups = np.arange(length) >= length - q
         self._fit = spec.equation.least_squares(centre)
         U = spec.equation.orthogonal[0]
@@ -164,8 +164,6 @@ class LoadingsAlgebra(FieldAlgebra):
         products = gains[rows] * gains[columns]
         entries = prior + products * (self._pairs[0].T @ sites.precision)
         whole = _Posterior(self._pattern.factors(entries, self._of_groups), gains, self._sums)
-        if not len(self._found):
-            self._found = whole.factors.find(rows, columns)
 
         pulls = sites.precision[:, None] * D
         pulls[:, -1] += sites.pull
@@ -181,7 +179,7 @@ class LoadingsAlgebra(FieldAlgebra):
             B: sparse.csr_array, pairs: sparse.csr_array, X: np.ndarray, **more: Joint
         ) -> Joint:
             def squares() -> np.ndarray:
-                return pairs @ (whole.inverse[self._found] * products * (2 - (rows == columns)))
+                return pairs @ (whole.inverse * products * (2 - (rows == columns)))
 
             base = X[:, -1] + X[:, :-1] @ self._fit
             return Joint(_Sums(whole, B, squares), -X[:, :-1], base, coefficients, None, **more)
