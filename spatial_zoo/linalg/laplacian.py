@@ -158,12 +158,11 @@ class Laplacian:
         """Return f(R) v without the parts' means; f may differ between the columns of v."""
         V = self.centred(v.reshape(len(v), -1))
         constant, slope, *shares = self._fit(f(self._points))
-        # All the factors have one order, so the rows are moved there and back only once.
-        layout = self.pattern.layout
-        ordered, total = V[layout.order], np.zeros(V.shape)
+        total = V * constant + self.R.csr @ V * slope
         for share, (shift, factors) in zip(shares, self._shifted(), strict=True):
-            total += factors.solve_ordered(np.multiply(ordered, share * shift, order="C"))
-        total = total[layout.positions] + V * constant + self.R.csr @ V * slope
+            term = factors.solve(V)
+            term *= share * shift
+            total += term
         return self.centred(total).reshape(v.shape)
 
     def blend(self, t: np.ndarray | float, v: np.ndarray, exponent: float) -> np.ndarray:

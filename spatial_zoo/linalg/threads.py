@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import copy_context
+from dataclasses import dataclass
 from functools import cache
 from itertools import chain, islice
 
@@ -83,34 +84,39 @@ def in_threads[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator
             yield running.popleft().result()
 
 
-@contextmanager
-def team() -> Iterator[Callable[[Callable, Sequence], None]]:
-    """Yield `share(function, items)`, which calls the function on every item, in no fixed order.
+@dataclass(frozen=True)
+class Team:
+    """The caller's thread and those of a pool, which are `size` in all."""
 
-    The caller works too, beside the other threads that BLAS was allowed before `one_blas_thread`.
-    """
-    with one_blas_thread():
-        helpers = 0 if hasattr(_worker, "busy") else _users[0] - 1
-        with ThreadPoolExecutor(max(helpers, 1)) as pool:
+    size: int
+    pool: ThreadPoolExecutor
 
-            def share(function: Callable, items: Sequence) -> None:
-                waiting = deque(items)
+    def share[T](self, function: Callable[[T], None], items: Sequence[T]) -> None:
+        """Call the function on every item, each in the first thread that comes free."""
+        waiting = deque(items)
 
-                def work() -> None:
-                    while True:
-                        try:
-                            item = waiting.popleft()
-                        except IndexError:
-                            return
-                        function(item)
-
-                running = [pool.submit(work) for _ in range(min(helpers, len(items) - 1))]
+        def work() -> None:
+            while True:
                 try:
-                    work()
-                finally:
-                    waiting.clear()
-                for helper in running:
-                    if not helper.cancel():
-                        helper.result()
+                    item = waiting.popleft()
+                except IndexError:
+                    return
+                function(item)
 
-            yield share
+        others = [self.pool.submit(work) for _ in range(min(self.size, len(items)) - 1)]
+        try:
+            work()
+        finally:
+            waiting.clear()
+        for other in others:
+            if not other.cancel():
+                other.result()
+
+
+@contextmanager
+def team() -> Iterator[Team]:
+    """Lend the threads that BLAS is allowed, or was before `one_blas_thread`, to compiled work."""
+    with one_blas_thread():
+        size = 1 if hasattr(_worker, "busy") else _users[0]
+        with ThreadPoolExecutor(max(size - 1, 1)) as pool:
+            yield Team(size, pool)

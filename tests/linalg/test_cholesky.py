@@ -12,7 +12,14 @@ from hypothesis import strategies as st
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from spatial_zoo.linalg.cholesky import elimination, ordering, panel_kernels, schedule, supernodal
+from spatial_zoo.linalg.cholesky import (
+    base,
+    elimination,
+    ordering,
+    panel_kernels,
+    schedule,
+    supernodal,
+)
 from spatial_zoo.linalg.cholesky.elimination import Tree
 from spatial_zoo.linalg.cholesky.simplicial import Columns
 from spatial_zoo.linalg.cholesky.supernodal import Panels
@@ -92,7 +99,7 @@ def test_any_pattern_in_any_order(
         patch.setattr(elimination, "_FREE_ZEROS", free_zeros)
         patch.setattr(schedule, "_LEAST_TASK", 1e4)
         patch.setattr(supernodal, "_SHARED_WIDTH", 2)
-        patch.setattr(supernodal, "_SHARED_SOLVE", 0)
+        patch.setattr(base, "_SHARED_SOLVE", 0)
         pattern = stored_as(kind, K, rng.permutation(n) if shuffled else None)
         assert_agrees_with_dense_algebra(pattern, K, rng, sides)
 

@@ -1,12 +1,23 @@
 """What the two ways to store a sparse factor have in common."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from spatial_zoo.aliases import Numbers
+from spatial_zoo.linalg.threads import team
+
+# A solve takes 16 right-hand sides at a time, or 4 if there are few: see `lanes`.
+_NARROW, _WIDE = (0,) * 4, (0,) * 16
+_FEW_SIDES = 4
+# Room to start a slab at a cache line.
+_SPARE = 8
+# Threads repay their start from this many sides times entries of the factor.
+_SHARED_SOLVE = 2e7
 
 
 @dataclass(frozen=True)
@@ -51,35 +62,39 @@ class SparseFactors(ABC):
         self._variances: np.ndarray | None = None
 
     @abstractmethod
-    def _substitute(self, X: np.ndarray, forward: bool) -> None:
-        """With K = R R', multiply by R^-1 if `forward`, and then by R'^-1, in place."""
+    def _substitute(self, *arguments: object) -> None:
+        """Call this layout's kernel in `solves`, with the factor and then these arguments."""
 
     @abstractmethod
     def _inverse(self) -> np.ndarray:
         """Return K^-1 wherever the factor has entries, as the layout stores them."""
 
-    def _checked(self, X: np.ndarray) -> np.ndarray:
-        """The kernels trust the shape, and write through a pointer."""
-        if X.ndim != 2 or len(X) != len(self.order):
-            raise ValueError(f"Expected a matrix of {len(self.order)} rows, not shape {X.shape}.")
-        return X
+    def _sides(self, B: np.ndarray) -> np.ndarray:
+        """Return B as the kernels take it. They trust its shape."""
+        if B.ndim != 2 or len(B) != len(self.order):
+            raise ValueError(f"Expected a matrix of {len(self.order)} rows, not shape {B.shape}.")
+        B = np.ascontiguousarray(B, dtype=float)
+        return B if B.flags.writeable else B.copy()
 
-    def _substituted(self, X: np.ndarray, forward: bool) -> np.ndarray:
-        X = np.ascontiguousarray(self._checked(X), dtype=float)
-        if not X.flags.writeable:
-            X = X.copy()
-        if X.size:
-            self._substitute(X, forward)
+    def _solved(self, B: np.ndarray, X: np.ndarray, forward: bool) -> np.ndarray:
+        n, count = B.shape
+        lanes = _NARROW if count <= _FEW_SIDES else _WIDE
+
+        def take(ends: tuple[int, int]) -> None:
+            work = np.empty(n * len(lanes) + _SPARE)
+            self._substitute(self.positions, B, X, forward, *ends, work, lanes)
+
+        if count <= len(lanes) or count * self.size < _SHARED_SOLVE:
+            take((0, count))
+            return X
+        with team() as threads:
+            step = len(lanes) * math.ceil(count / (len(lanes) * threads.size))
+            threads.share(take, list(pairwise([*range(0, count, step), count])))
         return X
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         """Return K^-1 B, for a matrix B."""
-        ordered = self._checked(B).take(self.order, axis=0)
-        return self.solve_ordered(ordered).take(self.positions, axis=0)
-
-    def solve_ordered(self, X: np.ndarray) -> np.ndarray:
-        """Return K^-1 times a matrix whose rows are in `order`, and which may be overwritten."""
-        return self._substituted(X, True)
+        return self._solved(self._sides(B), np.empty(B.shape), True)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return columns that are Normal, with mean zero and precision K."""
@@ -87,7 +102,8 @@ class SparseFactors(ABC):
 
     def correlate(self, X: np.ndarray) -> np.ndarray:
         """Turn columns of standard Normal noise, which may be overwritten, into such draws."""
-        return self._substituted(X, False).take(self.positions, axis=0)
+        X = self._sides(X)
+        return self._solved(X, X, False)
 
     def variances(self) -> np.ndarray:
         """Return the diagonal of K^-1."""

@@ -50,33 +50,6 @@ def factorise(
 
 
 @compiled
-def substitute(
-    data: np.ndarray,
-    rows: np.ndarray,
-    starts: np.ndarray,
-    D: np.ndarray,
-    X: np.ndarray,
-    forward: bool,
-) -> None:
-    """Multiply by K^-1 in place if `forward`, and otherwise by (I + L)'^-1 D^-1/2."""
-    n, count = X.shape
-    for j in range(n if forward else 0):
-        source = at(X, j * count)
-        for entry in range(starts[j], starts[j + 1]):
-            target, value = at(X, rows[entry] * count), data[entry]
-            for c in range(count):
-                target[c] -= value * source[c]
-    for j in range(n - 1, -1, -1):
-        target, scale = at(X, j * count), 1 / (D[j] if forward else math.sqrt(D[j]))
-        for c in range(count):
-            target[c] *= scale
-        for entry in range(starts[j], starts[j + 1]):
-            source, value = at(X, rows[entry] * count), data[entry]
-            for c in range(count):
-                target[c] -= value * source[c]
-
-
-@compiled
 def invert(
     data: np.ndarray,
     rows: np.ndarray,

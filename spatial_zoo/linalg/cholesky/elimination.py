@@ -69,7 +69,7 @@ class Tree:
         """Return an order with the same fill whose subtrees are runs, and supernodes' bounds."""
         n = len(self.order)
         heads, widths = np.arange(n), np.ones(n, np.int64)
-        _merge(self.parents, self.counts, heads, widths, np.zeros(n, np.int64))
+        _merge(self.parents, self.counts, heads, widths, np.zeros(n, np.int64), _FREE_ZEROS)
         ends = np.zeros(n, np.int64)
         _postorder(self.parents, heads, widths, widths.copy(), ends)
         order = self.order[np.argsort(ends[heads], kind="stable")]
@@ -147,6 +147,7 @@ def _merge(
     heads: np.ndarray,
     widths: np.ndarray,
     zeros: np.ndarray,
+    free_zeros: int,
 ) -> None:
     """Find each column's head, the last of its supernode, and the width at each head.
 
@@ -168,7 +169,7 @@ def _merge(
         width = widths[j] + widths[head]
         added = widths[j] * (widths[head] + counts[head] - counts[j])
         total = zeros[j] + zeros[head] + added
-        if total <= _FREE_ZEROS + _SHARE_OF_ZEROS * width * (width / 2 + counts[head]):
+        if total <= free_zeros + _SHARE_OF_ZEROS * width * (width / 2 + counts[head]):
             heads[j], widths[head], zeros[head] = head, width, total
     for j in range(n - 1, -1, -1):
         heads[j] = heads[heads[j]]

@@ -88,6 +88,6 @@ class Schedule:
             with one_blas_thread():
                 take(self.steps)
             return
-        with team() as share:
+        with team() as threads:
             for tasks in self.stages:
-                share(take, [self.steps[task] for task in tasks])
+                threads.share(take, [self.steps[task] for task in tasks])

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from spatial_zoo.aliases import Numbers
 from spatial_zoo.linalg.cholesky import column_kernels as kernels
+from spatial_zoo.linalg.cholesky import solves
 from spatial_zoo.linalg.cholesky.base import Layout, SparseFactors
 from spatial_zoo.linalg.cholesky.elimination import (
     flops_of,
@@ -65,8 +66,8 @@ class SimplicialFactors(SparseFactors):
         super().__init__(layout, kernels.factorise(*self.L, self.D, np.zeros(n), lists))
 
     @override
-    def _substitute(self, X: np.ndarray, forward: bool) -> None:
-        kernels.substitute(*self.L, self.D, X, forward)
+    def _substitute(self, *arguments: object) -> None:
+        solves.by_columns((*self.L, self.D), *arguments)
 
     @override
     def _inverse(self) -> np.ndarray:

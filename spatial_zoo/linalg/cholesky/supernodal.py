@@ -1,7 +1,6 @@
 """A factor stored as dense panels, so that BLAS does nearly all of the work."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import override
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import sparse
 
 from spatial_zoo.aliases import Numbers
 from spatial_zoo.linalg.cholesky import panel_kernels as kernels
+from spatial_zoo.linalg.cholesky import solves
 from spatial_zoo.linalg.cholesky.base import Layout, SparseFactors
 from spatial_zoo.linalg.cholesky.elimination import (
     Tree,
@@ -19,18 +19,12 @@ from spatial_zoo.linalg.cholesky.elimination import (
 )
 from spatial_zoo.linalg.cholesky.panel_kernels import Structure
 from spatial_zoo.linalg.cholesky.schedule import Levels, Schedule
-from spatial_zoo.linalg.threads import one_blas_thread, team
 
 # In sharing out work, a step costs this many flops in calls, and this many for each entry moved.
 _CALL_FLOPS = 10_000
 _MOVE_FLOPS = 30
 # Two threads share the inverse of a supernode above the subtrees if it is at least this wide.
 _SHARED_WIDTH = 64
-# A solve takes at most this many right-hand sides at a time, so that their rows stay in cache.
-_MOST_SIDES = 128
-# It is cut in two for threads if it has this many sides, and this many times the factor's entries.
-_SHARED_SIDES = 16
-_SHARED_SOLVE = 1e7
 
 
 def _panel_rows(
@@ -129,8 +123,7 @@ class Panels(Layout):
     structure: Structure
     factorising: Schedule
     inverting: Schedule
-    #: The most rows below any supernode, and the most entries that one block moves.
-    tallest: int
+    #: The most entries of its target that one block touches.
     largest_block: int
 
     @classmethod
@@ -155,7 +148,6 @@ class Panels(Layout):
             structure=structure,
             factorising=factorising,
             inverting=inverting,
-            tallest=int(tree.counts.max()),
             largest_block=int(_block_sizes(structure).max(initial=0)),
         )
 
@@ -193,20 +185,10 @@ class SupernodalFactors(SparseFactors):
             super().__init__(layout, -2 * float(np.log(values[layout.of_diagonal]).sum()))
 
     @override
-    def _substitute(self, X: np.ndarray, forward: bool) -> None:
-        def take(sides: tuple[int, int]) -> None:
-            first, count = sides[0], sides[1] - sides[0]
-            work = np.empty(self.layout.tallest * count)
-            kernels.substitute(self.layout.structure, self._values, X, first, count, forward, work)
-
-        count = X.shape[1]
-        if count < _SHARED_SIDES or count * self.size < _SHARED_SOLVE:
-            with one_blas_thread():
-                take((0, count))
-            return
-        parts = 2 * -(-count // (2 * _MOST_SIDES))
-        with team() as share:
-            share(take, list(pairwise(count * i // parts for i in range(parts + 1))))
+    def _substitute(self, *arguments: object) -> None:
+        shape = self.layout.structure
+        factor = self._values, shape.bounds, shape.offsets, shape.starts, shape.rows
+        solves.by_panels(factor, *arguments)
 
     @override
     def _inverse(self) -> np.ndarray:
