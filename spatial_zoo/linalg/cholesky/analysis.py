@@ -13,7 +13,7 @@ from spatial_zoo.linalg.cholesky.supernodal import Panels
 # Up to this size qdldl's whole factorisation is the quickest way to an order.
 _FEW_ROWS = 300
 # Panels are the quicker from this many flops for each entry of the factor, and this many in all.
-_PANELS_DENSITY = 25
+_PANELS_DENSITY = 36
 _PANELS_FLOPS = 2e5
 # METIS takes as long as about 30,000 flops for each entry of the pattern. From this many flops for
 # each, it can repay that within a fit's factorisations.

@@ -33,6 +33,22 @@ def at(_: Any, array: Any, offset: Any) -> tuple:
     return types.CPointer(array.dtype)(array, offset), generate
 
 
+@intrinsic
+def prefetch(_: Any, pointer: Any, offset: Any) -> tuple:
+    """Ask for an entry to be brought into cache. One that does not exist does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: tuple) -> Any:
+        address, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        prototype = ir.FunctionType(ir.VoidType(), [address, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        entry = builder.bitcast(builder.gep(values[0], [values[1]]), address)
+        to_read, to_keep, as_data = flag(0), flag(3), flag(1)
+        builder.call(function, [entry, to_read, to_keep, as_data])
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.intp), generate
+
+
 def _fortran(module: str, name: str) -> Callable:
     """Return a routine that takes a tuple of pointers and numbers, and passes all by reference.
 

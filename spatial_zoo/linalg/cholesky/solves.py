@@ -19,8 +19,11 @@ from spatial_zoo.linalg.cholesky.lanes import (
     write_slab,
     zeros,
 )
-from spatial_zoo.linalg.cholesky.native import Pointer, at
+from spatial_zoo.linalg.cholesky.native import Pointer, at, prefetch
 from spatial_zoo.linalg.jit import compiled
+
+# A sweep asks for the factor this many entries ahead, as the processor does not foresee its path.
+_AHEAD = 768
 
 
 @compiled
@@ -68,6 +71,7 @@ def _products(
     """Return four rows of a panel times the first `length` of a supernode's own rows."""
     a = b = c = d = zeros(lanes)
     for j in range(length):
+        prefetch(panel, four[0] * width + 4 * j + _AHEAD)
         x = load(own, j, lanes)
         a = plus(a, panel[four[0] * width + j], x)
         b = plus(b, panel[four[1] * width + j], x)
@@ -82,6 +86,7 @@ def _add_transposed(
 ) -> None:
     """Add four rows of a panel, transposed, times the four rows x, to a supernode's own rows."""
     for j in range(length):
+        prefetch(panel, four[0] * width + 4 * j - _AHEAD)
         total = plus(load(own, j, lanes), panel[four[0] * width + j], x[0])
         total = plus(total, panel[four[1] * width + j], x[1])
         total = plus(total, panel[four[2] * width + j], x[2])
@@ -131,7 +136,7 @@ def by_panels(
             width, height = bounds[s + 1] - bounds[s], starts[s + 1] - starts[s]
             square, below = at(R, offsets[s]), at(R, offsets[s] + width * width)
             own, row_of = aligned(work, bounds[s] * len(lanes)), at(rows, starts[s])
-            for i in range(0, height, 4):
+            for i in range((height - 1) // 4 * 4, -1, -4):
                 # A row that only repeats the last counts as zero.
                 four = _four_from(i, height)
                 a = plus(nothing, -1.0, load(slab, row_of[i], lanes))
