@@ -6,6 +6,7 @@ import platform
 import warnings
 
 from benchmarks import (
+    cholesky,
     corners,
     fast,
     kernels,
@@ -35,6 +36,7 @@ SECTIONS = {
     "panels": panels.counties,
     "counts": fast.counts,
     "responses": fast.responses,
+    "cholesky": cholesky.cholesky,
     "release": release.release,
     "op": kernels.op,
     "nuts": kernels.nuts,

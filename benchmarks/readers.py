@@ -52,7 +52,7 @@ def _arviz_time(model, idata):
     import xarray as xr
 
     from spatial_zoo.analysis.draws import Draws
-    from spatial_zoo.analysis.leave_one_out.conditionals import conditional_log_densities
+    from spatial_zoo.analysis.leave_one_out.densities import conditional_log_densities
 
     draws = Draws.of(model, idata)
     values = np.vstack([some for _, some in conditional_log_densities(draws)])

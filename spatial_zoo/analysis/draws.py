@@ -1,8 +1,8 @@
 """A model's draws, checked against it and cut into batches that fit in memory."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -11,15 +11,18 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from spatial_zoo.aliases import Values
 from spatial_zoo.builder.labels import places
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError, listing
 from spatial_zoo.inference.ml.result import Fitted, MLResult
 from spatial_zoo.inference.nuts import flattened
+from spatial_zoo.latent import Component
 from spatial_zoo.limits import BATCH
 from spatial_zoo.linalg.interpolation import Interpolation, decay_nodes_needed
 from spatial_zoo.processes import Independent
 from spatial_zoo.specification.equation import Equation
+from spatial_zoo.specification.hyperparameters import HYPERPARAMETER_NAMES
 from spatial_zoo.specification.spatial_design import SpatialDesign
 from spatial_zoo.specification.spec import Specification
 
@@ -58,11 +61,7 @@ class Group:
         """The field where the data do not give it, draws by those places."""
         if not self.spec.unknown.any():
             return np.empty((len(self.positions), 0))
-        if self.spec.likelihood.latent:
-            return self.spec.latent(self.values)
-        likelihood = self.spec.likelihood.at(self.spec.missing)
-        values = self.values[likelihood.unknown]
-        return values - likelihood.shift if np.ndim(likelihood.shift) else values
+        return self.spec.unknown_field(self.values)
 
     def mix(self, function: Callable[[Equation], np.ndarray]) -> np.ndarray:
         """Return ``function(structure)``, whose last axis is over draws, at each draw's own W."""
@@ -90,6 +89,10 @@ class Group:
             cut = slice(start, start + step)
             yield cut, self.part(cut)
 
+    def row_batches(self) -> list[tuple[slice, "Group"]]:
+        """Return `batches` for work on the likelihood of every row."""
+        return list(self.batches(len(self.spec.y) * self.spec.likelihood.copies))
+
     def part(self, cut: slice) -> "Group":
         """Return a slice of the draws."""
         values = {name: value[cut] for name, value in self.values.items()}
@@ -101,22 +104,9 @@ class Group:
         y[self.spec.unknown] = self.unknown.T
         return y
 
-    def mean(self, equation: Equation) -> np.ndarray:
-        """Return Z beta with the intercepts of any groups, rows by draws."""
-        total = equation.Z @ self.values["beta"].T
-        if self.spec.design.groupings:
-            total += self.spec.memberships @ self.spec.effects(self.values).T
-        return total
-
     def errors(self, equation: Equation, field: np.ndarray) -> np.ndarray:
-        """Return (L y - Z beta) / sigma at one structure, places by draws.
-
-        Where rows share places, that is the places' field, which holds no Z beta.
-        """
-        if equation.nested:
-            return self.values["field"].T / self.values["sigma"]
-        filtered = equation.lag.apply(self.rhos[0], field)
-        return (filtered - self.mean(equation)) / self.values["sigma"]
+        """Return the spatial errors over sigma at one structure, places by draws."""
+        return equation.spatial_errors(self.rhos[0], field, self.values) / self.values["sigma"]
 
     def innovations(self) -> np.ndarray:
         """Return e = M (L y - Z beta) / sigma, places by draws."""
@@ -130,6 +120,8 @@ class Draws:
 
     spec: Specification
     posterior: xr.Dataset
+    #: Draws of components that have gained levels, which stand in for the posterior's.
+    extended: Values = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: pm.Model, idata: Fitted, unchanged_for: str | None = None) -> "Draws":
@@ -166,7 +158,14 @@ class Draws:
     @cached_property
     def values(self) -> dict[str, np.ndarray]:
         """Every parameter, the fixed ones too, with draws along the first axis."""
-        return self.spec.with_fixed(flattened(self.posterior))
+        return self.spec.with_fixed(flattened(self.posterior)) | dict(self.extended)
+
+    def with_levels_of(
+        self, components: Iterable[Component], rng: np.random.Generator | None
+    ) -> "Draws":
+        """Add draws of the new levels of components on new rows; without `rng`, their means."""
+        extended = {own.name: own.draws_with_new_levels(self.values, rng) for own in components}
+        return replace(self, extended=extended)
 
     def typical(self) -> "Draws":
         """Return the posterior mean as one draw; with learned weights, at the commonest count."""
@@ -228,7 +227,7 @@ def coordinate(spec: Specification, dim: str, ids: pd.Index) -> xr.Variable:
 def _single_draw(
     spec: Specification, params: pd.Series, effects: Mapping[str, pd.Series]
 ) -> xr.Dataset:
-    scalars = [name for name in spec.priors.scalars if name in params.index]
+    scalars = [name for name in spec.priors.hyperparameters if name in params.index]
     names = [name for name in params.index if name not in scalars]
     variables: dict[str, tuple] = {name: (("chain", "draw"), [[params[name]]]) for name in scalars}
     if "neighbors" in variables:
@@ -272,19 +271,24 @@ def _check_response(spec: Specification, idata: xr.DataTree) -> None:
             raise _foreign("they were fitted to another response")
 
 
+def _check_no_others(posterior: xr.Dataset, expected: Container[str]) -> None:
+    """Refuse variables that only another model has. Any that the user has added may stay."""
+    reserved = {*HYPERPARAMETER_NAMES, "field", "width"}
+    ours = (name for name in map(str, posterior) if name in reserved or name.startswith("1|"))
+    if extra := sorted(name for name in ours if name not in expected):
+        raise _foreign(f"they have {listing(extra)}, which this model has not")
+
+
 def _aligned(spec: Specification, posterior: xr.Dataset, own: Iterable[str]) -> xr.Dataset:
     """Check that the variables are there, and put coefficients and places in the model's order."""
-    needed = ["beta", *spec.priors.scalars]
-    needed += [grouping.name for grouping in spec.design.groupings]
-    needed += [spec.likelihood.unknown] * bool(spec.unknown.any())
+    needed = spec.variables
     if absent := [name for name in needed if name not in posterior]:
         raise _foreign(f"they lack {listing(absent)}")
     if varying := [name for name in spec.fixed if name in posterior and name not in own]:
         raise _foreign(f"they have {listing(varying)}, which this model fixes")
-    others = {"rho", "rho_error", "nu", "decay", "neighbors", "field", "width"} - {*needed, *own}
-    others |= {name for name in map(str, posterior) if name.startswith("1|")} - {*needed, *own}
-    if extra := sorted(others & set(posterior)):
-        raise _foreign(f"they have {listing(extra)}, which this model has not")
+    # Without a saved specification, only their variables can show draws to be another model's.
+    if "specification" not in posterior.attrs:
+        _check_no_others(posterior, {*needed, *own})
     if not {"chain", "draw"} <= set(posterior["beta"].dims):
         raise ModelError("The draws need both dims chain and draw. Select with lists or slices.")
     if "coef" not in posterior["beta"].dims:

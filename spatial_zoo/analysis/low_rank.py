@@ -51,7 +51,7 @@ class Factored:
     def of(cls, group: Group, inverse: bool = False, error: bool = True) -> Self | None:
         """Return the factors, unless they would save no work. The options are those of `mapped`."""
         spec, s = group.spec, group.equations[0]
-        if len(group.equations) > 1 or spec.unknown.any() or spec.design.groupings:
+        if len(group.equations) > 1 or spec.unknown.any() or s.projectors:
             return None
         rho, rho_error = group.rhos
         of_lag = _interpolation(s.lag, rho, inverse)

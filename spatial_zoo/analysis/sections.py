@@ -76,4 +76,7 @@ class Section:
         kinds, W = spatial.model_type, part(equation.W)
         error = kinds.error.on(W if spatial.W_error is None else part(spatial.W_error))
         precisions = None if spatial.precisions is None else spatial.precisions[rows]
-        return Equation(kinds.lag.on(W), error.weighted(precisions), equation.Z[rows])
+        predictor = equation.predictor.rows(rows)
+        return Equation(
+            kinds.lag.on(W), error.weighted(precisions), predictor.Z, predictor.projectors
+        )

@@ -8,19 +8,17 @@ from pytensor import config
 
 from spatial_zoo.aliases import Parameters, Tensor
 from spatial_zoo.builder.coefficients import add_coefficients
+from spatial_zoo.builder.components import RowGuesses, add_component, pooled_estimate, project
 from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate, given_field
-from spatial_zoo.builder.groups import Working, add_group, pooled_estimate
 from spatial_zoo.builder.labels import as_coords, dims_of
 from spatial_zoo.builder.laplacian import StandardiseOnLaplacian
-from spatial_zoo.builder.latent import Approximation, ByPlace, Guesses, Standardise
+from spatial_zoo.builder.latent import ByPlace, Guesses, Standardise, SymbolicWorking
 from spatial_zoo.builder.snapshot import attach
 from spatial_zoo.errors import ModelError, listing
 from spatial_zoo.likelihoods import Latent
-from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.ops.distributions import Between, data
 from spatial_zoo.ops.internals import asked_by_smc
-from spatial_zoo.ops.registering import sampled_under
 from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.ops.symbolic import SYMBOLIC
 from spatial_zoo.processes.laplacian import OnLaplacian
@@ -33,7 +31,7 @@ def build(spec: Specification) -> pm.Model:
     coords = {"coef": spec.names, **as_coords(spec)}
     # Recording the line at which each variable was made would be a sixth of the time.
     with pm.Model(model=None, coords=coords) as model, config.change_flags(traceback__limit=0):
-        p = {name: prior.create(name) for name, prior in spec.priors.scalars.items()}
+        p = {name: prior.create(name) for name, prior in spec.priors.hyperparameters.items()}
         p |= {name: data(value) for name, value in spec.fixed.items()}
         if isinstance(spec.likelihood, Latent):
             _add_latent(model, SymbolicEquation(spec), spec.likelihood, p)
@@ -52,27 +50,27 @@ def _with_mean(
     symbolic: SymbolicEquation,
     p: Parameters,
     estimate: BetaEstimate,
-    working: Working | None = None,
+    rows: RowGuesses | None = None,
 ) -> dict[str, Tensor]:
-    """Add beta and any groups' intercepts, and return the parameters with their `mean`."""
+    """Add beta and the formula's components, and return the parameters with their sum, `mean`."""
     Z = symbolic.design(p)
     beta = add_coefficients(symbolic, p, Z, estimate)
     mean = (data(Z) if isinstance(Z, np.ndarray) else Z) @ beta
-    if working is not None:
-        for grouping in sorted(symbolic.spec.design.groupings, key=lambda g: len(g.levels)):
-            mean = add_group(grouping, p[grouping.scale], mean, working)
+    if rows is not None:
+        for term in sorted(symbolic.spec.spatial.terms, key=lambda term: term.gmrf.size):
+            mean += add_component(term, p, mean, rows)
     return {"mean": mean} | dict(p)
 
 
 def _mean_near(symbolic: SymbolicEquation, p: Parameters, y: np.ndarray) -> dict[str, Tensor]:
     """Return `_with_mean` for a field that is known to be, or to be near, y."""
     spec = symbolic.spec
-    if not spec.design.groupings:
+    if not spec.components:
         return _with_mean(symbolic, p, given_field(symbolic, p, y))
     error, y = spec.equation.error, spec.equation.error.confined(y)
     target = symbolic.processes(p)[0].apply(symbolic.lag_rho(p), data(y), SYMBOLIC)
-    working = Working(target, (error.typical_scale / p["sigma"]) ** 2)
-    return _with_mean(symbolic, p, pooled_estimate(spec, y, None, target), working)
+    rows = RowGuesses(target, (error.typical_scale / p["sigma"]) ** 2)
+    return _with_mean(symbolic, p, pooled_estimate(spec, y, None, target), rows)
 
 
 def _add_direct(model: pm.Model, symbolic: SymbolicEquation, p: Parameters) -> None:
@@ -125,49 +123,58 @@ def _standardising(symbolic: SymbolicEquation, guesses: Guesses, p: Parameters) 
 
 
 def _latent_mean(
-    symbolic: SymbolicEquation, rough: Approximation, p: Parameters
+    symbolic: SymbolicEquation, rough: SymbolicWorking, p: Parameters
 ) -> dict[str, Tensor]:
     """Return `_with_mean` under a latent likelihood."""
-    spec, nest = symbolic.spec, symbolic.spec.spatial.nest
-    if nest is None and not spec.design.groupings:
+    spec, working = symbolic.spec, rough.working
+    if not spec.components:
         return _with_mean(symbolic, p, rough.estimate(symbolic, p))
     # Rows that share a field are worth no more than one row against it.
-    sharing = 1.0 if nest is None else nest.counts[nest.codes]
+    placement = spec.spatial.placement
+    sharing = placement.to_rows(placement.counts)
     of_field = data(sharing / spec.equation.error.typical_scale**2) * p["sigma"] ** 2
-    working = Working(rough.lagged(symbolic, p), 1 / (of_field + 1 / rough.precision_at(p)))
-    variances = 1 / rough.precision + (nest is None) * rough.variance / 2
-    known = None if isinstance(rough.likelihood, NormalRows) else variances
-    return _with_mean(
-        symbolic, p, pooled_estimate(spec, rough.start, known, working.target), working
+    rows = RowGuesses(rough.lagged(symbolic, p), 1 / (of_field + 1 / rough.precision_at(p)))
+    variances = None
+    if not rough.likelihood.conjugate:
+        # A field that is no component is noise in each row, and has half the rough variance.
+        variances = 1 / working.precision + spec.stored_rows * working.variance / 2
+    estimate = pooled_estimate(spec, working.start, variances, rows.target)
+    return _with_mean(symbolic, p, estimate, rows)
+
+
+def _register_field(
+    symbolic: SymbolicEquation, p: Parameters, start: np.ndarray, transform: Transform
+) -> Tensor:
+    dims = (dims_of(symbolic.spec)["field"],)
+    variable = symbolic.variable(p, start)
+    return pm.modelcontext(None).register_rv(
+        variable, "field", dims=dims, default_transform=transform
     )
 
 
-def _add_field(
-    model: pm.Model, symbolic: SymbolicEquation, rough: Approximation, p: Parameters
-) -> Tensor:
-    """Add the field, and return what the likelihood is given in each row."""
-    spec, nest, start, mean = symbolic.spec, symbolic.spec.spatial.nest, rough.start, p["mean"]
-    transform: Transform
-    if nest is not None:
-        rows = Working(rough.guess_at(p), rough.precision_at(p))
-        precision, total = rows.by_level(nest.codes, symbolic.n, mean)
-        precision += 1e-6 * precision.mean() * (nest.counts == 0)
-        start = np.zeros(symbolic.n)
-        p = dict(p) | {"mean": data(start), "guess": total / precision, "precision": precision}
-        transform = _standardising(symbolic, ByPlace(), p)
-    elif rough.likelihood.noiseless:
-        lower, upper = rough.likelihood.field_bounds(spec.y)
-        unit = 1 / spec.equation.error.typical_scale
-        start = np.clip(start, lower + unit / 4, upper - unit / 4)
-        transform = Between(lower, upper, start, unit)
-    else:
-        transform = _standardising(symbolic, rough, p)
-    variable, dims = symbolic.variable(p, start), (dims_of(spec)["field"],)
-    if spec.equation.error.proper:
-        field = sampled_under(transform, model.register_rv, variable, "field", dims=dims)
-    else:  # A field that sums to zero has fewer coordinates than places.
-        field = model.register_rv(variable, "field", dims=dims, default_transform=transform)
-    return field if nest is None else mean + field[data(nest.codes)]
+def _add_shared_field(symbolic: SymbolicEquation, rough: SymbolicWorking, p: Parameters) -> Tensor:
+    """Add the field that rows share, and return the whole predictor in each row."""
+    spatial, mean = symbolic.spec.spatial, p["mean"]
+    projector = spatial.field.projector
+    rows = RowGuesses(rough.guess_at(p), rough.precision_at(p))
+    precision, total = rows.by_level(projector, mean)
+    # A place without rows is given a trace of precision, so that its guess is zero and not 0 / 0.
+    precision += 1e-6 * precision.mean() * (spatial.placement.counts == 0)
+    start = np.zeros(symbolic.n)
+    p = dict(p) | {"mean": data(start), "guess": total / precision, "precision": precision}
+    field = _register_field(symbolic, p, start, _standardising(symbolic, ByPlace(), p))
+    return mean + project(projector, field)
+
+
+def _add_own_field(symbolic: SymbolicEquation, rough: SymbolicWorking, p: Parameters) -> Tensor:
+    """Add and return a field with a value for each row, which holds the predictor."""
+    spec, start = symbolic.spec, rough.working.start
+    if not rough.likelihood.noiseless:
+        return _register_field(symbolic, p, start, _standardising(symbolic, rough, p))
+    lower, upper = rough.likelihood.field_bounds(spec.y)
+    unit = 1 / spec.equation.error.typical_scale
+    start = np.clip(start, lower + unit / 4, upper - unit / 4)
+    return _register_field(symbolic, p, start, Between(lower, upper, start, unit))
 
 
 def _add_latent(
@@ -176,8 +183,9 @@ def _add_latent(
     """Add a latent field that follows the processes, and a response that depends on it."""
     spec = symbolic.spec
     seen = np.flatnonzero(~spec.missing)
-    rough = Approximation.of(spec, likelihood)
-    latent = _add_field(model, symbolic, rough, _latent_mean(symbolic, rough, p))
+    rough = SymbolicWorking(spec.working, likelihood)
+    add_field = _add_shared_field if spec.spatial.placement.shared else _add_own_field
+    latent = add_field(symbolic, rough, _latent_mean(symbolic, rough, p))
     where_seen = latent[data(seen)] if spec.missing.any() else latent
     response = likelihood.at(seen).distribution(where_seen, p)
     observed = spec.y[seen].astype(response.dtype)

@@ -15,7 +15,6 @@ from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate
 from spatial_zoo.ops.distributions import Noise, Whiten, data, define
 from spatial_zoo.ops.internals import default_transform, label_of
-from spatial_zoo.ops.registering import sampled_under
 from spatial_zoo.ops.symbolic import SYMBOLIC
 from spatial_zoo.priors.coefficients import CONJUGATE_SD
 
@@ -63,7 +62,7 @@ def add_coefficients(
         parameters = {"mean": mean, "sd": sd, "means": means}
     reuse = functions is _normal(k)
     variable = define(label, parameters | shape, (k,), *functions, _start, reuse)
-    return sampled_under(Whiten(), model.register_rv, variable, "beta", dims=("coef",))
+    return model.register_rv(variable, "beta", dims=("coef",), default_transform=Whiten())
 
 
 def _start(q: Parameters) -> Tensor:

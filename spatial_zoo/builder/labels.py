@@ -14,9 +14,7 @@ def places(spec: Specification) -> dict[str, pd.Index]:
     ids = {spec.dim: index}
     if absent.any():
         ids |= {f"{spec.dim}_observed": index[~absent], f"{spec.dim}_missing": index[absent]}
-    if spec.spatial.nest is not None:
-        ids["area"] = spec.areas
-    return ids | {grouping.dim: grouping.levels for grouping in spec.design.groupings}
+    return ids | {component.dim: component.levels for component in spec.components}
 
 
 def dims_of(spec: Specification) -> dict[str, str]:
@@ -24,10 +22,10 @@ def dims_of(spec: Specification) -> dict[str, str]:
     return {
         "beta": "coef",
         "width": "block",
-        "field": spec.dim if spec.spatial.nest is None else "area",
+        "field": spec.dim,
         "y": f"{spec.dim}_observed" if spec.missing.any() else spec.dim,
         "y_missing": f"{spec.dim}_missing",
-    } | {grouping.name: grouping.dim for grouping in spec.design.groupings}
+    } | {component.name: component.dim for component in spec.components}
 
 
 def _plain(index: pd.Index) -> bool:

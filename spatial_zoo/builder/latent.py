@@ -7,7 +7,7 @@ root precision that would follow. The approximation affects speed alone.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, override
 
 import numpy as np
@@ -18,102 +18,46 @@ from spatial_zoo.aliases import Parameters, Tensor
 from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate
 from spatial_zoo.likelihoods import Latent
-from spatial_zoo.likelihoods.rows import NormalRows
+from spatial_zoo.likelihoods.working import WorkingResponse
 from spatial_zoo.ops.distributions import data
 from spatial_zoo.ops.symbolic import SYMBOLIC, Symbolic
 from spatial_zoo.processes import Process
-from spatial_zoo.specification.spec import Specification
 
-_STEPS, _SETTLED = 20, 1e-3
-_DIFFERENCE = 1e-3
-_LEAST_PRECISION = 1e-4
-_LEAST_VARIANCE = 0.05
 # Only a series whose determinant enters the density must be exact. An error in a gradient costs
 # NUTS a little acceptance and no accuracy, and any shift of the coordinates has a Jacobian of one.
 ROUGH = 1e-5
 
 
 @dataclass(frozen=True)
-class Approximation:
-    """The likelihood near the field `start`, about which the field has this `variance`."""
+class SymbolicWorking:
+    """A likelihood's `working` response, as the tensors that shape the sampler's coordinates."""
 
-    start: np.ndarray
-    guess: np.ndarray
-    precision: np.ndarray
-    variance: float
+    working: WorkingResponse
     likelihood: Latent
-
-    @classmethod
-    def of(cls, spec: Specification, likelihood: Latent) -> "Approximation":
-        """Return the approximation of a model, which is found once."""
-        if "rough" not in spec.cache:
-            spec.cache["rough"] = cls._found(spec, likelihood)
-        return spec.cache["rough"]
-
-    @classmethod
-    def _found(cls, spec: Specification, likelihood: Latent) -> "Approximation":
-        """Take Newton steps for independent random effects."""
-        Z = spec.equation.Z
-        seen = np.flatnonzero(~spec.missing)
-        if isinstance(likelihood, NormalRows):
-            y = np.where(spec.missing, np.nanmean(spec.y), spec.y) - likelihood.offset
-            precision = (
-                likelihood.weights * ~spec.missing + _LEAST_PRECISION * likelihood.weights.min()
-            )
-            return cls(y, y, precision, spec.equation.residuals(y).var() / 2, likelihood)
-        log_density, guessed = likelihood.at(seen).rough_density(spec.y[seen])
-        field = np.full(len(Z), spec.priors.beta.scales.centre)
-        variance = 1.0
-        for _ in range(_STEPS):
-            slope, curvature = np.zeros((2, len(Z)))
-            with np.errstate(all="ignore"):
-                low, middle, high = (log_density(field[seen] + _DIFFERENCE * i) for i in (-1, 0, 1))
-                slope[seen] = (high - low) / (2 * _DIFFERENCE)
-                curvature[seen] = (2 * middle - high - low) / _DIFFERENCE**2
-            usable = np.isfinite(curvature) & (curvature > _LEAST_PRECISION)
-            precision = np.where(usable, curvature, _LEAST_PRECISION)
-            guess = field + np.where(usable, slope, 0) / precision
-            weight = 1 / (variance + 1 / precision)
-            trend = Z @ np.linalg.lstsq(Z * np.sqrt(weight)[:, None], guess * np.sqrt(weight))[0]
-            excess = np.average((guess - trend) ** 2 - 1 / precision, weights=weight**2)
-            step = trend + variance * weight * (guess - trend) - field
-            field = field + np.clip(step, -1, 1)
-            variance = max(excess, _LEAST_VARIANCE)
-            if np.abs(step).max() < _SETTLED:
-                break
-        rough = cls(field, guess, precision, variance, likelihood)
-        return rough.halved(Z) if guessed else rough
-
-    def halved(self, Z: np.ndarray) -> "Approximation":
-        """Give the likelihood and the field half the spread each, for want of a better split."""
-        root = np.sqrt(self.precision)
-        residuals = self.guess - Z @ np.linalg.lstsq(Z * root[:, None], self.guess * root)[0]
-        half = np.average(residuals**2, weights=self.precision) / 2
-        precision = self.precision / (self.precision.mean() * half)
-        return replace(self, start=self.guess - residuals / 2, precision=precision, variance=half)
 
     def precision_at(self, p: Parameters) -> Tensor:
         """Return the precision, at the likelihood's own parameters."""
-        return self.likelihood.precision(data(self.precision), p)
+        return self.likelihood.precision(data(self.working.precision), p)
 
     def guess_at(self, p: Parameters) -> Tensor:
         """Return the guess."""
-        return data(self.guess)
+        return data(self.working.response)
 
     def lagged(self, symbolic: SymbolicEquation, p: Parameters) -> Tensor:
         """Return about what L makes of the field."""
         lag, rho = symbolic.processes(p)[0], symbolic.lag_rho(p)
-        return lag.apply(rho, data(self.start), SYMBOLIC) + data(self.guess - self.start)
+        start, response = self.working.start, self.working.response
+        return lag.apply(rho, data(start), SYMBOLIC) + data(response - start)
 
     def estimate(self, symbolic: SymbolicEquation, p: Parameters) -> BetaEstimate:
         """Return what the data say of beta, with the field integrated out."""
         lag, error = symbolic.processes(p)
         _, rho, rho_error = symbolic.rhos(p)
-        weight = np.sqrt(1 / (self.variance + 1 / self.precision))
+        weight = np.sqrt(self.working.marginal_precision)
         U, R = np.linalg.qr(symbolic.spec.equation.Z * weight[:, None])
         own = p["sigma"] ** 2 * error.level_variance(rho_error, SYMBOLIC)
         noise = lag.level(rho, SYMBOLIC) ** 2 / self.precision_at(p).mean()
-        level = (self.variance + 1 / self.precision.mean()) / (own + noise)
+        level = (self.working.variance + 1 / self.working.precision.mean()) / (own + noise)
         return BetaEstimate(R, self.lagged(symbolic, p) @ data(U * weight[:, None]), level)
 
 

@@ -13,12 +13,12 @@ from spatial_zoo.cli.options import Request
 from spatial_zoo.cli.source import Source
 from spatial_zoo.datasets.catalogue import CATALOGUE
 from spatial_zoo.errors import DataWarning, SpatialZooError, WeightsError, listing, suggestion, warn
-from spatial_zoo.specification.nest import Nest
+from spatial_zoo.specification.placement import Nest
 from spatial_zoo.weights import LearnedKNN, connect
 from spatial_zoo.weights.alignment.align import align
 from spatial_zoo.weights.alignment.graphs import to_graph
 from spatial_zoo.weights.alignment.ids import row_numbers
-from spatial_zoo.weights.alignment.keying import Keying, keying_of
+from spatial_zoo.weights.keying import Keying, keying_of
 from spatial_zoo.weights.locations.geometry import geometry_column
 from spatial_zoo.weights.locations.points import locate
 

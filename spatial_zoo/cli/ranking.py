@@ -68,7 +68,9 @@ def fit_best(
 
     ranking, specs = Ranking(), {candidate.label: spec_of(model) for candidate, model in built}
     check_comparable(specs)
-    if latent := any(spec.likelihood.latent or spec.mixed for spec in specs.values()):
+    if latent := any(
+        spec.likelihood.latent or (spec.conjugate and not spec.exact) for spec in specs.values()
+    ):
         with hidden(request.quiet):
             built = [x for x in track(built, "Solving models", len(built)) if _solved(x, ranking)]
     if not built:

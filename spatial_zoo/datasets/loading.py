@@ -79,7 +79,7 @@ def weights(name: str) -> "Graph":
         lattice for ``"wheat"``, and contiguity for the others.
     """
     from spatial_zoo.weights import contiguity, lattice, read
-    from spatial_zoo.weights.alignment.keying import Keying, keyed
+    from spatial_zoo.weights.keying import Keying, keyed
 
     dataset = _lookup(name)
     file = _graph_file(dataset)

@@ -88,19 +88,14 @@ class Grouping:
         return made
 
     @property
+    def label(self) -> str:
+        """The names of the columns, as a formula writes them."""
+        return ":".join(map(str, self.columns))
+
+    @property
     def name(self) -> str:
         """The name of the variable that holds the intercepts."""
-        return f"1|{':'.join(map(str, self.columns))}"
-
-    @property
-    def scale(self) -> str:
-        """The name of their standard deviation."""
-        return f"{self.name}_sigma"
-
-    @property
-    def dim(self) -> str:
-        """The dim of the levels. The name is Bambi's, and cannot be one of the model's own."""
-        return f"{self.name[2:]}__factor_dim"
+        return f"1|{self.label}"
 
 
 def labels_of(columns: Columns, data: pd.DataFrame) -> pd.Index:

@@ -3,11 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from spatial_zoo.builder.latent import Approximation
 from spatial_zoo.errors import PriorWarning, listing, warn
 from spatial_zoo.inference.exact.collapse import Collapse
 from spatial_zoo.inference.exact.integrand import collapse_of
-from spatial_zoo.likelihoods import Latent
 from spatial_zoo.specification.equation import Equation
 from spatial_zoo.specification.spec import Specification
 
@@ -17,26 +15,23 @@ def _regression(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return (root, target): at `typical` values the data say that root beta = target + noise.
 
-    The intercepts of groups, and a field that rows share, are among those values.
+    The components are among those values.
     """
     rho, rho_error = spec.rhos(typical)
-    effects = sum(typical[g.name][g.codes] for g in spec.design.groupings)
-    if isinstance(spec.likelihood, Latent) and (nest := spec.spatial.nest) is not None:
-        rough = Approximation.of(spec, spec.likelihood)
-        weight = np.sqrt(rough.precision) / typical.get("sigma_row", 1)
+    components = equation.predictor.of_components(typical)
+    if spec.likelihood.latent:
+        working = spec.working
+        # A field that is among the components is given, and any other is noise in each row.
+        precision = np.where(spec.stored_rows, working.marginal_precision, working.precision)
+        weight = np.sqrt(precision) / typical.get("sigma_row", 1)
         U, R = np.linalg.qr(equation.Z * weight[:, None])
-        return R, (rough.guess - effects - typical["field"][nest.codes]) * weight @ U
-    if isinstance(spec.likelihood, Latent):
-        rough = Approximation.of(spec, spec.likelihood)
-        weight = np.sqrt(1 / (rough.variance + 1 / rough.precision))
-        U, R = np.linalg.qr(equation.Z * weight[:, None])
-        working = equation.lag.apply(rho, rough.start) + rough.guess - rough.start
-        return R, (working - effects) * weight @ U
-    if spec.missing.any() or spec.spatial.learned is not None or spec.design.groupings:
+        lagged = equation.lag.apply(rho, working.start) + working.response - working.start
+        return R, (lagged - components) * weight @ U
+    if spec.missing.any() or spec.spatial.learned is not None or components.any():
         y = spec.design.y.copy()
         y[spec.missing] = typical.get("y_missing", ())
-        if spec.design.groupings:
-            y -= equation.lag.solve(rho, np.asarray(effects))
+        if components.any():
+            y -= equation.lag.solve(rho, components)
         collapse = Collapse(equation, y - spec.likelihood.shift)
     else:
         collapse = collapse_of(spec)
@@ -47,8 +42,7 @@ def _regression(
 def warn_of_shrinkage(spec: Specification, posterior: xr.Dataset) -> None:
     """Name the coefficients that the default prior has moved by more than a standard error."""
     needed = [*spec.priors.names, *["y_missing"] * bool(spec.missing.any())]
-    needed += [grouping.name for grouping in spec.design.groupings]
-    needed += ["field"] * (spec.spatial.nest is not None)
+    needed += [component.name for component in spec.components]
     if spec.priors.beta.kind != "default" or not set(needed) <= set(posterior):
         return
     typical: dict = {name: posterior[name].to_numpy().mean(axis=(0, 1)) for name in needed}

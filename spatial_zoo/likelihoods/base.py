@@ -25,6 +25,8 @@ from spatial_zoo.aliases import (
 )
 from spatial_zoo.design.options import refuse_rows
 from spatial_zoo.errors import DataError, ModelError
+from spatial_zoo.latent import Hyperparameter
+from spatial_zoo.likelihoods.working import WorkingResponse
 from spatial_zoo.linalg.quadrature import log_mean
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.ops.distributions import Noise
@@ -48,9 +50,18 @@ class Likelihood:
     option: ClassVar[str] = ""
     #: Its own parameters, with their default priors.
     parameters: ClassVar[Mapping[str, ScalarPrior]] = {}
-    #: Whether the response is Normal given the other parameters.
+    #: Whether the response is the field itself, and so is Normal given the other parameters.
     gaussian: ClassVar[bool] = False
+    #: Whether it is Normal given those, if perhaps through noise of its own.
+    conjugate: ClassVar[bool] = False
     latent: ClassVar[bool] = False
+    #: Whether the response is a function of a latent field, and so says only which side of a
+    #: bound the field is on. `expected` and `slope` then take the field's mean and `spread`.
+    noiseless: ClassVar[bool] = False
+    #: How many copies of the rows' values its leave-one-out densities hold for each draw.
+    copies: ClassVar[int] = 1
+    #: The acceptance rate that NUTS aims for.
+    target_accept: ClassVar[float] = 0.9
     censorable: ClassVar[bool] = True
     #: The variable that holds the field where the data do not give it.
     unknown: ClassVar[str] = "y_missing"
@@ -63,6 +74,11 @@ class Likelihood:
     def fixed(self) -> dict[str, float]:
         """The `parameters` that the setting fixes."""
         return {}
+
+    @property
+    def noisy(self) -> bool:
+        """Whether it adds noise of its own to a latent field."""
+        return self.latent and not self.noiseless
 
     @property
     def discrete(self) -> bool:
@@ -83,6 +99,11 @@ class Likelihood:
     def informative(self) -> np.ndarray | bool:
         """Whether each place's response can take more than one value."""
         return True
+
+    @property
+    def row_weights(self) -> np.ndarray | float:
+        """The case weights of any noise that it adds to each row."""
+        return 1.0
 
     def on(self, data: pd.DataFrame, kept: np.ndarray) -> Self:
         """Return the likelihood of the `kept` rows of the data."""
@@ -133,9 +154,17 @@ class Likelihood:
         """Return what the default prior knows of the field."""
         return Scales.of(y, intercept)
 
-    def priors(self, scales: Scales) -> Mapping[str, ScalarPrior]:
-        """Return the default priors of its `parameters`, for a response with these scales."""
-        return self.parameters
+    def hyperparameters(self, scales: Scales) -> list[Hyperparameter]:
+        """Return its `parameters`, with default priors for a response of these scales."""
+        return [Hyperparameter.with_prior(*pair) for pair in self.parameters.items()]
+
+    def own_priors(self) -> Mapping[str, ScalarPrior] | None:
+        """Return the priors of parameters beyond `parameters`; None unless they are one at most."""
+        return {}
+
+    def noise_precisions(self, values: Values) -> np.ndarray:
+        """Return the precision of any Normal noise that it adds, draws by rows."""
+        raise NotImplementedError
 
     def field_name(self, response: str) -> str:
         """Say what the processes describe."""
@@ -176,6 +205,10 @@ class Likelihood:
         rise = self.expected(field + step, values) - self.expected(field - step, values)
         return rise / (2 * step)
 
+    def for_trend(self) -> "Likelihood | None":
+        """Return what turns a trend into a response, or None if it stays on the link's scale."""
+        return self
+
     def per_unit(self) -> Self:
         """Return the likelihood of one unit of exposure, or of one trial, in each place."""
         return self
@@ -199,9 +232,10 @@ class Latent(Likelihood):
     latent = True
     censorable = False
     unknown = "field"
-    #: Whether the response is a function of the field, and so says only which side of a bound
-    #: the field is on. `expected` and `slope` then take the field's mean and `spread`.
-    noiseless: ClassVar[bool] = False
+    # Integrating over the field holds a copy of it for each of several nodes.
+    copies = 16
+    # A latent field's coordinates are only roughly standard, so NUTS needs shorter steps.
+    target_accept = 0.95
     #: Whether its log density is known to be concave in the field, which spares some checks.
     concave: ClassVar[bool] = False
 
@@ -214,6 +248,9 @@ class Latent(Likelihood):
 
     def field_name(self, response: str) -> str:
         return "latent field"
+
+    def for_trend(self) -> Likelihood | None:
+        return None
 
     def expected(
         self, field: np.ndarray, values: Values, spread: np.ndarray | float = 1.0
@@ -269,9 +306,12 @@ class Latent(Likelihood):
         """Return `log_probability` for arrays, draws by places."""
         raise NotImplementedError
 
-    def own_priors(self) -> Mapping[str, ScalarPrior] | None:
-        """Return the priors of parameters beyond `parameters`; None unless they are one at most."""
-        return {}
+    def working_response(self, y: np.ndarray, Z: np.ndarray, level: float) -> WorkingResponse:
+        """Return a Normal stand-in for the likelihood of y, whose field is near this `level`."""
+        seen = np.flatnonzero(~np.isnan(y))
+        log_density, spread_is_a_guess = self.at(seen).rough_density(y[seen])
+        working = WorkingResponse.by_newton(log_density, seen, Z, level)
+        return working.halved(Z) if spread_is_a_guess else working
 
     def rough_density(self, y: np.ndarray) -> tuple[Function, bool]:
         """Return `log_density` as a function of one field, and whether its spread is a guess."""

@@ -7,4 +7,4 @@ class Normal(Likelihood):
     """e ~ Normal(0, 1)."""
 
     name = "normal"
-    gaussian = True
+    gaussian = conjugate = True

@@ -15,6 +15,8 @@ _STEP = 0.75
 _FEATURE = 1.2
 _MOST = 80
 _NEWTON_STEPS = 12
+#: Scores at which a wide Normal is searched for a second peak of the likelihood.
+WIDE_SCORES = np.linspace(-5, 5, 101)
 _LEGENDRE = np.polynomial.legendre.leggauss(32)
 
 

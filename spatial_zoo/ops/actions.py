@@ -100,6 +100,21 @@ def as_csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> sparse.
     return sparse.csr_array((data, indices.view(np.int32), indptr.view(np.int32)), (n, n))
 
 
+class InPython(Op):
+    """Call a NumPy `function` of some arrays. The result is like the first, and has no gradient."""
+
+    def __init__(self, function: Callable[..., np.ndarray]) -> None:
+        self.function = function
+
+    @override
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    @override
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
+        outputs[0][0] = self.function(*inputs)
+
+
 class Product(Action):
     """W v."""
 

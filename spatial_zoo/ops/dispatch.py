@@ -1,5 +1,6 @@
 """Tell PyTensor's numba backend how to run the Ops."""
 
+import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from pytensor.graph import Apply
 from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
     numba_njit,
     register_funcify_and_cache_key,
     register_funcify_default_op_cache_key,
@@ -14,7 +16,7 @@ from pytensor.link.numba.dispatch.basic import (
 
 from spatial_zoo.linalg import series
 from spatial_zoo.ops import kernels
-from spatial_zoo.ops.actions import Action, Deferred, Expanded, ExponentialByLinks
+from spatial_zoo.ops.actions import Action, Deferred, Expanded, ExponentialByLinks, InPython
 
 type Array = np.ndarray
 
@@ -80,6 +82,13 @@ def _by_links(op: ExponentialByLinks, **kwargs: object) -> tuple[Callable, int]:
         return kernel((data, indices, indptr), v.copy(), g.copy(), rho.item(), norm.item())
 
     return numba_njit(by_links), _VERSION
+
+
+@register_funcify_and_cache_key(InPython)
+def _in_python(op: InPython, node: Apply, **kwargs: object) -> tuple[Callable, None]:
+    # PyTensor warns that it will call back into Python, which is what this Op is for.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return generate_fallback_impl(op, node), None
 
 
 @register_funcify_and_cache_key(Deferred)

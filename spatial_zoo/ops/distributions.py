@@ -1,6 +1,6 @@
 """PyMC random variables made from plain functions, and transforms that ease their sampling."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import override
 
@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Apply, Variable
+from scipy import linalg
 
 from spatial_zoo.aliases import Parameters, Scalar, Tensor
 from spatial_zoo.ops.internals import register_density, register_start, set_label
@@ -150,6 +151,57 @@ class Affine(Transform):
     @override
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.log(inputs[-1]).sum()
+
+
+class ConstrainedAffine(Transform):
+    """`Affine` for a value that obeys C value = 0, where the rows of C are orthonormal.
+
+    The sampled vector has one entry fewer for each constraint. Householder's reflections turn it
+    into a vector v that obeys them, and the value is shift plus the projection of spread * v.
+    """
+
+    name = "standardised"
+    ndim_supp = 1
+
+    def __init__(self, C: np.ndarray) -> None:
+        self.C = C
+        packed, self.factors = linalg.qr(C.T, mode="raw")[0]
+        #: Reflection j is I - factors[j] n n', where n is row j of this.
+        self.normals = (np.tril(packed, -1) + np.eye(*packed.shape)).T
+
+    def projected(self, v: Tensor) -> Tensor:
+        """Return the nearest vector that obeys the constraints."""
+        return v - (data(self.C) @ v) @ data(self.C)
+
+    def _reflected(self, v: Tensor, order: Iterable[int]) -> Tensor:
+        for j in order:
+            normal = data(self.normals[j])
+            v = v - self.factors[j] * normal * (normal * v).sum()
+        return v
+
+    def _gram(self, spread: Tensor) -> Tensor:
+        return (data(self.C) / spread) @ data(self.C.T)
+
+    @override
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        shift, spread = inputs[-2:]
+        v = (value - shift) / spread
+        # The projection has removed a combination of C's rows. It is the one that puts C v at 0.
+        v -= pt.linalg.solve(self._gram(spread), data(self.C) @ v) @ data(self.C) / spread
+        return self._reflected(v, range(len(self.C)))[len(self.C) :]
+
+    @override
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        shift, spread = inputs[-2:]
+        padded = pt.concatenate([pt.zeros(len(self.C)), value])
+        v = self._reflected(padded, reversed(range(len(self.C))))
+        return shift + self.projected(spread * v)
+
+    @override
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        spread = inputs[-1]
+        root = pt.linalg.cholesky(self._gram(spread))
+        return pt.log(spread).sum() + 2 * pt.log(pt.diagonal(root)).sum()
 
 
 class Whiten(Transform):

@@ -56,9 +56,9 @@ class Sheet:
     def of_rows(self, values: np.ndarray) -> pd.Series:
         """Return values by place, from those of all rows. Rows that share a place are averaged."""
         spec = self.section.spec
-        if (nest := spec.spatial.nest) is None:
-            return self.cut(pd.Series(values, spec.index))
-        return pd.Series(nest.means(values[:, None])[:, 0], nest.areas)[nest.counts > 0]
+        placement = spec.spatial.placement
+        by_place = pd.Series(placement.means(values[:, None])[:, 0], spec.field_index)
+        return self.cut(by_place[placement.counts > 0])
 
     def shapes(self, ids: pd.Index) -> tuple[pd.DataFrame, np.ndarray]:
         """Return the rows to draw, and the position of each among `ids`, or -1."""
@@ -67,9 +67,9 @@ class Sheet:
     def draw(self, values: pd.Series, title: str = "", **style: Any) -> Axes:
         """Map values by place. The title ends with a panel's period."""
         spec, area = self.section.spec, self._area
-        if (nest := spec.spatial.nest) is not None and area is not None:
+        empty = spec.field_index[spec.spatial.placement.counts == 0]
+        if len(empty) and area is not None:
             # The model's own table has no shape for a place without rows.
-            empty = nest.areas[nest.counts == 0]
             keys = distinct(key_column(self.data, area, "area"))[0]
             values = values.drop(empty[find(empty, keys) < 0], errors="ignore")
         # Ids that are pairs are places here, and not periods.

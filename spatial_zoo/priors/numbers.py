@@ -73,19 +73,13 @@ class Range:
         return f"{'[' if self.closed else '('}{self.low:.6g}, {self.high:.6g})"
 
 
-def check_numbers(
-    numbers: Mapping[str, float],
-    defaults: Mapping[str, ScalarPrior],
-    processes: Mapping[str, Process],
-) -> None:
-    """Refuse a number outside its range, or for a parameter that has none of the `defaults`."""
+def check_numbers(numbers: Mapping[str, float], ranges: Mapping[str, Range]) -> None:
+    """Refuse a number outside its range, or for a parameter that has none of the `ranges`."""
     for name, value in numbers.items():
-        if name not in defaults:
-            hint = suggestion(name, defaults) if defaults else "Take it out of priors."
+        if name not in ranges:
+            hint = suggestion(name, ranges) if ranges else "Take it out of priors."
             raise ModelError(f"This model has no free parameter {name!r} to fix. {hint}")
-        allowed = (
-            Range.of_rho(processes[name]) if name in processes else Range.under(defaults[name])
-        )
+        allowed = ranges[name]
         if value not in allowed:
             raise ModelError(
                 f"{name} cannot be fixed at {value:.12g}: its range is {allowed}. Choose a number "

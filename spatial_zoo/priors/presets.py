@@ -1,18 +1,16 @@
-"""The prior presets, and a dict of the user's priors laid over the default."""
+"""The prior presets, and the `priors` option in its parts."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from spatial_zoo.aliases import Prior
 from spatial_zoo.errors import ModelError, suggestion
 from spatial_zoo.priors import scalars as scalar
 from spatial_zoo.priors.coefficients import BetaPrior
-from spatial_zoo.priors.numbers import check_numbers, numbers_in
+from spatial_zoo.priors.numbers import numbers_in
 from spatial_zoo.priors.scalars import ScalarPrior
 from spatial_zoo.priors.user import UserPrior
-from spatial_zoo.priors.widths import WidthPrior
 from spatial_zoo.processes import Process
-from spatial_zoo.weights import LearnedKNN
 
 #: Each preset, with the kind of its prior on beta.
 PRESETS = {
@@ -31,11 +29,11 @@ _BESIDE_NUMBERS = ("conjugate", "flat")
 
 @dataclass(frozen=True, eq=False)
 class Priors:
-    """All of a model's priors. `scalars` has the free parameters other than beta."""
+    """All of a model's priors. `hyperparameters` has those of the ones that are not fixed."""
 
     preset: str
     beta: BetaPrior
-    scalars: Mapping[str, ScalarPrior]
+    hyperparameters: Mapping[str, ScalarPrior]
     user: Mapping[str, UserPrior]
     #: The numbers given in place of priors. `Specification.fixed` has these and all the others.
     numbers: Mapping[str, float] = field(default_factory=dict)
@@ -43,7 +41,7 @@ class Priors:
     @property
     def fixed(self) -> bool:
         """Whether each prior is a plain density, without parameters of its own."""
-        plain = all(prior.plain for prior in self.scalars.values())
+        plain = all(prior.plain for prior in self.hyperparameters.values())
         hierarchy = self.beta.user is not None and self.beta.user.dist is None
         return plain and not hierarchy and bool(self.beta.width.entries)
 
@@ -55,7 +53,7 @@ class Priors:
     @property
     def names(self) -> list[str]:
         """The free parameters."""
-        return ["beta", *self.scalars, *["width"] * self.beta.adaptive]
+        return ["beta", *self.hyperparameters, *["width"] * self.beta.adaptive]
 
     def with_kind(self, preset: str) -> "Priors":
         """Return the priors with the default's or the adaptive one on beta."""
@@ -69,7 +67,8 @@ class Priors:
         return labels or self.preset
 
 
-def _on_rho(preset: str, process: Process) -> ScalarPrior:
+def prior_on_rho(preset: str, process: Process) -> ScalarPrior:
+    """Return a preset's prior on the parameter of a process."""
     if preset == "jeffreys" and not process.tabulated:
         raise ModelError(
             "priors='jeffreys' is defined for the SAR and CAR kinds only. For a MESS model, bym2 "
@@ -83,7 +82,8 @@ def _on_rho(preset: str, process: Process) -> ScalarPrior:
     return scalar.normal(2 / r) if preset in _SCALED else scalar.uniform(-10 / r, 10 / r)
 
 
-def _on_sigma(preset: str, scale: float) -> ScalarPrior:
+def prior_on_sigma(preset: str, scale: float) -> ScalarPrior:
+    """Return a preset's prior on sigma. The default is HalfNormal with this `scale`."""
     if preset in _SCALED:
         return scalar.half_normal(scale)
     if preset == "conjugate":
@@ -122,63 +122,3 @@ class Request:
                 "and nothing else, beta can also be 'conjugate' or 'flat'."
             )
         return cls(preset, given, numbers)
-
-
-def resolve_priors(
-    request: Request,
-    beta: BetaPrior,
-    names: Sequence[str],
-    processes: Mapping[str, Process],
-    sigma: float,
-    own: Mapping[str, ScalarPrior],
-    weights: object,
-    settled: Collection[str] = (),
-) -> Priors:
-    """Turn the `priors` option into a prior for every parameter of a model.
-
-    `beta`, the scale `sigma` and the likelihood's `own` priors are those of the default. The
-    likelihood has `settled` some parameters, which get no prior.
-    """
-    preset = request.preset
-    beta = replace(beta, kind=PRESETS[preset])
-    bounds = {name: process.bounds for name, process in processes.items()}
-    scalars = {name: _on_rho(preset, processes[name]) for name in sorted(processes)}
-    scalars |= {"sigma": _on_sigma(preset, sigma), **own}
-    bounds |= {name: (0.0, prior.support[1]) for name, prior in own.items()}
-    counts = weights.neighbors if isinstance(weights, LearnedKNN) else ()
-    if isinstance(weights, LearnedKNN) and weights.decay[0] < weights.decay[1]:
-        bounds["decay"] = weights.decay
-        scalars["decay"] = scalar.uniform(*weights.decay)
-    if len(counts) > 1:
-        scalars["neighbors"] = scalar.over_counts(counts, None)
-
-    # Learned weights hold their own numbers, as ranges of one value.
-    learned = ("neighbors", "decay") if counts else ()
-    numbers = {name: x for name, x in request.numbers.items() if name not in learned}
-    scalars = {name: prior for name, prior in scalars.items() if name not in settled}
-    check_numbers(numbers, scalars, processes)
-    scalars = {name: prior for name, prior in scalars.items() if name not in numbers}
-
-    user = {}
-    for name, value in request.given.items():
-        if name == "beta":
-            user[name] = UserPrior.read(name, value, {"coef": names}, list(scalars))
-            beta = beta.replaced(user[name], names)
-            continue
-        if name == "width" and beta.kind == "adaptive":
-            # Without blocks there is nothing to give it to, as for the smallest of nested models.
-            if beta.blocks:
-                user[name] = UserPrior.read(name, value, {"block": list(beta.blocks)})
-                beta = replace(beta, width=WidthPrior.given(user[name], list(beta.blocks)))
-            continue
-        if name not in scalars:
-            raise ModelError(
-                f"This model has no free parameter {name!r} to give a prior. "
-                f"{suggestion(name, ['beta', *scalars])}"
-            )
-        user[name] = UserPrior.read(name, value)
-        if name == "neighbors":
-            scalars[name] = scalar.over_counts(counts, user[name])
-        else:
-            scalars[name] = scalar.from_user(user[name], bounds.get(name, scalar.POSITIVE))
-    return Priors(preset, beta, scalars, user, numbers)

@@ -17,7 +17,6 @@ from spatial_zoo.linalg.logdet import REACH, WIDTH
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.ops.distributions import Noise, Rescale, data, define
-from spatial_zoo.ops.registering import sampled_under
 from spatial_zoo.ops.symbolic import panel_function
 from spatial_zoo.priors import user as user_priors
 from spatial_zoo.priors.user import UserPrior
@@ -41,11 +40,10 @@ class ScalarPrior:
 
 def uniform(low: float, high: float) -> ScalarPrior:
     """Uniform(low, high)."""
-    transform = transforms.Interval(bounds_fn=lambda *inputs: inputs[-2:])
     return ScalarPrior(
         (low, high),
         lambda x: np.full(np.shape(x), -np.log(high - low)),
-        lambda name: sampled_under(transform, pm.Uniform, name, np.float64(low), np.float64(high)),
+        lambda name: pm.Uniform(name, np.float64(low), np.float64(high)),
     )
 
 

@@ -12,6 +12,7 @@ from spatial_zoo.aliases import Numbers, Operand, Scalar
 from spatial_zoo.linalg.diagonals import filter_diagonals, inverse_diagonal, sparse_identity
 from spatial_zoo.linalg.interpolation import Interpolation, from_line, nodes_needed, to_line
 from spatial_zoo.linalg.matrix import Matrix, prepare, scale_rows
+from spatial_zoo.linalg.parts import Parts
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
 
 _GRAM_ROWS = 8_192
@@ -219,6 +220,11 @@ class Process:
     def rank(self) -> int:
         """The number of dimensions in which the errors are free."""
         return self.W.n
+
+    @property
+    def zero_sum_parts(self) -> Parts | None:
+        """The connected parts in each of which the scaled errors sum to zero, if they do."""
+        return None
 
     def confined(self, e: Operand, on: Algebra = NUMERIC) -> Operand:
         """Return the part of innovations, or of scaled errors, that lies in those dimensions."""

@@ -21,6 +21,7 @@ from spatial_zoo.aliases import Operand, Scalar
 from spatial_zoo.linalg.interpolation import Interpolation
 from spatial_zoo.linalg.laplacian import Laplacian
 from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.linalg.parts import Parts
 from spatial_zoo.processes.algebra import NUMERIC, Algebra
 from spatial_zoo.processes.base import Independent, Process
 from spatial_zoo.processes.conditional import Conditional, adjacency
@@ -262,6 +263,11 @@ class ICAR(Intrinsic):
     @override
     def rank(self) -> int:
         return self.laplacian.rank
+
+    @property
+    @override
+    def zero_sum_parts(self) -> Parts:
+        return self.laplacian.parts
 
     @override
     def confined(self, e: Operand, on: Algebra = NUMERIC) -> Operand:

@@ -89,7 +89,7 @@ def risk_maps(results: Results) -> list[Picture]:
     if words.binary(results):
         p = pd.Series(risks.table["fitted"].to_numpy(), results.spec.index, name="Probability")
         text = f"The posterior mean of {words.response_scale(results)}."
-        if getattr(results.spec.likelihood, "noiseless", False):
+        if results.spec.likelihood.noiseless:
             text += " It rests on the covariates, and not on the responses seen nearby."
         found += _maps(results, "Fitted probability", text, p)
     reference = None if risks.overall else risks.reference
@@ -109,8 +109,7 @@ def maps(results: Results) -> list[Picture]:
         return []
     spec = results.spec
     response = pd.Series(spec.design.y, spec.index, name=spec.design.response)
-    text = "As observed." if spec.spatial.nest is None else "The mean of each place's rows."
-    found = _maps(results, "The response", text, response)
+    found = _maps(results, "The response", layout.wording(spec).response_map, response)
     if results.risks is not None and has_exposure(spec.likelihood):
         exposure = results.risks.table["exposure"].replace(0, float("nan")).to_numpy()
         # Rows that share a place are added up before they are divided.
@@ -176,7 +175,7 @@ def impacts(results: Results) -> Picture | None:
 
 def learned_weights(results: Results) -> Picture | None:
     """Draw the posterior of the weights, if any of it was learned."""
-    if not {"neighbors", "decay"} & set(results.spec.priors.scalars):
+    if not {"neighbors", "decay"} & set(results.spec.priors.hyperparameters):
         return None
     text = "How many neighbours count, and how fast their weight falls with each rank."
     return _picture("Learned weights", text, partial(plots.learned_weights, results.idata), _MAP)

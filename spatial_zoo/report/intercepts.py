@@ -64,7 +64,7 @@ _TITLES = {
 
 def has_intercepts(spec: "Specification") -> bool:
     """Say whether the model has any of these."""
-    return bool(spec.spatial.contrasts or spec.design.groupings or spec.spatial.nest)
+    return bool(spec.spatial.contrasts or spec.components)
 
 
 def fixed_effects(model: "Model", spec: "Specification", idata: xr.DataTree) -> list[Intercepts]:

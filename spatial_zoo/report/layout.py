@@ -1,6 +1,6 @@
 """How a model's rows lie on places and periods: in words, and as values to map."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,28 @@ from spatial_zoo.report.risks import has_risks
 
 if TYPE_CHECKING:
     from spatial_zoo.specification.spec import Specification
+
+
+class Wording(NamedTuple):
+    """What the report calls the parts of a model."""
+
+    #: What the processes describe, their errors, and the words before "residuals".
+    field: str
+    errors: str
+    whose_residuals: str
+    #: The caption of the response's map.
+    response_map: str = "As observed."
+
+
+def wording(spec: "Specification") -> Wording:
+    """Return the words for this kind of model."""
+    words = Wording("the response", "the errors", "The")
+    if has_risks(spec):
+        words = Wording("the latent field", "the latent field's errors", "The latent field's")
+    if spec.spatial.nest is None:
+        return words
+    mean = "The mean of each place's rows."
+    return Wording(words.field, "the places' effects", "The places'", mean)
 
 
 def rows_in_words(spec: "Specification") -> str:
@@ -30,7 +52,7 @@ def whole_equation(spec: "Specification") -> str:
     past = zip(spec.spatial.past_names, ("y[t-1]", "W y[t-1]"), strict=False)
     terms = [f"{name} {column}" for name, column in past]
     terms += ["fixed effects"] * bool(spec.options.fixed_effects)
-    terms += [f"({grouping.name})" for grouping in spec.design.groupings]
+    terms += [f"({term.name})" for term in spec.spatial.terms]
     last = "W X theta" if spec.model_type.durbin else "X beta"
     text = spec.model_type.equation.replace(last, " + ".join([last, *terms]), 1)
     if (nest := spec.spatial.nest) is None:
@@ -56,7 +78,7 @@ def place_codes(spec: "Specification") -> np.ndarray:
     """Return each row's position in ``spec.areas``."""
     if (panel := spec.spatial.panel) is not None:
         return panel.cells % len(panel.areas)
-    return np.arange(len(spec.y)) if spec.spatial.nest is None else spec.spatial.nest.codes
+    return spec.spatial.placement.codes
 
 
 def periods(spec: "Specification") -> dict[str, dict]:

@@ -17,9 +17,7 @@ if TYPE_CHECKING:
 
 def has_risks(spec: "Specification") -> bool:
     """Say whether the response is drawn from a latent field, and is not a Normal one in places."""
-    from spatial_zoo.likelihoods.rows import NormalRows
-
-    return spec.likelihood.latent and not isinstance(spec.likelihood, NormalRows)
+    return spec.likelihood.latent and not spec.likelihood.conjugate
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,11 +32,11 @@ def _shared(results: Results) -> Finding | None:
 def _groups(results: Results) -> list[Finding]:
     return [
         Finding(
-            f"The {len(grouping.levels):,} groups of {grouping.name.removeprefix('1|')} have "
+            f"The {len(grouping.levels):,} groups of {grouping.label} have "
             f"intercepts of their own, whose sd {shown}."
         )
         for grouping in results.spec.design.groupings
-        if (shown := _estimate(results, grouping.scale))
+        if (shown := _estimate(results, f"{grouping.name}_sigma"))
     ]
 
 

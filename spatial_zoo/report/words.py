@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from spatial_zoo.processes import Exponential
 from spatial_zoo.processes.laplacian import Intrinsic, OnLaplacian
 from spatial_zoo.report.finding import DECISIVE, Finding
-from spatial_zoo.report.layout import whole_equation
+from spatial_zoo.report.layout import whole_equation, wording
 from spatial_zoo.report.results import Results, label_of
 from spatial_zoo.report.risks import has_risks
 from spatial_zoo.report.row_findings import of_rows
@@ -35,7 +35,7 @@ def equation(results: Results) -> str:
         return whole
     field = re.sub(r"\by\b", "z", whole)
     z = "z" if spec.design.offset is None else "z + offset"
-    if getattr(likelihood, "noiseless", False):
+    if likelihood.noiseless:
         return f"{field}; {response} is 1 where {z} > 0"
     size = likelihood.setting if isinstance(likelihood.setting, str) else None
     if logarithmic(results):
@@ -102,15 +102,11 @@ def _rival(results: Results) -> Finding | None:
 def _dependence(results: Results) -> list[Finding]:
     model_type, table = results.spec.model_type, results.coefficients
     rows = table[table["kind"] == "parameter"].set_index("name")
-    latent = has_risks(results.spec)
-    subject = "the latent field" if latent else "the response"
-    errors = "the latent field's errors" if latent else "the errors"
-    if results.spec.spatial.nest is not None:
-        errors = "the places' effects"
+    words = wording(results.spec)
     found = []
     for name, process, where in (
-        (model_type.lag_parameter, model_type.lag, subject),
-        (model_type.error_parameter, model_type.error, errors),
+        (model_type.lag_parameter, model_type.lag, words.field),
+        (model_type.error_parameter, model_type.error, words.errors),
     ):
         if name not in results.spec.free_processes:
             continue
@@ -144,7 +140,7 @@ def _field(results: Results) -> Finding | None:
             "This model takes it as given that neighbours resemble each other, so it has no rho. "
             "sigma is the typical size of its spatial field."
         )
-    if getattr(results.spec.likelihood, "noiseless", False):
+    if results.spec.likelihood.noiseless:
         return Finding(
             "Only the sign of the latent field is seen, so sigma is fixed at 1 and the "
             "coefficients are in its units. Read the impacts on the probability."
@@ -176,9 +172,7 @@ def _residuals(results: Results) -> Finding | None:
     moran, p = results.diagnostics["moran_i"], results.diagnostics["moran_p_value"]
     if p is None:
         return None
-    whose = "The latent field's" if has_risks(results.spec) else "The"
-    if results.spec.spatial.nest is not None:
-        whose = "The places'"
+    whose = wording(results.spec).whose_residuals
     figures = f"(Moran's I {moran:z.3f}, predictive p-value {probability(p)})"
     if _TAIL <= p <= 1 - _TAIL:
         return Finding(f"{whose} residuals show no spatial pattern beyond chance {figures}.")
@@ -200,7 +194,7 @@ def _sampling(results: Results) -> Finding:
     if posterior.attrs["method"] == "exact":
         return Finding(f"The {count} are exact and independent, so need no convergence checks.")
     if (method := posterior.attrs["method"]) != "nuts":
-        from spatial_zoo.inference.fast.field import MAX_ERROR
+        from spatial_zoo.inference.fast.latent_posterior import MAX_ERROR
 
         check = (
             f"Expectation propagation gave {count}, and estimates its error at "

@@ -7,14 +7,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from spatial_zoo.analysis.deviance import log_likelihoods
 from spatial_zoo.analysis.draws import Draws
-from spatial_zoo.analysis.leave_one_out.conditionals import (
-    conditional_log_densities,
-    log_likelihoods,
-)
+from spatial_zoo.analysis.leave_one_out.densities import conditional_log_densities
 from spatial_zoo.errors import AccuracyWarning, DataWarning, ModelError, warn
 from spatial_zoo.inference.determinants import Determinants
-from spatial_zoo.likelihoods import Latent
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.selection.smoothing import smoothed_loo
@@ -149,7 +146,7 @@ def _log_sum_of_inverses(logs: np.ndarray) -> np.ndarray:
 def _deviances(draws: Draws) -> tuple[float, ...]:
     """Return the values of `_DEVIANCES`."""
     likelihood = draws.spec.likelihood
-    if isinstance(likelihood, Latent) and likelihood.noiseless:
+    if likelihood.noiseless:
         warn(
             f"Under likelihood={likelihood.name!r} the field settles the response, so the deviance "
             "given the field is always zero, and DIC is left out. Use log_cpo or sz.loo.",

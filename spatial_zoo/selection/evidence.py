@@ -1,5 +1,6 @@
 """The marginal likelihood of one model."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,6 +59,17 @@ def _fast(spec: Specification, rng: np.random.Generator) -> MarginalLikelihood:
             rho = spec.fixed.get(name, 0.8 * process.bounds[1])
             error = np.hypot(error, process.W.log_det.error(rho))
     return MarginalLikelihood(float(value), float(error), method)
+
+
+def _over_a_latent_field(
+    spec: Specification, method: str, rng: np.random.Generator
+) -> MarginalLikelihood:
+    if method == "bridge":
+        raise ModelError("Bridge sampling is unreliable over a latent field. Leave method out.")
+    try:
+        return _fast(spec, rng)
+    except UnsuitedError as reason:
+        raise _no_evidence(str(reason)) from None
 
 
 def evidence_spec(model: pm.Model) -> Specification:
@@ -122,14 +134,11 @@ def marginal_likelihood(
             "Quadrature needs a model that the exact engine can fit. Leave method out, and this "
             "one gets another estimator."
         )
-    if spec.likelihood.latent and method == "bridge":
-        raise ModelError("Bridge sampling is unreliable over a latent field. Leave method out.")
-    if spec.likelihood.latent or (method != "bridge" and idata is None):
-        try:
+    if spec.likelihood.latent:
+        return _over_a_latent_field(spec, method, rng)
+    if method != "bridge" and idata is None:
+        with suppress(UnsuitedError):
             return _fast(spec, rng)
-        except UnsuitedError as reason:
-            if spec.likelihood.latent:
-                raise _no_evidence(str(reason)) from None
     if idata is None:
         with stopping_on_interrupt():
             idata = fit(model, method="auto" if spec.exact else "nuts", random_seed=rng)

@@ -48,7 +48,7 @@ def lagged_columns(
     return tuple(columns)
 
 
-def check_columns(spatial: SpatialDesign, design: Design, names: Sequence[str]) -> None:
+def check_columns(spatial: SpatialDesign, names: Sequence[str]) -> None:
     """Refuse columns and groups that the data cannot tell apart."""
     if not names and spatial.contrasts is not None:
         raise FormulaError("Fixed effects absorb the intercept. Add a term, or dynamic=True.")
@@ -60,11 +60,11 @@ def check_columns(spatial: SpatialDesign, design: Design, names: Sequence[str]) 
             "the model adds. Rename it in the data."
         )
     if spatial.contrasts is not None:
-        _check_unabsorbed(spatial, spatial.contrasts, design, names)
-    if spatial.nest is not None and spatial.lagged and not spatial.nest.counts.all():
+        _check_unabsorbed(spatial, spatial.contrasts, names)
+    if spatial.lagged and (nest := spatial.nest) is not None and not nest.counts.all():
         raise DataError(
             "The lag of a covariate needs its mean in every place, and these have no rows: "
-            f"{listing(spatial.nest.areas[spatial.nest.counts == 0])}. Take them out of the graph, "
+            f"{listing(nest.areas[nest.counts == 0])}. Take them out of the graph, "
             "or add a lag of your own as a column."
         )
     check_rank(spatial.typical.Z, names)
@@ -74,16 +74,14 @@ def check_columns(spatial: SpatialDesign, design: Design, names: Sequence[str]) 
         check_rank(spatial.at(fewest).Z, names)
 
 
-def _check_unabsorbed(
-    spatial: SpatialDesign, contrasts: Contrasts, design: Design, names: Sequence[str]
-) -> None:
+def _check_unabsorbed(spatial: SpatialDesign, contrasts: Contrasts, names: Sequence[str]) -> None:
     whole, left = spatial.columns(spatial.typical.W), spatial.typical.Z
     gone = np.linalg.norm(left, axis=0) <= _ROUNDING * np.linalg.norm(whole, axis=0)
     absorbed = [name for name, lost in zip(names, gone, strict=True) if lost]
-    for grouping in design.groupings:
-        probe = np.random.default_rng(0).standard_normal(len(grouping.levels))[grouping.codes]
+    for term in spatial.terms:
+        probe = term.projector @ np.random.default_rng(0).standard_normal(term.gmrf.size)
         if np.abs(contrasts.within(probe)).max() < 1e-9:
-            absorbed.append(f"({grouping.name})")
+            absorbed.append(f"({term.name})")
     if absorbed:
         how = "never changes within a place" if contrasts.by_area else ""
         if contrasts.of_periods is not None:

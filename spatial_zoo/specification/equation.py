@@ -1,11 +1,15 @@
 """A model's equation on one graph."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, override
 
 import numpy as np
+from scipy import sparse
 
+from spatial_zoo.aliases import Numbers, Values
+from spatial_zoo.latent import Predictor
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.linalg.stacks import triangular
 from spatial_zoo.processes import NUMERIC, Algebra, Process
@@ -14,16 +18,32 @@ from spatial_zoo.processes.within import Within
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """L(rho) y = Z beta + M(rho)^-1 e at one W, with L from `lag` and M from `error`.
+    """L(rho) y = Z beta + sum_k B_k a_k + M(rho)^-1 e at one W, with L from `lag`, M from `error`.
 
-    Under fixed effects, Z is less its means and `error` is a `Within`. If the rows are `nested` in
-    places, Z has the rows and the processes have the places.
+    Under fixed effects, Z is less its means and `error` is a `Within`.
     """
 
     lag: Process
     error: Process
     Z: np.ndarray
-    nested: bool = False
+    #: Each component's B, by its name.
+    projectors: Mapping[str, sparse.csr_array] = field(default_factory=dict)
+
+    @property
+    def predictor(self) -> Predictor:
+        """Z beta + sum_k B_k a_k."""
+        return Predictor(self.Z, self.projectors)
+
+    def spatial_errors(self, rho: Numbers, y: np.ndarray, values: Values) -> np.ndarray:
+        """Return u = M^-1 e, places by draws, from the parameters and what the processes describe.
+
+        That is y, rows by draws: the response, or the latent field.
+        """
+        return self.lag.apply(rho, y) - self.predictor(values)
+
+    def unknown_field(self, values: Values, name: str, rows: np.ndarray | slice) -> np.ndarray:
+        """Return the field where it is unknown, draws by some `rows` of the variable `name`."""
+        return values[name][:, rows]
 
     @property
     def size(self) -> int:
@@ -33,7 +53,7 @@ class Equation:
     @property
     def scale(self) -> np.ndarray | None:
         """The root of each row's weight in least squares."""
-        return None if self.nested else self.error.scale
+        return self.error.scale
 
     def log_jacobian(self, rho: Any, rho_error: Any, on: Algebra = NUMERIC) -> Any:
         """Return log|M L|."""
@@ -67,3 +87,23 @@ class Equation:
     def residuals(self, v: np.ndarray) -> np.ndarray:
         """Return what `least_squares` leaves of v."""
         return v - self.orthogonal[0] @ self.least_squares(v)
+
+
+class SharedFieldEquation(Equation):
+    """The equation where rows share places: the field is Z beta + sum_k B_k a_k, and no more.
+
+    Z has the rows and the processes have the places. The errors M^-1 e are the component "field".
+    """
+
+    @override
+    def spatial_errors(self, rho: Numbers, y: np.ndarray, values: Values) -> np.ndarray:
+        return values["field"].T
+
+    @override
+    def unknown_field(self, values: Values, name: str, rows: np.ndarray | slice) -> np.ndarray:
+        return self.predictor.rows(rows)(values).T
+
+    @property
+    @override
+    def scale(self) -> None:
+        return None

@@ -1,7 +1,7 @@
 """Match a model's graphs to its rows."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ class LearnedGraph:
     decay: tuple[float, float]
     points: Points
     nearest: np.ndarray
+
+    #: The names of its hyperparameters, which are those of the ranges above.
+    parameters: ClassVar = ("neighbors", "decay")
 
     @classmethod
     def of(cls, ranges: LearnedKNN | Self, points: Points, index: pd.Index) -> Self:

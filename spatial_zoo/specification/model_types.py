@@ -39,6 +39,11 @@ class ModelType:
         return "rho_error" if self.lag.dependent else "rho"
 
     @property
+    def parameters(self) -> list[str]:
+        """The names of its processes' parameters."""
+        return [name for name in (self.lag_parameter, self.error_parameter) if name is not None]
+
+    @property
     def main_process(self) -> type[Process]:
         """The process that says how the weights are read."""
         return self.lag if self.lag.dependent else self.error

@@ -13,15 +13,15 @@ from spatial_zoo.aliases import Weights
 from spatial_zoo.design import Design, build_design
 from spatial_zoo.design.columns import check_frame
 from spatial_zoo.errors import DataError, ModelError, WeightsError, listing, suggestion
-from spatial_zoo.likelihoods import Latent, Likelihood
+from spatial_zoo.likelihoods import Likelihood
 from spatial_zoo.limits import check_links
 from spatial_zoo.linalg.matrix import Matrix, repeated
 from spatial_zoo.processes.within import Contrasts
 from spatial_zoo.specification.graphs import read_graphs
 from spatial_zoo.specification.model_types import ModelType
-from spatial_zoo.specification.nest import Nest
 from spatial_zoo.specification.options import Options
 from spatial_zoo.specification.panel import FIXED_EFFECTS, Table, lay_out
+from spatial_zoo.specification.placement import Nest
 from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.alignment.align import align
 
@@ -47,49 +47,85 @@ def check_layout(
     for role, name in {"area": options.area, "time": options.time}.items():
         if not isinstance(name, str | None):
             raise ModelError(f"{role} must be the name of a column, not {type(name).__name__}.")
-    effects, panel = options.fixed_effects, options.time is not None
+    effects = options.fixed_effects
     if effects is not None and effects not in FIXED_EFFECTS:
         raise ModelError(
             f"There is no fixed_effects={effects!r}. {suggestion(effects, FIXED_EFFECTS)}"
         )
     if not isinstance(options.dynamic, bool | np.bool_):
         raise ModelError(f"dynamic must be True or False, not {options.dynamic!r}.")
-    nested, tied = options.area is not None and not panel, options.area is not None
-    direct = not isinstance(likelihood, Latent)
-    noisy = isinstance(likelihood, Latent) and not likelihood.noiseless
+    if options.time is None:
+        _check_without_periods(options)
+    else:
+        _check_panel(options, likelihood)
+    if options.area is not None and isinstance(weights, LearnedKNN):
+        raise ModelError(
+            "With area=, the weights cannot be learned. Compare fixed sz.weights.knn graphs of the "
+            "places."
+        )
+    if options.area is not None and options.time is None:
+        _check_rows_in_places(model_type, options, likelihood)
+
+
+def _check_without_periods(options: Options) -> None:
+    if options.fixed_effects or options.dynamic:
+        raise ModelError(
+            "fixed_effects= and dynamic= belong to a panel. Give area= and time=, the columns of "
+            "each row's place and period."
+        )
+
+
+def _check_panel(options: Options, likelihood: Likelihood) -> None:
     named = f"likelihood={likelihood.name!r}"
-    refusals = {
-        "A panel needs area= too: the column that gives each row's place.": panel and not tied,
-        "area= and time= must name two different columns.": panel and options.area == options.time,
-        "fixed_effects= and dynamic= belong to a panel. Give area= and time=, the columns of each "
-        "row's place and period.": not panel and (effects or options.dynamic),
-        "With area=, the weights cannot be learned. Compare fixed sz.weights.knn graphs of the "
-        "places.": tied and isinstance(weights, LearnedKNN),
-        f"Contrasts remove fixed effects only from a Normal response, and not under {named}. Add "
-        "(1|place) or factor(period) to the formula instead.": effects and not likelihood.gaussian,
-        "Contrasts cannot remove fixed effects from censored responses. Add factor(place) or "
-        "(1|place) to the formula instead.": effects and options.censored is not None,
-        f"dynamic=True adds the response's own past, which under {named} is not on the scale of "
-        "the field. Add a column of your own, such as log(1 + last period's count).": (
-            options.dynamic and not direct
-        ),
-        "A dynamic model needs every response, since each is a covariate of the next period. Use "
-        "missing='drop', without censored=.": options.dynamic
-        and (options.missing == "impute" or options.censored is not None),
-        f"{model_type.name} lags the response, which needs one row for each place. With area= use "
-        "an error or CAR kind; for a panel, give time= too.": nested and model_type.lag.dependent,
-        f"Rows of a place need noise of their own beside its field, and {named} has none that "
-        "area= can use. Use 'normal', a count or 'bernoulli', or a function.": (
-            nested and not (noisy or likelihood.gaussian)
-        ),
-        "With area=, case_weights are the precisions of a Normal response's rows. For counts, use "
-        "exposure= or trials=.": nested and noisy and options.case_weights is not None,
-        "With area=, only counts can be censored. For others, return pm.Censored.dist(...) from a "
-        "likelihood function.": nested and direct and options.censored is not None,
-    }
-    for message, refused in refusals.items():
-        if refused:
-            raise ModelError(message)
+    if options.area is None:
+        raise ModelError("A panel needs area= too: the column that gives each row's place.")
+    if options.area == options.time:
+        raise ModelError("area= and time= must name two different columns.")
+    if options.fixed_effects and not likelihood.gaussian:
+        raise ModelError(
+            f"Contrasts remove fixed effects only from a Normal response, and not under {named}. "
+            "Add (1|place) or factor(period) to the formula instead."
+        )
+    if options.fixed_effects and options.censored is not None:
+        raise ModelError(
+            "Contrasts cannot remove fixed effects from censored responses. Add factor(place) or "
+            "(1|place) to the formula instead."
+        )
+    if options.dynamic and likelihood.latent:
+        raise ModelError(
+            f"dynamic=True adds the response's own past, which under {named} is not on the scale "
+            "of the field. Add a column of your own, such as log(1 + last period's count)."
+        )
+    if options.dynamic and (options.missing == "impute" or options.censored is not None):
+        raise ModelError(
+            "A dynamic model needs every response, since each is a covariate of the next period. "
+            "Use missing='drop', without censored=."
+        )
+
+
+def _check_rows_in_places(model_type: ModelType, options: Options, likelihood: Likelihood) -> None:
+    if model_type.lag.dependent:
+        raise ModelError(
+            f"{model_type.name} lags the response, which needs one row for each place. With area= "
+            "use an error or CAR kind; for a panel, give time= too."
+        )
+    if likelihood.gaussian:
+        if options.censored is not None:
+            raise ModelError(
+                "With area=, only counts can be censored. For others, return "
+                "pm.Censored.dist(...) from a likelihood function."
+            )
+    elif not likelihood.noisy:
+        raise ModelError(
+            "Rows of a place need noise of their own beside its field, and "
+            f"likelihood={likelihood.name!r} has none that area= can use. Use 'normal', a count "
+            "or 'bernoulli', or a function."
+        )
+    elif options.case_weights is not None:
+        raise ModelError(
+            "With area=, case_weights are the precisions of a Normal response's rows. For counts, "
+            "use exposure= or trials=."
+        )
 
 
 def read_rows(

@@ -1,19 +1,21 @@
 """Places, their columns and their graph: all of a model but the response and the priors."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from spatial_zoo.latent import Component, Predictor
+from spatial_zoo.latent.spatial import field_of
 from spatial_zoo.linalg.matrix import Matrix, prepare
 from spatial_zoo.processes import Process
 from spatial_zoo.processes.within import Contrasts, Within
 from spatial_zoo.specification.equation import Equation
 from spatial_zoo.specification.graphs import LearnedGraph
 from spatial_zoo.specification.model_types import ModelType
-from spatial_zoo.specification.nest import Nest
 from spatial_zoo.specification.panel import Panel
+from spatial_zoo.specification.placement import Nest, Placement
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,27 @@ class SpatialDesign:
     panel: Panel | None = None
     contrasts: Contrasts | None = None
     nest: Nest | None = None
+    #: The components that the formula adds, such as (1|g).
+    terms: tuple[Component, ...] = ()
+
+    @cached_property
+    def placement(self) -> Placement:
+        """Which place of the graph each row is in."""
+        return self.nest or Placement(np.arange(len(self.X)))
+
+    @cached_property
+    def field(self) -> Component:
+        """The spatial errors u as a component."""
+        return self.placement.field(field_of(self.typical.error, self.model_type.error_parameter))
+
+    @property
+    def components(self) -> tuple[Component, ...]:
+        """The components that are variables of the model."""
+        return (self.field, *self.terms) if self.placement.shared else self.terms
+
+    def predictor_as_given(self) -> Predictor:
+        """Return the predictor with Z as the data give it, before fixed effects take its means."""
+        return replace(self.typical.predictor, Z=self.columns(self.typical.W))
 
     @property
     def past_names(self) -> tuple[str, ...]:
@@ -46,6 +69,17 @@ class SpatialDesign:
     def learned(self) -> LearnedGraph | None:
         """The graph, if the model learns it."""
         return self.graph if isinstance(self.graph, LearnedGraph) else None
+
+    @property
+    def of_graph(self) -> tuple[str, ...]:
+        """The names of the graph's own hyperparameters."""
+        return () if self.learned is None else self.learned.parameters
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """Those of them whose range is a single value."""
+        ranges = {name: getattr(self.graph, name) for name in self.of_graph}
+        return {name: ends[0] for name, ends in ranges.items() if ends[0] == ends[-1]}
 
     def block_sizes(self, intercept: bool) -> dict[str, int]:
         """Return the number of columns in each block of Z; the intercept is in none."""
@@ -74,12 +108,15 @@ class SpatialDesign:
         pairs = zip(names, (self.typical.error, self.typical.lag), strict=True)
         return {name: process for name, process in pairs if name is not None}
 
+    def lags_by_place(self, W: Matrix) -> np.ndarray:
+        """Return the spatial lags of the `lagged` columns, with a row for each place."""
+        return W.csr @ self.placement.means(self.X[:, self.lagged])
+
     def columns(self, W: Matrix) -> np.ndarray:
         """Return Z as the data give it. Where rows share a place, a lag is of the places' means."""
-        parts, nest = [self.X], self.nest
+        parts = [self.X]
         if self.lagged:
-            own = self.X[:, self.lagged]
-            parts.append(W.csr @ own if nest is None else (W.csr @ nest.means(own))[nest.codes])
+            parts.append(self.placement.to_rows(self.lags_by_place(W)))
         if self.smooth is not None:
             parts.append(self.smooth)
         if self.panel is not None and (past := self.panel.past) is not None:
@@ -94,4 +131,6 @@ class SpatialDesign:
             single = kind.on(prepare(of_errors.csr[:N, :N]))
             single = single.weighted(None if self.precisions is None else self.precisions[:N])
             error, Z = Within.of(error, single, contrasts), contrasts.within(Z)
-        return Equation(self.model_type.lag.on(W), error, Z, self.nest is not None)
+        return self.placement.equation(
+            self.model_type.lag.on(W), error, Predictor.of(Z, self.terms)
+        )

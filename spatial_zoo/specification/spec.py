@@ -3,16 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from spatial_zoo.aliases import Bounds, Scalar, Values
 from spatial_zoo.design import Design, SplineBasis
-from spatial_zoo.likelihoods import Likelihood
-from spatial_zoo.likelihoods.rows import NormalRows
+from spatial_zoo.latent import Component, Hyperparameter
+from spatial_zoo.likelihoods import Latent, Likelihood
+from spatial_zoo.likelihoods.working import WorkingResponse
 from spatial_zoo.priors.presets import Priors
 from spatial_zoo.processes import Process
 from spatial_zoo.specification.equation import Equation
@@ -31,6 +31,8 @@ class Specification:
     spatial: SpatialDesign
     names: tuple[str, ...]
     likelihood: Likelihood
+    #: Every hyperparameter by name, the fixed ones too.
+    hyperparameters: Mapping[str, Hyperparameter]
     priors: Priors
     bounds: Bounds
     points: Points | None
@@ -65,40 +67,61 @@ class Specification:
         return self.index if layout is None else layout.areas
 
     @property
+    def field_index(self) -> pd.Index:
+        """The ids of the values of the spatial field: the places that rows share, or the rows."""
+        return self.spatial.placement.ids(self.index)
+
+    @property
     def dim(self) -> str:
         """The name of the dim that runs over the rows."""
         return "area" if self.options.area is None else "row"
 
+    @property
+    def components(self) -> tuple[Component, ...]:
+        """The components that are variables: any field that rows share, and the formula's terms."""
+        return self.spatial.components
+
+    def unknown_field(self, values: Values) -> np.ndarray:
+        """Return draws of the field in the rows where it is `unknown`."""
+        field = self.equation.unknown_field(values, self.likelihood.unknown, slice(None))
+        shift = np.asarray(self.likelihood.shift)
+        return field - shift[self.unknown] if shift.ndim else field
+
     @cached_property
-    def memberships(self) -> sparse.csr_array:
-        """G, with a column for each level of each term (1|g). The mean is Z beta + G `effects`."""
-        n, groupings = len(self.y), self.design.groupings
-        blocks = [sparse.csr_array((np.ones(n), (np.arange(n), g.codes))) for g in groupings]
-        return sparse.hstack([sparse.csr_array((n, 0)), *blocks], format="csr")
+    def working(self) -> WorkingResponse:
+        """A Normal stand-in for a latent likelihood."""
+        level = self.priors.beta.scales.centre
+        return cast(Latent, self.likelihood).working_response(self.y, self.equation.Z, level)
 
-    def effects(self, values: Values) -> np.ndarray:
-        """Return the intercepts of all the groups side by side, a row for each draw."""
-        blocks = [values[grouping.name] for grouping in self.design.groupings]
-        return np.hstack([np.empty((len(values["beta"]), 0)), *blocks])
+    def imputed(self, values: Values, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw the responses that are missing over a latent field, given draws of the parameters.
 
-    def latent(self, values: Values, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return what a latent likelihood is given, draws by `rows`."""
-        if (nest := self.spatial.nest) is None:
-            return values["field"][:, rows]
-        total = values["beta"] @ self.equation.Z[rows].T + values["field"][:, nest.codes[rows]]
-        if self.design.groupings:
-            total += self.effects(values) @ self.memberships[rows].T
-        return total
+        Any other missing response is a variable of the model, and the result is then empty.
+        """
+        if not (isinstance(self.likelihood, Latent) and self.missing.any()):
+            return {}
+        absent, values = np.flatnonzero(self.missing), self.with_fixed(values)
+        field = self.equation.unknown_field(values, self.likelihood.unknown, absent)
+        return {"y_missing": self.likelihood.at(absent).impute(self.bounds, field, values, rng)}
+
+    @property
+    def stored_rows(self) -> np.ndarray:
+        """The rows whose field is a variable, since neither the data nor the predictor give it."""
+        return self.unknown & (not self.spatial.placement.shared)
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of the variables that a fit must have for it to be read."""
+        names = ["beta", *self.priors.hyperparameters, *(c.name for c in self.components)]
+        if self.stored_rows.any():
+            names.append(self.likelihood.unknown)
+        return names
 
     @property
     def draw_size(self) -> int:
         """How many values a draw has by row, place or group."""
-        own = (
-            self.unknown.sum()
-            if self.spatial.nest is None
-            else len(self.areas) + self.missing.sum()
-        )
-        return int(own) + self.memberships.shape[1]
+        by_row = int((self.stored_rows | self.missing).sum())
+        return by_row + sum(component.gmrf.size for component in self.components)
 
     @cached_property
     def missing(self) -> np.ndarray:
@@ -137,33 +160,24 @@ class Specification:
     @property
     def fixed(self) -> dict[str, float]:
         """Parameters that the user or the likelihood has fixed, and so are not variables."""
-        values = self.likelihood.fixed | dict(self.priors.numbers)
-        if (learned := self.spatial.learned) is not None:
-            values |= {"neighbors": learned.neighbors[0], "decay": learned.decay[0]}
-        return {name: value for name, value in values.items() if name not in self.priors.scalars}
+        return self.likelihood.fixed | dict(self.priors.numbers) | self.spatial.fixed
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """The open range of each parameter that shapes the dependence."""
-        ranges = {name: process.bounds for name, process in self.processes.items()}
-        if (learned := self.spatial.learned) is not None:
-            ranges |= {"neighbors": (0, learned.neighbors[-1] + 1), "decay": (0, np.inf)}
-        return ranges
+        """The open range of each parameter that shapes the spatial dependence."""
+        names = [*self.processes, *self.spatial.of_graph]
+        supports = {name: self.hyperparameters[name].support for name in names}
+        return {name: (support.low, support.high) for name, support in supports.items()}
 
     @property
     def exact(self) -> bool:
         """Whether the posterior reduces to a low-dimensional integral of small matrices."""
-        return self._normal and not self.mixed
+        return self.conjugate and not self.components
 
     @property
-    def mixed(self) -> bool:
-        """Whether it does so once the effects of groups or places are integrated out."""
-        return self._normal and bool(self.design.groupings or self.spatial.nest)
-
-    @property
-    def _normal(self) -> bool:
-        normal = self.likelihood.gaussian or isinstance(self.likelihood, NormalRows)
-        return normal and self.priors.collapsible and not self.missing.any()
+    def conjugate(self) -> bool:
+        """Whether beta and all the components integrate out in closed form."""
+        return self.likelihood.conjugate and self.priors.collapsible and not self.missing.any()
 
     @property
     def processes(self) -> dict[str, Process]:
@@ -173,7 +187,9 @@ class Specification:
     @property
     def free_processes(self) -> dict[str, Process]:
         """Those of them whose parameter is not fixed."""
-        return {name: p for name, p in self.processes.items() if name in self.priors.scalars}
+        return {
+            name: p for name, p in self.processes.items() if name in self.priors.hyperparameters
+        }
 
     @property
     def labels(self) -> np.ndarray:
@@ -205,8 +221,7 @@ class Specification:
         Z = equation.Z
         y = np.nan_to_num(self.y)
         y -= y.mean()
-        nest = self.spatial.nest
-        by_place = y if nest is None else nest.means(y[:, None])[:, 0]
+        by_place = self.spatial.placement.means(y[:, None])[:, 0]
         lags = equation.W.csr @ by_place, equation.error.W.csr @ by_place
         extra = (equation.scale, self.likelihood.sketch)
         sums = [np.nansum(np.abs(self.y)), y @ y, *(lag @ lag for lag in lags)]
@@ -215,7 +230,7 @@ class Specification:
         sums += [*squares, *(2 + y @ Z / np.sqrt(squares * (y @ y)))]
         sums += [0 if values is None else values @ y**2 for values in extra]
         sums += [np.abs(bound[np.isfinite(bound)]).sum() for bound in self.bounds]
-        sums += [(np.bincount(g.codes, y) ** 2).sum() for g in self.design.groupings]
+        sums += [((y @ term.projector) ** 2).sum() for term in self.spatial.terms]
         graph = self.spatial.learned
         learned = graph and {"neighbors": list(graph.neighbors), "decay": list(graph.decay)}
         return {
@@ -236,11 +251,11 @@ class Specification:
 
     def _layout(self) -> dict[str, Any]:
         """Describe how the rows lie on places and in groups, unless there is nothing to say."""
-        if self.options.area is None and not self.design.groupings:
+        if self.options.area is None and not self.spatial.terms:
             return {}
         return {
             "rows": len(self.y),
             "periods": self.spatial.panel and len(self.spatial.panel.periods),
             "fixed_effects": self.options.fixed_effects,
-            "groups": sorted(grouping.name for grouping in self.design.groupings),
+            "groups": sorted(term.name for term in self.spatial.terms),
         }

@@ -1,6 +1,6 @@
 """From a factory's arguments to a `Specification`, refusing whatever cannot work."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,18 +11,20 @@ from spatial_zoo.design import Design, SplineBasis, Splines
 from spatial_zoo.design import numeric_column as column
 from spatial_zoo.design.options import positive_column, refuse_rows
 from spatial_zoo.errors import DataError, FormulaError, ModelError, WeightsError, listing
-from spatial_zoo.likelihoods import Latent, Likelihood, ScaleMixture, choose_likelihood
+from spatial_zoo.latent import IID, Component
+from spatial_zoo.latent.component import LevelEffects
+from spatial_zoo.likelihoods import Likelihood, ScaleMixture, choose_likelihood
 from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.limits import check_places
 from spatial_zoo.linalg.matrix import Matrix
-from spatial_zoo.priors.coefficients import BetaPrior
+from spatial_zoo.priors.coefficients import BetaPrior, Scales
 from spatial_zoo.priors.numbers import narrowed
-from spatial_zoo.priors.presets import IMPROPER, Priors, Request, resolve_priors
-from spatial_zoo.priors.scalars import half_normal
+from spatial_zoo.priors.presets import IMPROPER, Request
 from spatial_zoo.processes import Exponential
 from spatial_zoo.processes.laplacian import Intrinsic
 from spatial_zoo.specification.columns import check_columns, lagged_columns
 from spatial_zoo.specification.graphs import LearnedGraph
+from spatial_zoo.specification.hyperparameters import choose_priors, list_hyperparameters
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
 from spatial_zoo.specification.options import Options
 from spatial_zoo.specification.rows import Rows, check_layout, contrasts_of, graphs_of, read_rows
@@ -39,8 +41,12 @@ def specify(
     data: pd.DataFrame,
     weights: Weights | LearnedKNN | None,
     options: Options,
+    further_terms: Sequence[Callable[[pd.DataFrame], Component]] = (),
 ) -> Specification:
-    """Check and prepare everything that defines a model."""
+    """Check and prepare everything that defines a model.
+
+    Each of the `further_terms` makes a component beside the formula's, from the rows that are kept.
+    """
     durbin = _terms_to_lag(model_type, options.durbin)
     likelihood = choose_likelihood(options.likelihood, vars(options))
     check_layout(model_type, weights, options, likelihood)
@@ -64,20 +70,39 @@ def specify(
     if points is not None and (splines := options.splines) is not None:
         splines = splines if isinstance(splines, Splines) else Splines(splines)
         basis = SplineBasis.learn(points.xy, splines)
-    spatial = _spatial_design(model_type, rows, weights, durbin, points, basis)
+    terms: list[Component] = [LevelEffects.of(g.name, g, IID) for g in design.groupings]
+    terms += [make(data.iloc[kept]) for make in further_terms]
+    spatial = _spatial_design(model_type, rows, weights, durbin, points, basis, terms)
     lag_names = (f"W_{design.names[j]}" for j in spatial.lagged)
     names = (*design.names, *lag_names, *(basis.names if basis else ()), *spatial.past_names)
-    check_columns(spatial, design, names)
+    check_columns(spatial, names)
 
     # A panel has put its rows in order, and any array of the likelihood's with them.
     likelihood = replace(likelihood, setting=vars(options).get(likelihood.option))
     likelihood = likelihood.on(data, kept).with_trials(design.trials).with_offset(design.offset)
     likelihood.check(design.y, design.index)
-    priors = _priors(request, design, spatial, names, likelihood, weights)
+    scales = _scales(design, spatial, likelihood)
+    hyperparameters = list_hyperparameters(spatial, likelihood, scales, request.preset)
+    _check_numbers_are_known(request, likelihood, hyperparameters)
+    beta = BetaPrior.default(scales, design.intercept, spatial.block_sizes(design.intercept))
+    settled = likelihood.fixed | spatial.fixed
+    # A number for the graph's own hyperparameters has already narrowed its ranges.
+    numbers = {name: x for name, x in request.numbers.items() if name not in spatial.of_graph}
+    priors = choose_priors(replace(request, numbers=numbers), beta, names, hyperparameters, settled)
     bounds = _bounds(design, data, likelihood, options)
     crs = getattr(data, "crs", None) if points is not None and options.coordinates is None else None
     spec = Specification(
-        options, design, spatial, names, likelihood, priors, bounds, points, crs, basis
+        options,
+        design,
+        spatial,
+        names,
+        likelihood,
+        hyperparameters,
+        priors,
+        bounds,
+        points,
+        crs,
+        basis,
     )
     _check_response(spec)
     check_separation(spec)
@@ -91,6 +116,7 @@ def _spatial_design(
     durbin: bool | Sequence[str],
     points: Points | None,
     basis: SplineBasis | None,
+    terms: Sequence[Component],
 ) -> SpatialDesign:
     design, options, precisions = rows.design, rows.options, None
     if options.case_weights is not None and rows.nest is None:
@@ -114,30 +140,17 @@ def _spatial_design(
         panel,
         contrasts,
         rows.nest,
+        tuple(terms),
     )
 
 
-def _priors(
-    request: Request,
-    design: Design,
-    spatial: SpatialDesign,
-    names: Sequence[str],
-    likelihood: Likelihood,
-    weights: object,
-) -> Priors:
-    """Lay the user's priors over the defaults, which take their scales from the response."""
+def _scales(design: Design, spatial: SpatialDesign, likelihood: Likelihood) -> Scales:
+    """Return what the default priors know of the response."""
     y = design.y - likelihood.shift
     seen = ~np.isnan(y)
     if (contrasts := spatial.contrasts) is not None:
         y = contrasts.within(contrasts.filled(y))
-    scales = likelihood.at(seen).scales(y[seen], design.intercept)
-    beta = BetaPrior.default(scales, design.intercept, spatial.block_sizes(design.intercept))
-    sigma = scales.sigma * spatial.typical.error.typical_scale
-    own = {grouping.scale: half_normal(scales.width) for grouping in design.groupings}
-    own |= likelihood.priors(scales)
-    return resolve_priors(
-        request, beta, names, spatial.processes, sigma, own, weights, likelihood.fixed
-    )
+    return likelihood.at(seen).scales(y[seen], design.intercept)
 
 
 def _check_response(spec: Specification) -> None:
@@ -193,8 +206,7 @@ def _check_options(
 
 
 def _check_likelihood(model_type: ModelType, likelihood: Likelihood) -> None:
-    noisy = isinstance(likelihood, Latent) and not likelihood.noiseless
-    if not model_type.error.proper and not noisy:
+    if not model_type.error.proper and not likelihood.noisy:
         raise ModelError(
             f"{model_type.name}'s errors sum to zero in each connected part, and under "
             f"likelihood={likelihood.name!r} nothing else stands between them and the response. "
@@ -220,13 +232,6 @@ def _check_priors(request: Request, likelihood: Likelihood) -> None:
             f"likelihood={likelihood.name!r} fixes {name} at {value:g}, since its responses say "
             f"nothing of {name}. Take {name} out of priors."
         )
-    known = ("rho", "rho_error", "sigma", "neighbors", "decay", *likelihood.parameters)
-    others = [x for x in request.numbers if x not in known and not x.startswith("1|")]
-    if likelihood.open_ended and others:
-        raise ModelError(
-            f"priors cannot fix {listing(others)}. For a parameter of your likelihood function, "
-            "write the number in the function, in place of the variable."
-        )
     scaled = "sigma" in {*likelihood.fixed, *request.numbers}
     if likelihood.latent and request.preset in IMPROPER and not scaled:
         raise ModelError(
@@ -237,6 +242,17 @@ def _check_priors(request: Request, likelihood: Likelihood) -> None:
         raise ModelError(
             "priors='jeffreys' is derived for a Normal response with a free sigma, and this model "
             "fixes sigma. Use priors='flat' or 'default'."
+        )
+
+
+def _check_numbers_are_known(
+    request: Request, likelihood: Likelihood, hyperparameters: Container[str]
+) -> None:
+    others = [name for name in request.numbers if name not in hyperparameters]
+    if likelihood.open_ended and others:
+        raise ModelError(
+            f"priors cannot fix {listing(others)}. For a parameter of your likelihood function, "
+            "write the number in the function, in place of the variable."
         )
 
 

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import spatial_zoo as sz
 from spatial_zoo.analysis.draws import Draws
-from spatial_zoo.analysis.leave_one_out.conditionals import conditional_log_densities
+from spatial_zoo.analysis.leave_one_out.densities import conditional_log_densities
 from spatial_zoo.errors import AccuracyWarning, ModelError
 from tests import dense
 from tests.layouts import PLACES, YEARS, N, Nested, case, label

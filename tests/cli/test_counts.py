@@ -12,8 +12,8 @@ from shapely.affinity import translate
 import spatial_zoo as sz
 from spatial_zoo.cli import defaults
 from spatial_zoo.inference import nuts
-from spatial_zoo.inference.fast import markov
-from spatial_zoo.inference.fast.field import FieldPosterior
+from spatial_zoo.inference.fast.gaussian import choice
+from spatial_zoo.inference.fast.latent_posterior import LatentPosterior
 from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.likelihoods import LIKELIHOODS
 
@@ -123,8 +123,7 @@ def test_an_asymmetric_graph_and_a_slow_default_are_left_out(cli, monkeypatch):
 
 
 def test_what_the_fast_engine_does_not_take_is_left_out(cli, monkeypatch):
-    monkeypatch.setattr(markov, "_DENSE_LIMIT", 35)
-    monkeypatch.setattr(markov, "_SMALL", 10)
+    monkeypatch.setattr(choice, "_MOST_DENSE_PLACES", 35)
     found = cli(f"{COUNTS} --model mess_error,linear --weights queen --weights learned:2-3").json
     assert (names(found["comparison"]), found["failed"]) == (["linear"], [])
     dense, learned = (entry["reason"] for entry in found["left_out"])
@@ -136,7 +135,7 @@ def test_what_the_fast_engine_does_not_take_is_left_out(cli, monkeypatch):
 def test_a_failed_check_costs_one_row_and_starts_no_chain(cli, monkeypatch, step):
     command = f"{COUNTS} --model icar,sem,linear"
     best, *rest = cli(command).json["comparison"]
-    real = getattr(FieldPosterior, step)
+    real = getattr(LatentPosterior, step)
 
     def failing(self, *args):
         result = real(self, *args)
@@ -144,7 +143,7 @@ def test_a_failed_check_costs_one_row_and_starts_no_chain(cli, monkeypatch, step
             raise CheckError("it is far off")
         return result
 
-    monkeypatch.setattr(FieldPosterior, step, failing)
+    monkeypatch.setattr(LatentPosterior, step, failing)
     found = cli(command).json
     (failed,) = found["failed"]
     assert (failed["model"], found["model"]) == (best["model"], rest[0]["model"])

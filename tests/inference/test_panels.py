@@ -70,7 +70,7 @@ def test_the_posterior_and_evidence_are_those_of_dense_algebra(layout):
 
 @pytest.mark.slow
 def test_a_posterior_too_rough_to_interpolate_is_solved_at_each_draw(monkeypatch):
-    monkeypatch.setattr("spatial_zoo.inference.fast.surface._MAX_NODES", 5)
+    monkeypatch.setattr("spatial_zoo.inference.fast.hyperparameters.exploration._MOST_NODES", 5)
     assert_dense_posterior(Layout("linear", groups=("place",)), "importance")
 
 

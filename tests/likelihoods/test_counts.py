@@ -144,7 +144,7 @@ def test_imputed_counts_follow_their_distribution_cut_to_the_bounds(likelihood):
     field, m = np.linspace(-0.5, 0.5, len(DATA)), len(bounds)
     posterior = dense.as_draws(model, [{"field": field, "alpha": 3.0}] * 4000).posterior
     spec = spec_of(model)
-    imputed = impute(spec, spec.likelihood, posterior.to_dataset(), np.random.default_rng(0))
+    imputed = impute(spec, posterior.to_dataset(), np.random.default_rng(0)).y_missing
     assert list(imputed.area_missing) == list(truth.data.index[:m])
 
     draws = flat(imputed)

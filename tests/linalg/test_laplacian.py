@@ -6,7 +6,6 @@ import spatial_zoo as sz
 from spatial_zoo.linalg import laplacian as module
 from spatial_zoo.linalg.laplacian import Laplacian
 from spatial_zoo.linalg.matrix import Matrix
-from spatial_zoo.linalg.parts import ZeroSumFactors
 from tests import dense
 
 
@@ -114,15 +113,3 @@ def test_scaling_factors_match_the_published(shared_data, file, expected):
     mainland = laplacian.parts.sizes.argmax()
     assert laplacian.scalings[mainland] == pytest.approx(expected, abs=1e-6)
     np.testing.assert_allclose(np.delete(laplacian.scalings, mainland), 1)
-
-
-def test_zero_sum_factors_are_those_of_the_precision_on_the_subspace():
-    A = dense.archipelago()
-    laplacian, extra = laplacian_of(A, True), np.linspace(0.1, 2, len(A))
-    factors = ZeroSumFactors(laplacian.pattern.factors(laplacian.entries, extra), laplacian.parts)
-    x, U = spectrum(A, True)
-    K = np.diag(x) + U.T * extra @ U
-    C = U @ np.linalg.solve(K, U.T)
-    assert factors.log_det == pytest.approx(np.linalg.slogdet(K)[1])
-    np.testing.assert_allclose(factors.solve(np.eye(len(A))), C, atol=1e-12)
-    np.testing.assert_allclose(factors.variances(), np.diag(C))

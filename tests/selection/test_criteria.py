@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import spatial_zoo as sz
 from spatial_zoo.analysis.draws import Draws
-from spatial_zoo.analysis.leave_one_out.conditionals import conditional_log_densities
+from spatial_zoo.analysis.leave_one_out.densities import conditional_log_densities
 from spatial_zoo.weights import LearnedKNN
 from tests import dense
 from tests.checks import assert_mean, assert_within_error

@@ -190,7 +190,7 @@ def _node(
 
 
 def _checked(spec: Specification, given: dict[str, float]) -> dict[str, float]:
-    known = ["beta", *spec.priors.scalars, *spec.fixed]
+    known = ["beta", *spec.priors.hyperparameters, *spec.fixed]
     if unknown := [name for name in given if name not in known]:
         raise ModelError(
             f"This model has no parameter {unknown[0]!r}. {suggestion(unknown[0], known)}"

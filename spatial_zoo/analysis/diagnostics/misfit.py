@@ -43,8 +43,7 @@ def residuals(model: pm.Model, idata: Fitted) -> pd.DataFrame:
     draws = Draws.of(model, idata)
     spec = draws.spec
     means = sum(_sums(group) for group in draws.groups()) / draws.size
-    ids = spec.index if spec.spatial.nest is None else spec.areas
-    table = pd.DataFrame(np.transpose(means), ids, list(KINDS))
+    table = pd.DataFrame(np.transpose(means), spec.field_index, list(KINDS))
     table.attrs["scale"] = spec.field_name
     return table
 
@@ -82,11 +81,9 @@ def _sums(group: Group) -> np.ndarray:
 
 def _summed_errors(group: Group, node: Node, weights: np.ndarray) -> np.ndarray:
     """Return the weighted sum over draws of L y - Z beta, at one node."""
-    spec, s, values = group.spec, node.equation, group.values
-    if s.nested:
-        return weights @ values["field"]
-    mean = s.Z @ (weights @ values["beta"]) + spec.memberships @ (weights @ spec.effects(values))
-    return s.lag.apply(node.rho, _summed_field(group, weights)) - mean
+    equation = node.equation
+    summed = {name: weights @ group.values[name] for name in ("beta", *equation.projectors)}
+    return equation.spatial_errors(node.rho, _summed_field(group, weights), summed)
 
 
 def _summed_field(group: Group, weights: np.ndarray) -> np.ndarray:

@@ -39,13 +39,6 @@ def noise_source(idata: Fitted, random_seed: Seed) -> np.random.Generator | None
     return None if isinstance(idata, MLResult) else rng
 
 
-def raw_mean(batch: Group) -> np.ndarray:
-    """Return Z beta, for Z as the data give it, with the intercepts of groups; rows by draws."""
-    spec = batch.spec
-    total = spec.spatial.columns(spec.equation.W) @ batch.values["beta"].T
-    return total + spec.memberships @ spec.effects(batch.values).T
-
-
 def draw_effects(batch: Group, rng: np.random.Generator | None) -> Effects:
     """Draw the effects given each draw of a batch, or without `rng` return their means."""
     equation, (rho, rho_error) = batch.spec.equation, batch.rhos
@@ -53,7 +46,8 @@ def draw_effects(batch: Group, rng: np.random.Generator | None) -> Effects:
         raise ModelError(_NONE)
     contrasts, sigma, count = error.contrasts, batch.values["sigma"], len(batch.positions)
     T, N, classes = contrasts.periods, contrasts.places, contrasts.classes
-    r = (equation.lag.apply(rho, batch.field()) - raw_mean(batch)).reshape(T, N, count)
+    predictor = batch.spec.spatial.predictor_as_given()(batch.values)
+    r = (equation.lag.apply(rho, batch.field()) - predictor).reshape(T, N, count)
 
     area, time = np.zeros((N, count)), np.zeros((T, classes.shape[1], count))
     if classes.size:
@@ -70,7 +64,7 @@ def draw_effects(batch: Group, rng: np.random.Generator | None) -> Effects:
 
 
 def contribution(batch: Group, rng: np.random.Generator | None) -> np.ndarray:
-    """Return what the fixed effects add to `raw_mean`, rows by draws: zeros if there are none."""
+    """Return what the fixed effects add to the predictor, rows by draws; zeros without any."""
     if (contrasts := batch.spec.spatial.contrasts) is None:
         return np.zeros((len(batch.spec.y), len(batch.positions)))
     area, time = draw_effects(batch, rng)

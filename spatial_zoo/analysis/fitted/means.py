@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy import sparse
 
 from spatial_zoo.aliases import Function
 from spatial_zoo.analysis.draws import Draws
@@ -122,15 +121,7 @@ def pooling(spec: Specification) -> tuple[pd.Index, Function]:
 
     Unless rows share places, these are the rows and their own rates.
     """
-    if (nest := spec.spatial.nest) is None:
-        return spec.index, np.asarray
-    size = _sizes(spec)
-    totals = np.bincount(nest.codes, size, len(nest.areas))
-    shares = sparse.csr_array(
-        (size / np.where(totals > 0, totals, 1)[nest.codes], (np.arange(len(size)), nest.codes)),
-        shape=(len(size), len(totals)),
-    )[:, totals > 0]
-    return nest.areas[totals > 0], lambda rates: rates @ shares
+    return spec.spatial.placement.pooling(spec.index, _sizes(spec))
 
 
 def _sizes(spec: Specification) -> np.ndarray:

@@ -8,8 +8,9 @@ from itertools import groupby
 import numpy as np
 
 from spatial_zoo.analysis.draws import Group, Node
-from spatial_zoo.analysis.fitted.fixed_effects import contribution, raw_mean
-from spatial_zoo.likelihoods import Latent, Likelihood
+from spatial_zoo.analysis.fitted.fixed_effects import contribution
+from spatial_zoo.analysis.fitted.trend import Trend, trend_of
+from spatial_zoo.likelihoods import Likelihood
 from spatial_zoo.linalg.diagonals import inverse_diagonal, sparse_identity
 from spatial_zoo.specification.equation import Equation
 
@@ -33,9 +34,8 @@ def response_curves(
 
     Any fixed effects are drawn with `rng`, and without it take their means.
     """
-    noiseless = isinstance(likelihood, Latent) and likelihood.noiseless
-    trend = _trend(group, rng) if noiseless or not likelihood.latent else None
-    spread = _spread(group) if noiseless else None
+    trend = None if likelihood.noisy else _trend(group, rng)
+    spread = _spread(group) if likelihood.noiseless else None
     for cut, batch in group.batches(len(group.spec.y)):
         known = {} if spread is None else {"spread": spread(cut)}
         at = batch.unknown if trend is None else trend(cut, batch)
@@ -44,26 +44,15 @@ def response_curves(
         yield cut, Curve(batch.positions, mean, slope)
 
 
-def _trend(group: Group, rng: np.random.Generator | None) -> Callable[[slice, Group], np.ndarray]:
-    """Return the function that gives L^-1 Z beta, draws by places, for some of the draws."""
-    if group.spec.design.groupings or group.spec.spatial.contrasts is not None:
-        return lambda _, batch: _with_effects(batch, rng)
-    nodes, weights = group.nodes(inverse=True, error=False)
-    columns = np.vstack([node.equation.lag.solve(node.rho, node.equation.Z).T for node in nodes])
-
-    def trend(cut: slice, _: Group) -> np.ndarray:
-        mixed = weights[cut, :, None] * group.values["beta"][cut, None, :]
-        return mixed.reshape(len(mixed), -1) @ columns
-
-    return trend
-
-
-def _with_effects(batch: Group, rng: np.random.Generator | None) -> np.ndarray:
-    """Solve for each draw, since the effects are too many columns to solve for at the nodes."""
-    rho = batch.rhos[0]
-    if batch.spec.spatial.contrasts is None:
-        return batch.mix(lambda s: s.lag.solve(rho, batch.mean(s))).T
-    return batch.spec.equation.lag.solve(rho, raw_mean(batch) + contribution(batch, rng)).T
+def _trend(group: Group, rng: np.random.Generator | None) -> Trend:
+    """Return the trend, with any fixed effects in it."""
+    spatial = group.spec.spatial
+    if spatial.contrasts is None:
+        return trend_of(group)
+    predictor, lag = spatial.predictor_as_given(), spatial.typical.lag
+    return lambda _, batch: (
+        lag.solve(batch.rhos[0], predictor(batch.values) + contribution(batch, rng)).T
+    )
 
 
 def _spread(group: Group) -> Callable[[slice], np.ndarray]:

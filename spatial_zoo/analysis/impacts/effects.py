@@ -151,7 +151,7 @@ def impacts(
     sloped = _sloped(draws.spec, scale)
     if is_long(horizon):
         return _in_the_long_run(draws, by_place)
-    if sloped or by_place or draws.spec.equation.nested:
+    if sloped or by_place or draws.spec.spatial.placement.shared:
         return _from_places(draws, sloped, by_place)
 
     def multipliers(equation: Equation, rho: np.ndarray) -> np.ndarray:
@@ -180,19 +180,20 @@ def impacts_by_order(model: pm.Model, idata: Fitted, max_order: int = 5) -> xr.D
         raise ModelError(f"max_order must be a whole number from 0 to 100, not {max_order!r}.")
 
     draws = Draws.of(model, idata)
-    nest = draws.spec.spatial.nest
+    rows_by_place = draws.spec.spatial.placement.counts
 
     def multipliers(equation: Equation, rho: np.ndarray) -> np.ndarray:
-        W = equation.W.block if nest is None else equation.W
-        walks, counts = np.ones(W.n), None if nest is None else nest.counts
+        W = equation.W
+        walks = np.ones(W.n)
         sums = [1.0]
         for _ in range(max_order):
             walks = W.csr @ walks
-            sums.append(np.average(walks, weights=counts))
+            sums.append(np.average(walks, weights=rows_by_place))
         own = equation.lag.inverse_series(rho, max_order).T
         # theta's share reaches each order one step later than beta's.
         series = np.stack([own, np.vstack([0 * rho, own[:-1]])], axis=1)
-        moments = np.array([power_traces(W.csr, max_order).values / W.n, sums])
+        # A panel's W is copies of one block, whose traces are the same share of its size.
+        moments = np.array([power_traces(W.block.csr, max_order).values / W.block.n, sums])
         return moments[:, :, None, None] * series
 
     return _dataset(draws, multipliers, order=np.arange(max_order + 1))
@@ -275,8 +276,8 @@ def spillover(
         raise ModelError(f"There are no impacts of {coef!r}. {suggestion(coef, names)}")
     sloped = _sloped(spec, scale)
     _warn_of_offset(spec, [coef])
-    section, nest = Section.of(spec, period), spec.spatial.nest
-    size = len(section.ids if nest is None else nest.codes)
+    section, placement = Section.of(spec, period), spec.spatial.placement
+    size = len(spec.y[section.rows])
     check_pointwise(draws.size, size)
     unit = np.zeros(len(section.ids))
     unit[section.position(place)] = 1
@@ -288,10 +289,7 @@ def spillover(
             lag = section.cut(equation).lag
             reached += [lag.solve(rho, np.column_stack([unit, lag.W.csr @ unit])) for rho in rhos]
         mixed = weights[:, :, None] * pairs[group.positions, names.index(coef), None, :]
-        return (
-            mixed.reshape(len(mixed), -1)
-            @ np.hstack(reached)[slice(None) if nest is None else nest.codes].T
-        )
+        return mixed.reshape(len(mixed), -1) @ placement.to_rows(np.hstack(reached)).T
 
     result = np.empty((draws.size, size))
     for group in draws.groups():

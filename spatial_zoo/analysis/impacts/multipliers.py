@@ -39,8 +39,7 @@ def place_multipliers(group: Group, sloped: bool) -> Iterator[tuple[np.ndarray, 
     """
     nodes, weights = group.nodes(inverse=True, error=False)
     at_nodes = np.concatenate([_at_nodes(s, rho) for s, rho, _ in by_equation(nodes)], axis=2)
-    if (nest := group.spec.spatial.nest) is not None:
-        at_nodes = at_nodes[..., nest.codes]
+    at_nodes = group.spec.spatial.placement.to_rows(at_nodes, axis=-1)
     if not sloped:
         for cut, batch in group.batches(len(group.spec.y)):
             yield batch.positions, weights[cut] @ at_nodes

@@ -10,7 +10,7 @@ import numpy as np
 
 from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.inference.fast.engine import approximate
-from spatial_zoo.inference.fast.field import FieldPosterior
+from spatial_zoo.inference.fast.latent_posterior import LatentPosterior
 
 
 def from_cavities(draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]] | None:
@@ -18,7 +18,7 @@ def from_cavities(draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]] | Non
     spec = draws.spec
     if not spec.likelihood.latent or draws.posterior.attrs.get("method") not in ("ep", "exact"):
         return None
-    if not isinstance(posterior := approximate(spec), FieldPosterior):
+    if not isinstance(posterior := approximate(spec), LatentPosterior):
         return None
     densities, (group,) = posterior.left_out(), draws.groups()
     # ArviZ refuses a row whose density is the same in every draw, as it is with no scalar free.

@@ -12,8 +12,6 @@ from spatial_zoo.aliases import Weights
 from spatial_zoo.analysis.draws import Draws, Group
 from spatial_zoo.analysis.fitted.fixed_effects import draw_effects
 from spatial_zoo.analysis.prediction.new_rows import (
-    NewGroups,
-    places_of,
     precisions_of,
     splines_of,
 )
@@ -24,6 +22,7 @@ from spatial_zoo.progress import track
 from spatial_zoo.specification.graphs import read_graphs
 from spatial_zoo.specification.keys import check_even, key_column, periods_of
 from spatial_zoo.specification.panel import Panel
+from spatial_zoo.specification.placement import places_of
 from spatial_zoo.specification.spatial_design import SpatialDesign
 from spatial_zoo.specification.spec import Specification
 from spatial_zoo.weights.alignment.ids import find
@@ -74,7 +73,8 @@ class Future:
                 f"forecast. Fit it with {kept}, and with (1|{spec.options.time}) or a trend in the "
                 "formula."
             )
-        place = places_of(spec, new_data, "A panel forecasts only the places that it fitted.")
+        remedy = "A panel forecasts only the places that it fitted."
+        place = places_of(new_data, str(spec.options.area), spec.areas, remedy)
         periods, period = periods_of(key_column(new_data, spec.options.time, "time"))
         _check_periods(panel, periods)
         N, cells = len(panel.areas), period.astype(np.int64) * len(panel.areas) + place
@@ -90,40 +90,45 @@ class Future:
 
         W, W_error = _graphs(spec, panel, weights, error_weights)
         one = replace(spec.spatial, graph=W, W_error=W_error, panel=None, contrasts=None)
-        parts: dict[str, Any] = {"X": spec.design.transform(rows), "smooth": splines_of(spec, rows)}
-        parts["precisions"] = None if one.precisions is None else precisions_of(spec, rows)
-        given = {name: np.split(x, len(periods)) for name, x in parts.items() if x is not None}
-        designs = [replace(one, **{k: x[t] for k, x in given.items()}) for t in range(len(periods))]
+        X, smooth = spec.design.transform(rows), splines_of(spec, rows)
+        precisions = None if one.precisions is None else precisions_of(spec, rows)
+        terms = [term.on_rows(rows) for term in one.terms]
+
+        def of_period(own: slice) -> SpatialDesign:
+            return replace(
+                one,
+                X=X[own],
+                smooth=None if smooth is None else smooth[own],
+                precisions=None if precisions is None else precisions[own],
+                terms=tuple(term.rows(own) for term in terms),
+            )
+
+        designs = [of_period(slice(start, start + N)) for start in range(0, len(rows), N)]
         return cls(rows, periods, designs)
 
     def field(
         self, draws: Draws, rng: np.random.Generator | None, of_effects: np.random.Generator | None
     ) -> np.ndarray:
         """Return the field, draws by rows. Without `rng` it has no errors, and so is the trend."""
-        spec, groups = draws.spec, NewGroups(draws, self.rows, rng)
+        spec, draws = draws.spec, draws.with_levels_of(self.designs[0].terms, rng)
         N, count = len(spec.areas), len(spec.spatial.past_names)
         offset = spec.design.offset_at(self.rows) if count else None
         offsets = (np.zeros(len(self.rows)) if offset is None else offset).reshape(-1, N, 1)
         lag, (group,) = self.designs[0].typical.lag, draws.groups()
         result = np.empty((draws.size, len(self.rows)))
         for cut, batch in track(list(group.batches(len(spec.y) + len(self.rows))), "Forecasting"):
-            levels = groups.new @ spec.effects(groups.extended(batch).values).T
-            levels = levels.reshape(len(self.periods), N, -1)
-            if spec.spatial.contrasts is not None:
-                levels += draw_effects(batch, of_effects).area
-            sources = map(partial(_source, batch, rng), self.designs, levels)
+            fixed = 0.0 if spec.spatial.contrasts is None else draw_effects(batch, of_effects).area
+            sources = (_source(batch, rng, design) + fixed for design in self.designs)
             past = batch.values["beta"].T[len(spec.names) - count :]
             fields = rolled(lag, batch.rhos[0], past, spec.design.y[-N:, None], sources, offsets)
             result[cut] = np.vstack(list(fields)).T
         return result
 
 
-def _source(
-    batch: Group, rng: np.random.Generator | None, design: SpatialDesign, level: np.ndarray
-) -> np.ndarray:
-    """Return one period's Z beta + level + u, places by draws."""
+def _source(batch: Group, rng: np.random.Generator | None, design: SpatialDesign) -> np.ndarray:
+    """Return one period's predictor plus its errors, places by draws."""
     equation, values = design.typical, batch.values
-    total = equation.Z @ values["beta"].T[: equation.Z.shape[1]] + level
+    total = equation.predictor(values)
     if rng is None:
         return total
     innovations = partial(batch.spec.likelihood.innovations, total.shape, values, rng)

@@ -41,6 +41,8 @@ def joint_design(
     options = spec.options
     index = spec.index.append(new_data.index)
     joint = replace(spec.spatial, X=np.vstack([spec.spatial.X, spec.design.transform(new_data)]))
+    terms = (term.on_rows(new_data).after(term) for term in joint.terms)
+    joint = replace(joint, terms=tuple(terms))
     if joint.precisions is not None:
         added = precisions_of(spec, new_data)
         joint = replace(joint, precisions=np.append(joint.precisions, added))

@@ -11,11 +11,9 @@ from spatial_zoo.aliases import Function
 from spatial_zoo.analysis.draws import Group, Node
 from spatial_zoo.analysis.filter_columns import ROUGH, check_reach, filter_columns, unit_columns
 from spatial_zoo.errors import AccuracyWarning, warn
+from spatial_zoo.latent.conditional import BlockGivenRest
 from spatial_zoo.likelihoods import ScaleMixture
-from spatial_zoo.linalg.factors import Factors
-from spatial_zoo.linalg.parts import RIDGE, ZeroSumFactors
-from spatial_zoo.linalg.series import factorize
-from spatial_zoo.linalg.spectrum import submatrix
+from spatial_zoo.linalg.constraints import RIDGE, ConstrainedFactors, Constraints
 from spatial_zoo.processes import NUMERIC
 from spatial_zoo.processes.laplacian import Intrinsic
 from spatial_zoo.progress import track
@@ -44,26 +42,16 @@ def _times_field(rows: sparse.csr_array, group: Group) -> np.ndarray:
     return product + rows[:, used] @ group.unknown[:, used].T
 
 
-def _mean(on_beta: np.ndarray, on_groups: sparse.csr_array, batch: Group) -> np.ndarray:
-    """Return A (Z beta + G effects), a column for each draw, given A Z and A G."""
-    total = on_beta @ batch.values["beta"].T
-    if on_groups.shape[1]:
-        total += on_groups @ batch.spec.effects(batch.values).T
-    return total
-
-
-def draw_field(group: Group, G: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
-    """Return the field, draws by new places. G has every place's memberships of groups."""
+def draw_field(group: Group, rng: np.random.Generator) -> np.ndarray:
+    """Return the field, draws by new places."""
     if isinstance(likelihood := group.spec.likelihood, ScaleMixture):
-        return _mixture(group, G, likelihood, rng)
+        return _mixture(group, likelihood, rng)
     if isinstance(error := group.equations[0].error, Intrinsic):
-        return _intrinsic(group, G, error, rng)
-    return _gaussian(group, G, rng)
+        return _intrinsic(group, error, rng)
+    return _gaussian(group, rng)
 
 
-def _intrinsic(
-    group: Group, G: sparse.csr_array, error: Intrinsic, rng: np.random.Generator
-) -> np.ndarray:
+def _intrinsic(group: Group, error: Intrinsic, rng: np.random.Generator) -> np.ndarray:
     """Return draws by new places: a draw from the prior, plus the kriging of what it misses.
 
     An ICAR's fitted places sum to zero already, and that would leave the new ones no freedom. So a
@@ -72,19 +60,20 @@ def _intrinsic(
     n, (nodes, weights) = len(group.spec.y), group.nodes(inverse=True)
     laplacian, Z = error.laplacian, group.equations[0].Z
     fitted = np.arange(len(Z)) < n
-    solvers: list[tuple[float, Factors]] = []
+    constraints = Constraints.none(len(Z))
+    if error.proper:
+        constraints = Constraints.sum_to_zero(laplacian.parts).for_precision(laplacian.R.csr)
+    solvers = []
     for node in nodes:
         share = error.share(node.rho_error)
         trust = share / max(1 - share, _TIGHT)
         factors = laplacian.pattern.factors(laplacian.entries, trust * fitted + RIDGE)
-        solvers.append(
-            (trust, ZeroSumFactors(factors, laplacian.parts) if error.proper else factors)
-        )
+        solvers.append((trust, ConstrainedFactors(factors, constraints)))
     scale = np.ones((len(Z), 1)) if error.scale is None else error.scale[:, None]
     result = np.empty((len(group.positions), len(Z) - n))
     for cut, batch in track(list(group.batches(len(Z))), "Predicting"):
         innovations: Callable = partial(rng.standard_normal, (len(Z), len(batch.positions)))
-        field = _mean(Z, G, batch)
+        field = group.equations[0].predictor(batch.values)
         field += batch.values["sigma"] * error.noise(batch.rhos[1], innovations, NUMERIC)
         missed = np.zeros(field.shape)
         missed[:n] = scale[:n] * (batch.field() - field[:n])
@@ -94,11 +83,11 @@ def _intrinsic(
     return result
 
 
-def _gaussian(group: Group, G: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
+def _gaussian(group: Group, rng: np.random.Generator) -> np.ndarray:
     """Return draws by new places: Normal with precision P_nn / sigma^2, for P = L' Q L.
 
-    The mean solves P_nn x = (L' Q Z beta)_n - P_no y. For given noise a draw is a smooth function
-    of rho, so P_nn is factorised at a few nodes instead of once for every draw.
+    The mean solves P_nn x = (L' Q predictor)_n - P_no y. For given noise a draw is a smooth
+    function of rho, so P_nn is factorised at a few nodes instead of once for every draw.
     """
     n, (nodes, weights) = len(group.spec.y), group.nodes(inverse=True)
     new = nodes[0].equation.W.n - n
@@ -108,22 +97,16 @@ def _gaussian(group: Group, G: sparse.csr_array, rng: np.random.Generator) -> np
         equation = node.equation
         QL = equation.error.precision(node.rho_error, _new_columns(node, n))
         P = equation.lag.apply_transposed(node.rho, QL).T.tocsr()
-        if order is None:
-            order = np.argsort(factorize(P[:, n:].tocsc()).perm_c)
-        factors = factorize(submatrix(P[:, n:], order).tocsc(), "NATURAL")
-        root = factors.L @ sparse.diags_array(np.sqrt(factors.U.diagonal()))
-        on_beta, on_field = (QL.T @ equation.Z)[order], P[order, :n]
-        on_groups = sparse.csr_array(QL.T @ G)[order]
+        given_fitted = BlockGivenRest(P[:, n:], order)
+        order = given_fitted.order
+        from_predictor = equation.predictor.filtered(QL.T)
         for cut, batch in group.batches(new):
-            target = _mean(on_beta, on_groups, batch) - _times_field(on_field, batch)
-            target += (root @ noise[:, cut])[factors.perm_r]
-            result[order, cut] += factors.solve(target) * weight[cut]
+            pull = from_predictor(batch.values) - _times_field(P[:, :n], batch)
+            result[:, cut] += given_fitted.draw(pull, noise[:, cut]) * weight[cut]
     return result.T
 
 
-def _mixture(
-    group: Group, G: sparse.csr_array, likelihood: ScaleMixture, rng: np.random.Generator
-) -> np.ndarray:
+def _mixture(group: Group, likelihood: ScaleMixture, rng: np.random.Generator) -> np.ndarray:
     """Return draws by new places, by Gibbs sweeps between them and the innovations' variances.
 
     The innovations that new places touch are e = offset + C x, with C their columns of M L.
@@ -143,14 +126,14 @@ def _mixture(
     for node in nodes:
         equation, units = node.equation, unit_columns(size.shape[0], touched)
         M = equation.error.apply_transposed(node.rho_error, units, ROUGH)
-        on_mean.append((M.T @ equation.Z, M.T @ G))
+        on_mean.append(equation.predictor.filtered(M.T))
         on_field.append(equation.lag.apply_transposed(node.rho, M, ROUGH).T.tocsr()[:, :n])
 
     result = np.empty((len(group.positions), size.shape[1]))
     for cut, batch in track(list(group.batches(len(row))), "Predicting"):
         sigma, count = batch.values["sigma"], len(batch.positions)
         offset = sum(
-            (_times_field(A, batch) - _mean(*B, batch)) * weight
+            (_times_field(A, batch) - B(batch.values)) * weight
             for A, B, weight in zip(on_field, on_mean, weights[cut].T, strict=True)
         )
         # All the draws of a batch are solved at once, as blocks of one sparse system.

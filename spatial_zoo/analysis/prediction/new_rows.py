@@ -1,53 +1,16 @@
-"""What a model knows of rows that it was not fitted to: their groups, places and columns."""
-
-from dataclasses import replace
+"""What a model knows of rows that it was not fitted to: their places and columns."""
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from spatial_zoo.aliases import Weights
-from spatial_zoo.analysis.draws import Draws, Group
-from spatial_zoo.design.groups import labels_of
+from spatial_zoo.analysis.draws import Draws
 from spatial_zoo.design.options import check_named, positive_column
-from spatial_zoo.errors import DataError, WeightsError, listing
+from spatial_zoo.errors import DataError, WeightsError
+from spatial_zoo.latent import Predictor
 from spatial_zoo.specification.graphs import read_graphs
-from spatial_zoo.specification.keys import key_column
-from spatial_zoo.specification.nest import Nest
 from spatial_zoo.specification.spec import Specification
-from spatial_zoo.weights.alignment.ids import find, id_keys
 from spatial_zoo.weights.locations.points import locate
-
-
-class NewGroups:
-    """The groups of new rows. A level that was not fitted gets one draw, or without `rng` zero.
-
-    The mean of the `new` rows, or of the fitted and new ones (`joint`), gains that matrix times
-    ``spec.effects`` of a batch that has been `extended`.
-    """
-
-    def __init__(self, draws: Draws, rows: pd.DataFrame, rng: np.random.Generator | None) -> None:
-        spec, n = draws.spec, len(draws.spec.y)
-        blocks, self._values = [sparse.csr_array((n + len(rows), 0))], {}
-        for grouping in spec.design.groupings:
-            labels = labels_of(grouping.columns, rows)
-            codes = find(labels, grouping.levels)
-            own, unseen = pd.factorize(id_keys(labels[codes < 0]))
-            codes[codes < 0] = len(grouping.levels) + own
-            shape = draws.size, len(unseen)
-            fresh = np.zeros(shape) if rng is None else rng.standard_normal(shape)
-            fresh *= draws.values[grouping.scale][:, None]
-            self._values[grouping.name] = np.hstack([draws.values[grouping.name], fresh])
-            at = np.arange(n + len(rows)), np.append(grouping.codes, codes)
-            size = n + len(rows), len(grouping.levels) + len(unseen)
-            blocks.append(sparse.csr_array((np.ones(size[0]), at), size))
-        self.joint = sparse.hstack(blocks, format="csr")
-        self.new = self.joint[n:]
-
-    def extended(self, group: Group) -> Group:
-        """Return the draws with the intercepts of the new levels after those of the fitted ones."""
-        own = {name: values[group.positions] for name, values in self._values.items()}
-        return replace(group, values={**group.values, **own})
 
 
 def numbered(new_data: pd.DataFrame) -> pd.DataFrame:
@@ -55,17 +18,6 @@ def numbered(new_data: pd.DataFrame) -> pd.DataFrame:
     if not isinstance(new_data, pd.DataFrame) or len(new_data) == 0:
         raise DataError("new_data must be a data frame with one row for each prediction.")
     return new_data if new_data.index.is_unique else new_data.reset_index(drop=True)
-
-
-def places_of(spec: Specification, new_data: pd.DataFrame, remedy: str) -> np.ndarray:
-    """Return each row's position among the model's places, refusing any other place."""
-    ids = pd.Index(np.asarray(key_column(new_data, spec.options.area, "area")))
-    if (codes := find(ids, spec.areas)).min() < 0:
-        raise DataError(
-            f"The column {spec.options.area!r} of new_data has places that the model lacks: "
-            f"{listing(ids[codes < 0].unique())}. {remedy}"
-        )
-    return codes
 
 
 def coordinates_of(spec: Specification, rows: pd.DataFrame) -> np.ndarray:
@@ -105,22 +57,19 @@ def check_same_graph(spec: Specification, weights: Weights | None, others: Weigh
         raise WeightsError(message)
 
 
-def in_places(
-    draws: Draws, nest: Nest, new_data: pd.DataFrame, rng: np.random.Generator | None
-) -> np.ndarray:
+def in_places(draws: Draws, new_data: pd.DataFrame, rng: np.random.Generator | None) -> np.ndarray:
     """Return the linear predictor, draws by new rows; without `rng`, less the places' field.
 
     A lagged covariate belongs to the place, and keeps the value that the fitted rows gave it.
     """
-    spec, rows = draws.spec, numbered(new_data)
-    codes = places_of(spec, new_data, "Fit on a graph that has them: a place needs no rows.")
+    spec, spatial = draws.spec, draws.spec.spatial
+    rows = numbered(new_data)
+    field = spatial.field.on_rows(new_data)
     columns = [spec.design.transform(rows)]
-    if lagged := spec.spatial.lagged:
-        columns.append((spec.equation.W.csr @ nest.means(spec.spatial.X[:, lagged]))[codes])
+    if spatial.lagged:
+        columns.append(field.projector @ spatial.lags_by_place(spec.equation.W))
     if (smooth := splines_of(spec, rows)) is not None:
         columns.append(smooth)
-    groups, (group,) = NewGroups(draws, rows, rng), draws.groups()
-    result = draws.values["beta"] @ np.hstack(columns).T
-    if spec.design.groupings:
-        result += spec.effects(groups.extended(group).values) @ groups.new.T
-    return result if rng is None else result + draws.values["field"][:, codes]
+    terms = [term.on_rows(rows) for term in spatial.terms]
+    predictor = Predictor.of(np.hstack(columns), terms if rng is None else [*terms, field])
+    return predictor(draws.with_levels_of(terms, rng).values).T

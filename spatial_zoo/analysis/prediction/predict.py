@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy import sparse
 
 from spatial_zoo.aliases import Seed, Weights
 from spatial_zoo.analysis.draws import Draws, Group
 from spatial_zoo.analysis.fitted.fixed_effects import noise_source
+from spatial_zoo.analysis.fitted.trend import trend_of
 from spatial_zoo.analysis.prediction import kriging
 from spatial_zoo.analysis.prediction.forecasts import Future
 from spatial_zoo.analysis.prediction.joint_design import joint_design
 from spatial_zoo.analysis.prediction.new_rows import (
-    NewGroups,
     check_same_graph,
     in_places,
     numbered,
@@ -23,7 +22,6 @@ from spatial_zoo.analysis.prediction.new_rows import (
 from spatial_zoo.errors import BoundaryWarning, ModelError, suggestion, warn
 from spatial_zoo.inference.ml.result import Fitted
 from spatial_zoo.likelihoods import Likelihood
-from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.limits import BATCH, check_pointwise
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.processes import NUMERIC, Simultaneous
@@ -104,17 +102,17 @@ def predict(
         respond, scale = _responder(spec, future.rows, kind)
         field = future.field(draws, noise, noise_source(idata, rng))
         coords = {"time": future.periods.to_numpy(), "area": panel.areas.to_numpy()}
-    elif (nest := spec.spatial.nest) is not None:
+    elif spec.spatial.placement.shared:
         check_pointwise(draws.size, len(rows := numbered(new_data)))
         check_same_graph(spec, weights, error_weights)
         respond, scale = _responder(spec, rows, kind)
-        field, coords = in_places(draws, nest, new_data, noise), {"row": rows.index.to_numpy()}
+        field, coords = in_places(draws, new_data, noise), {"row": rows.index.to_numpy()}
     else:
         spatial = joint_design(spec, new_data, weights, error_weights)
         check_pointwise(draws.size, len(new_data))
         draws = _valid_on(spatial, draws, kind, rng)
         respond, scale = _responder(spec, new_data, kind)
-        field = _at_new_places(draws, spatial, NewGroups(draws, new_data, noise), kind, rng)
+        field = _at_new_places(draws.with_levels_of(spatial.terms, noise), spatial, kind, rng)
         coords = {"area": new_data.index.to_numpy()}
     result = respond(field, draws.values, rng).reshape(-1, *map(len, coords.values()))
     return draws.labelled(result, "y", **coords).assign_attrs(kind=kind, scale=scale)
@@ -122,26 +120,29 @@ def predict(
 
 def _responder(spec: Specification, rows: pd.DataFrame, kind: str) -> tuple[Callable, str]:
     """Return the function (field, values, rng) -> predictions, and the name of their scale."""
-    design, likelihood = spec.design, spec.likelihood
-    if kind != "conditional" and isinstance(likelihood, NormalRows):
-        likelihood = Likelihood()
-    if kind != "conditional" and likelihood.latent:
+    design = spec.design
+    likelihood = spec.likelihood if kind == "conditional" else spec.likelihood.for_trend()
+    if likelihood is None:
         return Likelihood().draw, spec.field_name
     likelihood = likelihood.on_new(rows).with_trials(design.trials_at(rows))
     return likelihood.with_offset(design.offset_at(rows)).draw, design.response
 
 
 def _at_new_places(
-    draws: Draws, spatial: SpatialDesign, groups: NewGroups, kind: str, rng: np.random.Generator
+    draws: Draws, spatial: SpatialDesign, kind: str, rng: np.random.Generator
 ) -> np.ndarray:
-    result, G = np.empty((draws.size, groups.new.shape[0])), groups.joint
-    for group in map(groups.extended, draws.groups(spatial)):
+    """Return the field, draws by the last places of the joint design."""
+    fitted, total = len(draws.spec.y), len(spatial.X)
+    result = np.empty((draws.size, total - fitted))
+    for group in draws.groups(spatial):
         if kind == "conditional":
-            result[group.positions] = kriging.draw_field(group, G, rng)
-        else:
-            result[group.positions] = _trend(group, G)
+            result[group.positions] = kriging.draw_field(group, rng)
+            continue
+        trend = trend_of(group, slice(fitted, None))
+        for cut, batch in group.batches(total):
+            result[batch.positions] = trend(cut, batch)
         if kind.startswith("kp"):
-            result[group.positions] += _kp(group, G, kind)
+            result[group.positions] += _kp(group, kind)
     return result
 
 
@@ -175,20 +176,7 @@ def _valid_on(spatial: SpatialDesign, draws: Draws, kind: str, rng: np.random.Ge
     return Draws(draws.spec, bare.isel(chain=chain, draw=draw).assign_coords(labels))
 
 
-def _trend(group: Group, G: sparse.csr_array) -> np.ndarray:
-    n, (nodes, weights) = len(group.spec.y), group.nodes(inverse=True, error=False)
-    trend = np.zeros((len(group.positions), G.shape[0] - n))
-    for node, weight in zip(nodes, weights.T, strict=True):
-        Z = node.equation.lag.solve(node.rho, node.equation.Z)[n:]
-        trend += (group.values["beta"] * weight[:, None]) @ Z.T
-    for cut, batch in group.batches(G.shape[0]) if G.shape[1] else ():
-        levels = G @ batch.spec.effects(batch.values).T
-        for equation, weight in zip(batch.equations, batch.weights.T, strict=True):
-            trend[cut] += (equation.lag.solve(batch.rhos[0], levels)[n:] * weight).T
-    return trend
-
-
-def _kp(group: Group, G: sparse.csr_array, kind: str) -> np.ndarray:
+def _kp(group: Group, kind: str) -> np.ndarray:
     """Return a multiple of each new place's weighted sum of its fitted neighbours' residuals.
 
     KP5 takes rho times the residuals of the fit. KP2 takes the residuals on the joint graph, times
@@ -196,9 +184,9 @@ def _kp(group: Group, G: sparse.csr_array, kind: str) -> np.ndarray:
     """
     spec, (joint,), rho = group.spec, group.equations, group.rhos[1]
     n, W = len(spec.y), joint.W.csr
-    Z, links = spec.equation.Z if kind == "kp5" else joint.Z[:n], W[n:, :n]
-    residuals = links @ spec.y - group.values["beta"] @ (links @ Z).T
-    residuals -= spec.effects(group.values) @ (links @ G[:n]).T
+    links = W[n:, :n]
+    predictor = spec.equation.predictor if kind == "kp5" else joint.predictor.rows(slice(n))
+    residuals = links @ spec.y - predictor.filtered(links)(group.values).T
     if kind == "kp5":
         return rho[:, None] * residuals
 

@@ -10,14 +10,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from spatial_zoo.aliases import Seed, Weights
+from spatial_zoo.aliases import Seed, Values, Weights
 from spatial_zoo.analysis.prediction.forecasts import rolled
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.design import numeric_column
 from spatial_zoo.errors import ModelError, listing, suggestion
+from spatial_zoo.latent import Predictor
 from spatial_zoo.linalg.matrix import prepare
-from spatial_zoo.priors.numbers import Range
-from spatial_zoo.priors.scalars import POSITIVE
 from spatial_zoo.processes.within import Within
 from spatial_zoo.seeds import generator
 from spatial_zoo.specification.options import Options
@@ -94,20 +93,25 @@ def simulate(
     labels = _labelled_parameters(spec)
     given = {k: _by_id(k, parameters.pop(k), ids) for k, ids in labels.items() if k in parameters}
     # Intercepts that are given need no standard deviation.
-    unused = {g.scale: 1.0 for g in spec.design.groupings if g.name in given}
+    unused = {term.scale: 1.0 for term in spec.spatial.terms if term.name in given}
     values = _checked(spec, unused | parameters, list(labels))
 
-    equation, nest = spec.spatial.at(values), spec.spatial.nest
+    equation, spatial = spec.spatial.at(values), spec.spatial
     error = equation.error.whole if isinstance(equation.error, Within) else equation.error
     rho, rho_error = spec.rhos(values)
     one_draw = {name: np.asarray(value)[None] for name, value in values.items()}
     e = spec.likelihood.innovations((error.W.n,), one_draw, rng)
-    u = values["sigma"] * error.solve(rho_error, e)
-    beta, past = np.split(values["beta"], [len(spec.names) - len(spec.spatial.past_names)])
-    source = spec.spatial.columns(equation.W)[:, : len(beta)] @ beta + _levels(
-        spec, values | given, rng
+    drawn = {spatial.field.name: values["sigma"] * error.solve(rho_error, e)}
+    for term in spatial.terms:
+        if term.name not in given:
+            drawn[term.name] = term.from_noise(values, rng.standard_normal(term.gmrf.size))
+    # A dynamic panel's last columns are its past, which is not known until it has been drawn.
+    known = len(spec.names) - len(spatial.past_names)
+    predictor = Predictor.of(
+        spatial.columns(equation.W)[:, :known], [*spatial.terms, spatial.field]
     )
-    source += u if nest is None else u[nest.codes]
+    source = predictor(values | given | drawn) + _fixed_effects(spec, given)
+    past = values["beta"][known:]
 
     first = np.empty(0)
     if (panel := spec.spatial.panel) is not None and panel.past is not None:
@@ -127,7 +131,7 @@ def simulate(
 
 def _labelled_parameters(spec: Specification) -> dict[str, pd.Index]:
     """Return the parameters that have a value for each group, place or period, and those ids."""
-    labels = {grouping.name: grouping.levels for grouping in spec.design.groupings}
+    labels = {term.name: term.levels for term in spec.spatial.terms}
     if (panel := spec.spatial.panel) is not None and (contrasts := spec.spatial.contrasts):
         of_periods = ("time_effect", "island_time_effect")[: contrasts.classes.shape[1]]
         labels |= dict.fromkeys(of_periods, panel.periods)
@@ -153,19 +157,14 @@ def _by_id(name: str, given: Any, ids: pd.Index) -> np.ndarray:
     return values
 
 
-def _levels(spec: Specification, values: dict[str, Any], rng: np.random.Generator) -> np.ndarray:
-    """Return each row's fixed effects and intercepts of groups, which are drawn unless given."""
-    total = np.zeros(len(spec.y))
-    for grouping in spec.design.groupings:
-        if (own := values.get(grouping.name)) is None:
-            own = rng.normal(0, values[grouping.scale], len(grouping.levels))
-        total += own[grouping.codes]
-    if (contrasts := spec.spatial.contrasts) is not None:
-        linked = values.get("time_effect", np.zeros(contrasts.periods))
-        time = np.column_stack([linked, values.get("island_time_effect", linked)])
-        by_cell = time[:, : contrasts.classes.shape[1]] @ contrasts.classes.T
-        total += (by_cell + values.get("area_effect", 0.0)).ravel()
-    return total
+def _fixed_effects(spec: Specification, given: Values) -> np.ndarray | float:
+    """Return the sum of each row's fixed effects. Any that are not given are zero."""
+    if (contrasts := spec.spatial.contrasts) is None:
+        return 0.0
+    linked = given.get("time_effect", np.zeros(contrasts.periods))
+    time = np.column_stack([linked, given.get("island_time_effect", linked)])
+    by_cell = time[:, : contrasts.classes.shape[1]] @ contrasts.classes.T
+    return (by_cell + given.get("area_effect", 0.0)).ravel()
 
 
 def _as_given(spec: Specification, y: np.ndarray, first: np.ndarray) -> pd.Series:
@@ -188,7 +187,7 @@ def _as_given(spec: Specification, y: np.ndarray, first: np.ndarray) -> pd.Serie
 def _checked(
     spec: Specification, parameters: dict[str, Any], optional: list[str]
 ) -> dict[str, Any]:
-    needed = ["beta", *spec.priors.scalars]
+    needed = ["beta", *spec.priors.hyperparameters]
     if absent := [name for name in needed if name not in parameters]:
         raise ModelError(f"To simulate {spec.model_type.name}, give {listing(absent)} too.")
     unknown = [name for name in parameters if name not in (*needed, *spec.fixed)]
@@ -203,10 +202,7 @@ def _checked(
     if values["beta"].shape != (len(spec.names),) or not np.isfinite(values["beta"]).all():
         raise ModelError(f"beta needs one number for each of {listing(spec.names, most=40)}.")
 
-    own = {name: Range.under(prior) for name, prior in spec.likelihood.parameters.items()}
-    scales = dict.fromkeys(["sigma", *(g.scale for g in spec.design.groupings)], POSITIVE)
-    ranges = {name: Range(*ends) for name, ends in (scales | spec.ranges).items()}
-    for name, allowed in (ranges | own).items():
-        if np.ndim(values[name]) or values[name] not in allowed:
-            raise ModelError(f"{name} must be one number inside {allowed}.")
+    for name, hyperparameter in spec.hyperparameters.items():
+        if np.ndim(values[name]) or values[name] not in hyperparameter.support:
+            raise ModelError(f"{name} must be one number inside {hyperparameter.support}.")
     return values

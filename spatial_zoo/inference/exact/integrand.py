@@ -47,7 +47,7 @@ class Integrand:
 
     @property
     def _decay_range(self) -> tuple[float, float]:
-        prior = self.spec.priors.scalars.get("decay")
+        prior = self.spec.priors.hyperparameters.get("decay")
         return prior.support if prior else (self.spec.fixed.get("decay", 1.0),) * 2
 
     @cached_property
@@ -74,7 +74,7 @@ class Integrand:
 
     def axes(self) -> list[Axis]:
         """Return the axes; those that change Z or M come first, and sigma's last, even if fixed."""
-        priors, processes = self.spec.priors.scalars, self.spec.free_processes
+        priors, processes = self.spec.priors.hyperparameters, self.spec.free_processes
         axes = [decay_axis(priors["decay"])] if "decay" in priors else []
         count = 33 if axes else 65
         for name, process in processes.items():

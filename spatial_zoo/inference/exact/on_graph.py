@@ -107,6 +107,6 @@ class GraphPosterior:
         values = {name: np.concatenate([some[name] for some in batches]) for name in batches[0]}
         rows = zip(self.axes, t, strict=True)
         values |= {axis.name: axis.value(row) for axis, row in rows if axis.name not in spec.fixed}
-        if "neighbors" in spec.priors.scalars:
+        if "neighbors" in spec.priors.hyperparameters:
             values["neighbors"] = np.full(size, integrand.neighbors)
         return values

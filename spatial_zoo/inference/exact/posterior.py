@@ -34,7 +34,7 @@ def _learned_parts(
 
     The second result says whether the nodes ran out.
     """
-    priors = spec.priors.scalars
+    priors = spec.priors.hyperparameters
     log_priors = priors["neighbors"].log_density(np.array(counts)) if counts[1:] else np.zeros(1)
     decay = priors["decay"].support if "decay" in priors else (1.0, 1.0)
     most = _SCREENING_NODES if len(spec.y) > MANY_PLACES else _MAX_NODES

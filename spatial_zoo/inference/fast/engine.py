@@ -2,38 +2,40 @@
 
 import numpy as np
 
-from spatial_zoo.inference.fast.direct import DirectPosterior
-from spatial_zoo.inference.fast.field import FieldPosterior
-from spatial_zoo.inference.fast.regression import MAX_MISSING
+from spatial_zoo.inference.fast.direct.posterior import DirectPosterior
+from spatial_zoo.inference.fast.direct.regression import MAX_MISSING
+from spatial_zoo.inference.fast.latent_posterior import LatentPosterior
 from spatial_zoo.inference.fast.result import Approximation, CheckError, UnsuitedError
-from spatial_zoo.likelihoods import Latent
 from spatial_zoo.specification.spec import Specification
 
 
-def _method(spec: Specification) -> type[DirectPosterior | FieldPosterior]:
-    """Return the class that suits a model, or say why none does."""
-    priors = spec.priors
+def _method(spec: Specification) -> type[DirectPosterior | LatentPosterior]:
+    """Return the class that suits a model, or raise an `UnsuitedError` that says why none does."""
     if spec.spatial.learned is not None:
         raise UnsuitedError("it learns its weights")
-    if not priors.fixed:
+    if not spec.priors.fixed:
         raise UnsuitedError("a prior has parameters of its own")
-    if isinstance(spec.likelihood, Latent):
-        if spec.likelihood.own_priors() is None:
-            raise UnsuitedError("its likelihood makes more than one continuous number of its own")
-        return FieldPosterior
-    normal = spec.likelihood.gaussian and not np.isfinite(spec.bounds).any()
-    if spec.design.groupings:
-        if not normal:
+    if spec.likelihood.own_priors() is None:
+        raise UnsuitedError("its likelihood makes more than one continuous number of its own")
+    if spec.likelihood.latent:
+        return LatentPosterior
+
+    is_normal = spec.likelihood.gaussian and not np.isfinite(spec.bounds).any()
+    if spec.components:
+        if not is_normal:
             raise UnsuitedError("it has groups beside heavy tails or censoring")
-        return FieldPosterior
-    many = spec.missing.sum() > MAX_MISSING
-    if normal and spec.missing.any() and (many or priors.beta.kind != "other"):
-        return FieldPosterior
-    if many:
-        raise UnsuitedError(
-            f"it has {spec.missing.sum():,} missing responses, and with censoring or heavy tails "
-            f"importance sampling takes {MAX_MISSING}"
-        )
+        return LatentPosterior
+    missing = int(spec.missing.sum())
+    if missing > MAX_MISSING:
+        if not is_normal:
+            raise UnsuitedError(
+                f"it has {missing:,} missing responses, and with censoring or heavy tails "
+                f"importance sampling takes {MAX_MISSING}"
+            )
+        return LatentPosterior
+    # A few missing Normal responses can be integrated out exactly, if beta can be too.
+    if missing and is_normal and spec.priors.collapsible:
+        return LatentPosterior
     return DirectPosterior
 
 

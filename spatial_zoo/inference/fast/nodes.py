@@ -1,67 +1,94 @@
-"""The Normal distribution of the field and beta, solved at points of the scalar parameters."""
+"""Nodes: points of the hyperparameters where the sites are fitted and the likelihood is known."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import repeat
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from spatial_zoo.aliases import Values
-from spatial_zoo.builder.latent import Approximation
-from spatial_zoo.inference.fast.coordinates import Coordinates, Mode, find_modes
-from spatial_zoo.inference.fast.intrinsic import IntrinsicAlgebra
-from spatial_zoo.inference.fast.joint import FieldAlgebra, Joint, Sites
-from spatial_zoo.inference.fast.loadings import LoadingsAlgebra
-from spatial_zoo.inference.fast.markov import MarkovAlgebra
-from spatial_zoo.inference.fast.propagation import Propagation
+from spatial_zoo.inference.fast.gaussian.choice import algebra_for
+from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian, Sites
+from spatial_zoo.inference.fast.hyperparameters.modes import Mode, find_modes
+from spatial_zoo.inference.fast.hyperparameters.space import Space, single_draws
+from spatial_zoo.inference.fast.propagation.exact import ExactSites
+from spatial_zoo.inference.fast.propagation.fit import SiteFit, SiteFitter, left_out_densities
+from spatial_zoo.inference.fast.propagation.sweeps import ExpectationPropagation
 from spatial_zoo.likelihoods import Latent
-from spatial_zoo.likelihoods.rows import NormalRows
-from spatial_zoo.priors.scalars import ScalarPrior
-from spatial_zoo.processes.laplacian import Intrinsic
 from spatial_zoo.progress import track
 from spatial_zoo.specification.spec import Specification
 
-# Nodes keep their factors, for the draws, until those hold this many numbers.
-_KEPT = 3_000_000
+# Nodes keep their factors, for the draws, until those hold this many numbers in all.
+_MOST_KEPT = 3_000_000
+
+
+class Moments(NamedTuple):
+    """Means and log standard deviations, which are smooth enough to interpolate between nodes."""
+
+    mean: np.ndarray
+    log_sd: np.ndarray
 
 
 @dataclass(frozen=True)
 class Node:
-    """The solution at one point. `log_mass` is what its sites leave out of the log likelihood."""
+    """What is kept of the `SiteFit` at the hyperparameters `values`."""
 
     values: Values
     sites: Sites
-    #: On a large map only its `own_variances` are kept, which cost more to find than its factors.
-    joint: Joint | np.ndarray
-    log_mass: float
+    log_constant: float
     log_likelihood: float
-    #: The means, and the log sds.
-    of_gamma: np.ndarray
-    of_x: np.ndarray
-    #: The skewness of each x, which the Normal leaves out.
+    of_gamma: Moments
+    of_variables: Moments
     skewness: np.ndarray
-    #: The sites after one more update, as one vector, from which others start.
-    settled: np.ndarray
+    #: `SiteFit.next_start`, as an array of two rows.
+    next_start: np.ndarray
+    #: On a large map only its variances given gamma are kept, which cost more than its factors.
+    gaussian: LatentGaussian | np.ndarray
 
-    def lightened(self, joint: Joint) -> "Node":
+    @classmethod
+    def of(cls, values: Values, fit: SiteFit) -> "Node":
+        """Summarise a fit."""
+        variables, coefficients = fit.gaussian.variables, fit.gaussian.coefficients
+        gamma_variances = np.vecdot(coefficients.root, coefficients.root)
+        return cls(
+            values,
+            fit.sites,
+            fit.log_constant,
+            fit.log_likelihood,
+            Moments(coefficients.mean, np.log(gamma_variances) / 2),
+            Moments(variables.mean, np.log(variables.sd)),
+            fit.skewness,
+            np.array(fit.next_start),
+            fit.gaussian,
+        )
+
+    def lightened(self, gaussian: LatentGaussian) -> "Node":
         """Return it without its factors, and with what needs few digits in single precision."""
-        skewness, settled = (x.astype(np.float32) for x in (self.skewness, self.settled))
-        return replace(self, joint=joint.own_variances, skewness=skewness, settled=settled)
+        return replace(
+            self,
+            gaussian=gaussian.variables.variances_given_gamma,
+            skewness=self.skewness.astype(np.float32),
+            next_start=self.next_start.astype(np.float32),
+        )
 
 
-def rows_of(values: Values) -> list[Values]:
-    """Split draws of the scalar parameters into single ones."""
-    count = len(values["sigma"])
-    return [{name: x[i : i + 1] for name, x in values.items()} for i in range(count)]
+class _Start(NamedTuple):
+    """A rough field, the sites that go with it, and its spread about Z beta."""
 
+    centre: np.ndarray
+    sites: Sites
+    spread: float
 
-def _algebra(spec: Specification, centre: np.ndarray) -> FieldAlgebra:
-    error, grouped = spec.equation.error, bool(spec.design.groupings)
-    intrinsic = isinstance(error, Intrinsic)
-    if spec.spatial.nest is not None or (intrinsic and grouped and spec.likelihood.latent):
-        return LoadingsAlgebra(spec, centre)
-    if isinstance(error, Intrinsic) and not grouped:
-        return IntrinsicAlgebra(spec, centre, error)
-    return MarkovAlgebra(spec, centre)
+    @classmethod
+    def of(cls, spec: Specification) -> "_Start":
+        if spec.likelihood.latent:
+            working = spec.working
+            precision = working.precision * spec.scored
+            sites = Sites(precision, precision * (working.response - working.start))
+            return cls(working.start, sites, np.sqrt(working.variance))
+        residuals = spec.equation.residuals(spec.equation.error.confined(spec.filled))
+        return cls(spec.filled, Sites(*np.zeros((2, spec.missing.sum()))), residuals.std())
 
 
 class Nodes(list[Node]):
@@ -69,140 +96,95 @@ class Nodes(list[Node]):
 
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
-        self.propagation = None
-        own: Mapping[str, ScalarPrior] = {}
-        if isinstance(likelihood := spec.likelihood, Latent):
-            rough = Approximation.of(spec, likelihood)
-            self.algebra = _algebra(spec, rough.start)
-            if not isinstance(likelihood, NormalRows):
-                self.propagation = Propagation(self.algebra, likelihood)
-            precision = rough.precision * spec.scored
-            self._first = Sites(precision, precision * (rough.guess - rough.start))
-            self._spread = np.sqrt(rough.variance)
-            own = likelihood.own_priors() or {}
-        else:
-            self.algebra = _algebra(spec, spec.filled)
-            self._first = Sites(*np.zeros((2, int(spec.unknown.sum()))))
-            self._spread = spec.equation.residuals(spec.equation.error.confined(spec.filled)).std()
-        self.coordinates = Coordinates(spec, own)
-        self._has_own = bool(own or likelihood.parameters)
+        centre, self._first_sites, self.spread = _Start.of(spec)
+        self.algebra = algebra_for(spec, centre)
+        self.space = Space(spec, spec.likelihood.own_priors() or {})
+        #: It is None for a Normal response, whose sites are exact.
+        self.propagation: ExpectationPropagation | None = None
+        if not spec.likelihood.conjugate:
+            self.propagation = ExpectationPropagation(self.algebra, cast(Latent, spec.likelihood))
+        self.fitter: SiteFitter = self.propagation or ExactSites(self.algebra)
 
-    def exact(self, values: Values) -> tuple[Joint, Sites, float]:
-        """Return a Normal response's distribution, with its sites and what those leave out."""
-        sites, log_mass, likelihood = self._first, 0.0, self.spec.likelihood
-        if isinstance(likelihood, NormalRows):
-            # The algebra's centre is the response, so the sites pull nowhere.
-            precision = likelihood.precisions(values)[0]
-            log_mass = np.log(precision[self.spec.scored] / (2 * np.pi)).sum() / 2
-            sites = Sites(precision * self.spec.scored, np.zeros(len(precision)))
-        return self.algebra.given(values, sites), sites, log_mass
-
-    def guesses(self) -> dict[str, float]:
-        """Return rough values of the scales."""
-        scales = ["sigma_row", *(grouping.scale for grouping in self.spec.design.groupings)]
-        sigma = self._spread * self.spec.equation.error.typical_scale
-        return {"sigma": sigma} | dict.fromkeys(scales, float(self._spread))
-
-    def solved(self, values: Values, start: np.ndarray) -> Node | None:
-        """Return the solution from the sites `start`, or None if there is none."""
+    def fit(self, values: Values, start: np.ndarray | Sites | None = None) -> SiteFit | None:
+        """Return the sites at one draw of the hyperparameters, or None if none can be found."""
+        sites = self._first_sites if start is None else Sites(*np.asarray(start, dtype=float))
         try:
-            if self.propagation is None:
-                joint, sites, log_mass = self.exact(values)
-                skewness = np.zeros(0)
-            else:
-                tilted = self.propagation.run(values, Sites(*start.reshape(2, -1).astype(float)))
-                joint, sites, log_mass = tilted.whole, tilted.sites, tilted.log_mass
-                start = np.concatenate(tilted.moved(1.0))
-                skewness, count = np.zeros(len(joint.base)), self.algebra.of_sites
-                skewness[:count] = (tilted.moments[2] - 3 * tilted.moments[0])[:count]
-            coefficients = joint.coefficients
-            value = coefficients.log_evidence + log_mass
+            fit = self.fitter.fit(values, sites)
+            return fit if np.isfinite(fit.log_likelihood) else None
         except np.linalg.LinAlgError:
             return None
-        if not np.isfinite(value):
-            return None
-        variances = np.vecdot(coefficients.root, coefficients.root)
-        of_gamma = np.array([coefficients.mean, np.log(variances) / 2])
-        of_x = np.array([joint.mean, np.log(joint.sd)])
-        return Node(values, sites, joint, log_mass, value, of_gamma, of_x, skewness, start)
 
-    def joint(self, node: Node) -> Joint:
-        """Return the distribution at a node."""
-        if isinstance(node.joint, Joint):
-            return node.joint
-        return replace(self.algebra.given(node.values, node.sites), known_variances=node.joint)
+    def gaussian(self, node: Node) -> LatentGaussian:
+        """Return the distribution at a node, factorising again if the node was lightened."""
+        if isinstance(node.gaussian, LatentGaussian):
+            return node.gaussian
+        return self.algebra.given(node.values, node.sites).with_variances(node.gaussian)
 
     def left_out(self, node: Node) -> np.ndarray:
-        """Return each row's log likelihood given all the others, with the field and beta unknown.
-
-        Without its own site, a row's marginal is the cavity that its likelihood is averaged over.
-        """
-        whole, (precision, pull) = self.joint(node), node.sites
-        if self.propagation is None:
-            with np.errstate(divide="ignore"):
-                masses = np.log(precision / (2 * np.pi)) / 2
-        else:
-            masses = self.propagation.tilted(whole, node.values, node.sites).log_masses
-        mean, variance = (whole.sited or whole).mean, (whole.sited or whole).sd ** 2
-        share = np.maximum(1 - precision * variance, 1e-12)
-        exponent = (precision * mean - 2 * pull) * mean + pull**2 * variance
-        return masses + (np.log(share) - exponent / share) / 2
+        """Return each row's log density given all the others, at a node."""
+        gaussian = self.gaussian(node)
+        constants = self.fitter.log_constants(gaussian, node.values, node.sites)
+        return left_out_densities(gaussian.at_sites, node.sites, constants)
 
     def modes(self) -> tuple[list[Mode], Node]:
-        """Return the modes of the scalar parameters, and the solution at the best."""
-        coordinates = self.coordinates
-        reached: list[Node] = []
-
-        def settle(point: np.ndarray) -> float:
-            start = reached[0].settled if reached else np.concatenate(self._first)
-            if (node := self.solved(coordinates.values(point[None]), start)) is None:
-                return -np.inf
-            reached[:] = [node]
-            return node.log_likelihood + coordinates.log_prior(point[None])[0]
-
-        def nearby(points: np.ndarray) -> np.ndarray:
-            rows = rows_of(coordinates.values(points))
-            held = [self._held(reached[0], row) if reached else -np.inf for row in rows]
-            return held + coordinates.log_prior(points)
-
-        modes = find_modes(settle, nearby, coordinates.starts(self.guesses()))
-        self._first = reached[0].sites
-        return modes, reached[0]
-
-    def _held(self, node: Node, values: Values) -> float:
-        """Return the log likelihood near a node, up to a constant, with the node's own sites.
-
-        It is stationary in the sites, so holding them leaves its slope right.
-        """
-        try:
-            if self.propagation is None:
-                joint, _, log_mass = self.exact(values)
-                return joint.coefficients.log_evidence + log_mass
-            total = self.algebra.given(values, node.sites).coefficients.log_evidence
-        except np.linalg.LinAlgError:
-            return -np.inf
-        if self._has_own:
-            total += self.propagation.tilted(self.joint(node), values, node.sites).log_mass
-        return total
+        """Return the modes of the hyperparameters, and the node at the best."""
+        posterior = _LogPosterior(self)
+        modes = find_modes(posterior, self.space.starts(self.spread))
+        best = cast(SiteFit, posterior.last_fit)
+        self._first_sites = best.sites
+        return modes, Node.of(self.space.values(modes[0].point[None]), best)
 
     def add(self, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Return the log likelihood at points, and keep as nodes those where it is finite.
 
-        The sites start from those that the `weights` on earlier nodes predict.
+        `weights` interpolate from the earlier nodes to each point.
         """
-        first, found = np.concatenate(self._first), []
-        known = np.array([node.settled for node in self if self.propagation] or [first])
-        ends = known.min(axis=0), known.max(axis=0)
-        rows = rows_of(self.coordinates.values(points))
-        for i, values in track(enumerate(rows), "Approximating", len(rows)):
-            starts = [first]
-            if weights is not None and self.propagation is not None:
-                predicted = np.minimum(np.maximum(weights[i] @ known, ends[0]), ends[1])
-                starts = [predicted, known[weights[i].argmax()]]
-            node = next(filter(None, (self.solved(values, x) for x in starts)), None)
-            found.append(-np.inf if node is None else node.log_likelihood)
-            if node is not None:
-                joint = self.joint(node)
-                kept = (len(self) + 1) * (joint.factors.size + len(first)) < _KEPT
-                self.append(node if kept else node.lightened(joint))
-        return np.array(found)
+        log_likelihoods = np.full(len(points), -np.inf)
+        each = zip(single_draws(self.space.values(points)), self._starts(weights), strict=False)
+        for i, (values, starts) in track(enumerate(each), "Approximating", len(points)):
+            fits = (self.fit(values, start) for start in starts)
+            if (fit := next(filter(None, fits), None)) is not None:
+                log_likelihoods[i] = fit.log_likelihood
+                self._keep(values, fit)
+        return log_likelihoods
+
+    def _starts(self, weights: np.ndarray | None) -> Iterator[list[np.ndarray | None]]:
+        """Yield the sites to start from at each point: those interpolated, then a near node's."""
+        if weights is None or self.propagation is None:
+            yield from repeat([None])
+            return
+        known = np.array([node.next_start for node in self])
+        lowest, highest = known.min(axis=0), known.max(axis=0)
+        for own in weights:
+            interpolated = np.tensordot(own, known, 1)
+            yield [np.minimum(np.maximum(interpolated, lowest), highest), known[own.argmax()]]
+
+    def _keep(self, values: Values, fit: SiteFit) -> None:
+        node = Node.of(values, fit)
+        size = fit.gaussian.variables.covariance.size + node.next_start.size
+        self.append(node if (len(self) + 1) * size < _MOST_KEPT else node.lightened(fit.gaussian))
+
+
+class _LogPosterior:
+    """The hyperparameters' `LogDensity`. Each fit starts from the sites of the one before."""
+
+    def __init__(self, nodes: Nodes) -> None:
+        self._nodes, self._space = nodes, nodes.space
+        self.last_fit: SiteFit | None = None
+
+    def settle(self, point: np.ndarray) -> float:
+        start = None if self.last_fit is None else self.last_fit.next_start
+        if (fit := self._nodes.fit(self._space.values(point[None]), start)) is None:
+            return -np.inf
+        self.last_fit = fit
+        return fit.log_likelihood + self._space.log_prior(point[None])[0]
+
+    def nearby(self, points: np.ndarray) -> np.ndarray:
+        heights = [self._near(values) for values in single_draws(self._space.values(points))]
+        return heights + self._space.log_prior(points)
+
+    def _near(self, values: Values) -> float:
+        try:
+            return self._nodes.fitter.log_likelihood_near(cast(SiteFit, self.last_fit), values)
+        except np.linalg.LinAlgError:
+            return -np.inf

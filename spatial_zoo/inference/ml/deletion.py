@@ -22,7 +22,7 @@ _OWN_COLUMN = 1e-10
 
 def _closed_form(model: pm.Model, caller: str) -> tuple[Specification, ClosedForm]:
     spec = gaussian_spec(model, caller)
-    if spec.design.groupings or spec.spatial.contrasts is not None:
+    if spec.spatial.terms or spec.spatial.contrasts is not None:
         raise ModelError(
             f"{caller} rests on a closed form that has no room for fixed effects or (1|g). Write "
             "them as factor(...) terms, or build the smaller model and call sz.fit_ml on it."

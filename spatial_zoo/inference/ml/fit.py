@@ -26,12 +26,9 @@ from spatial_zoo.inference.ml.result import (
 )
 from spatial_zoo.inference.ml.search import at_end, local_maxima
 from spatial_zoo.inference.short_panels import warn_of_short_panel
-from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.specification.identification import warn_if_unidentified
 from spatial_zoo.specification.spec import Specification
-
-_SCALARS = ("sigma", "rho", "rho_error", "decay", "neighbors")
 
 
 @obeys_progressbar
@@ -72,15 +69,14 @@ def fit_ml(model: pm.Model, *, progressbar: bool = True) -> MLResult:
         If place effects are likely to bias ``lag_y`` by more than half a standard error.
     """
     spec = gaussian_spec(model, "fit_ml")
-    scalars = [name for name in _SCALARS if name in spec.priors.scalars]
+    scalars = sorted(spec.priors.hyperparameters, key=lambda name: name != "sigma")
     if clash := [name for name in (*scalars, *spec.fixed) if name in spec.names]:
         raise ModelError(
             f"The column {clash[0]!r} has the name of a parameter. Rename it in the data, or write "
             f"I({clash[0]}) in the formula."
         )
     warn_if_unidentified(spec)
-    mixed = spec.design.groupings or spec.spatial.nest is not None
-    result = _mixed(spec) if mixed else _plain(spec, scalars)
+    result = _mixed(spec) if spec.components else _plain(spec, scalars)
     warn_of_short_panel(spec, result)
     return result
 
@@ -120,8 +116,7 @@ def _described(spec: Specification) -> str:
 def _sample(spec: Specification, weights: dict[str, float]) -> Sample:
     y = pd.Series(spec.design.y, spec.index, name=spec.design.response)
     likelihood = spec.likelihood
-    rows = likelihood.weights if isinstance(likelihood, NormalRows) else 1.0
-    known = Held.of(spec), spec.design.groupings, spec.fixed, rows
+    known = Held.of(spec), spec.fixed, likelihood.row_weights
     return Sample(y, spec.spatial, weights, likelihood.offset, *known)
 
 
@@ -188,7 +183,7 @@ def _interior(point: Point) -> list[str]:
         counts = learned.neighbors
         if len(counts) > 2 and count in (counts[0], counts[-1]):
             remedies["neighbors"] = "Widen LearnedKNN's neighbors."
-        if "decay" in spec.priors.scalars:
+        if "decay" in spec.priors.hyperparameters:
             free.append("decay")
             if values["decay"] == 1:
                 remedies["decay"] = "Equal weights suit these data; fix decay=1."
@@ -212,5 +207,5 @@ def _dependence_test(point: Point, height: float) -> ChiSquaredTest | None:
     if spec.equation.error.one_sided:
         return on_boundary(statistic, len(zeros), spec.rhos(point.values)[1])
     test = chi_squared(statistic, len(zeros))
-    estimated = not spec.priors.scalars.keys().isdisjoint(["decay", "neighbors"])
+    estimated = not spec.priors.hyperparameters.keys().isdisjoint(["decay", "neighbors"])
     return replace(test, p_value=np.nan) if estimated else test

@@ -85,7 +85,7 @@ def _obstacle(
     error_model = isinstance(_plain(small.error), Simultaneous) and not small.lag.dependent
     if not (error_model and held.rho is None and within(small.error, large.lag, None)):
         return "it has a spatial process or a graph that the second lacks"
-    if sample.groupings:
+    if sample.spatial.terms:
         return "a lag model spreads the intercepts of groups to neighbours, and an error model not"
     if not _spanned(_demeaned(large, (small.error.W.csr @ small.Z)[order]), large):
         return (
@@ -245,7 +245,7 @@ def hausman_test(result: MLResult) -> ChiSquaredTest:
             "is not one. Use sem, sdem, mess_error, hcar, wcar, acar, bym2 or leroux."
         )
     spatial = sample.spatial
-    if sample.groupings or spatial.nest is not None:
+    if spatial.components:
         raise ModelError(
             "The Hausman test needs errors that the process alone describes, without (1|g) or rows "
             "that share places. Write factor(g) for the groups, or average each place's rows."

@@ -30,15 +30,17 @@ def check_contrasts(small: Sample, large: Sample, order: np.ndarray) -> None:
 
 def added_scales(small: Sample, large: Sample, order: np.ndarray) -> list[str]:
     """Return the standard deviations of the groups that only `large` has, which has all others."""
-    theirs = {grouping.scale: grouping for grouping in large.groupings}
-    for grouping in small.groupings:
-        other = theirs.pop(grouping.scale, None)
-        if other is None or not _same_partition(grouping.codes[order], other.codes):
+    theirs = {term.scale: term for term in large.spatial.terms}
+    for term in small.spatial.terms:
+        other = theirs.pop(term.scale, None)
+        if other is None or not _same_partition(
+            term.projector.indices[order], other.projector.indices
+        ):
             raise ComparisonError(
                 f"The first model is not a special case of the second, which lacks its groups "
-                f"({grouping.name}). {_REMEDY}"
+                f"({term.name}). {_REMEDY}"
             )
-    scales = {"sigma_row", *(grouping.scale for grouping in large.groupings)} & set(large.fixed)
+    scales = set(large.fixed) - {"sigma", *large.spatial.processes, *large.spatial.of_graph}
     if differ := sorted(name for name in scales if small.fixed.get(name) != large.fixed[name]):
         raise ComparisonError(
             f"The second model fixes {listing(differ)} at a value that the first does not, so the "

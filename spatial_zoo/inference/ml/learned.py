@@ -115,7 +115,7 @@ def profile_weights(
             "profile_weights needs learned weights, and this model's graph is fixed. Build it "
             "with sz.weights.LearnedKNN() as its weights."
         )
-    if spec.design.groupings:
+    if spec.components:
         raise ModelError(
             "profile_weights cannot integrate out the intercepts of groups. Write factor(g) for "
             "(1|g), or use sz.fit, which learns the weights beside them."

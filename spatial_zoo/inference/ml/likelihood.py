@@ -15,7 +15,6 @@ from spatial_zoo.aliases import Numbers
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import ModelError
 from spatial_zoo.inference.exact.collapse import Collapse, Regression
-from spatial_zoo.likelihoods.rows import NormalRows
 from spatial_zoo.processes import NUMERIC, Algebra
 from spatial_zoo.specification.spec import Specification
 
@@ -40,7 +39,7 @@ NOTHING = Held()
 def gaussian_spec(model: pm.Model, caller: str) -> Specification:
     """Return the specification of a model whose likelihood `caller` can maximise."""
     spec = spec_of(model, unchanged_for=caller)
-    if not (spec.likelihood.gaussian or isinstance(spec.likelihood, NormalRows)):
+    if not spec.likelihood.conjugate:
         raise ModelError(
             f"{caller} needs likelihood='normal', and this model's is {spec.likelihood.name!r}. "
             "sz.fit handles every likelihood."

@@ -1,6 +1,6 @@
 """Maximum likelihood with the effects of groups, or the field of shared places, integrated out.
 
-The fast engine's algebra gives the likelihood at any scalar parameters, with beta in closed form.
+The fast engine's algebra gives the likelihood at any hyperparameters, with beta in closed form.
 Those few are then searched for. This is ML and not REML.
 """
 
@@ -15,11 +15,13 @@ from scipy import linalg, optimize
 
 from spatial_zoo.builder.labels import dims_of, places
 from spatial_zoo.errors import BoundaryWarning, ModelError, warn
-from spatial_zoo.inference.fast.joint import Joint
+from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian
 from spatial_zoo.inference.fast.nodes import Nodes
+from spatial_zoo.inference.fast.propagation.exact import ExactSites
 from spatial_zoo.inference.fast.result import UnsuitedError
 from spatial_zoo.inference.ml.information import inverse
 from spatial_zoo.inference.ml.search import search_bounds
+from spatial_zoo.latent.hyperparameter import Dependence, Hyperparameter, Scale
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.linalg.threads import one_blas_thread
 from spatial_zoo.specification.spec import Specification
@@ -27,10 +29,18 @@ from spatial_zoo.specification.spec import Specification
 # The search stops this share of a range, or of a rough scale, short of an end.
 _MARGIN = 1e-5
 _STEP = 1e-3
+# The search for an unbounded rho spans this many of its rough sizes.
+_UNBOUNDED_UNITS = 20
+
+
+def _search_range(hyperparameter: Hyperparameter) -> tuple[float, float]:
+    if isinstance(hyperparameter, Dependence):
+        return search_bounds(hyperparameter.process)
+    return hyperparameter.support.low, hyperparameter.support.high
 
 
 class Maximum(NamedTuple):
-    """The estimates of beta and the free scalars, and the means of the effects given them."""
+    """The estimates of beta and the free hyperparameters, and the components' means given them."""
 
     params: pd.Series
     covariance: pd.DataFrame
@@ -39,7 +49,7 @@ class Maximum(NamedTuple):
 
 
 class Profile:
-    """The likelihood with beta maximised out, over the scalars in units of their rough sizes."""
+    """The likelihood with beta maximised out, over hyperparameters in units of their sizes."""
 
     def __init__(self, spec: Specification) -> None:
         flat = replace(
@@ -50,29 +60,51 @@ class Profile:
             self._nodes = Nodes(self.spec)
         except UnsuitedError as reason:
             raise ModelError(f"fit_ml cannot fit this model: {reason}. Use sz.fit.") from None
-        self._guesses = self._nodes.guesses()
-        self.ranges = {name: search_bounds(p) for name, p in spec.processes.items()}
-        self._units = self._guesses | {
-            name: ends[1] / (1 if spec.processes[name].bounded else 20)
-            for name, ends in self.ranges.items()
-        }
+        self._sites = ExactSites(self._nodes.algebra)
+        every = spec.hyperparameters.items()
+        #: The range of each hyperparameter that is not a scale.
+        self.ranges = {name: _search_range(h) for name, h in every if not isinstance(h, Scale)}
+        self._units = {name: self._unit(hyperparameter) for name, hyperparameter in every}
 
-    def solved(self, values: Mapping[str, float]) -> tuple[Joint, float]:
-        """Return the distribution given the scalars, and the log-likelihood at the best beta."""
+    def _unit(self, hyperparameter: Hyperparameter) -> float:
+        """Return the rough size of a hyperparameter."""
+        if isinstance(hyperparameter, Scale):
+            return hyperparameter.guess(self._nodes.spread, leading=False)
+        low, high = self.ranges[hyperparameter.name]
+        if isinstance(hyperparameter, Dependence):
+            return high if hyperparameter.process.bounded else high / _UNBOUNDED_UNITS
+        return min((high - low) / 2, 1.0)
+
+    def _start(self, name: str, leader: str) -> float:
+        """Return where a search begins, in which one process is the `leader`."""
+        hyperparameter, unit = self.spec.hyperparameters[name], self._units[name]
+        if isinstance(hyperparameter, Scale):
+            return unit
+        if not isinstance(hyperparameter, Dependence):
+            scale = hyperparameter.unbounded(hyperparameter.default)
+            return float(scale.value(np.asarray(scale.start(None))))
+        if name != leader:
+            return 0.05 * unit
+        # Positive dependence is a negative rho under MESS.
+        return 0.4 * unit if hyperparameter.process.bounded else -0.4 * unit
+
+    def solved(self, values: Mapping[str, float]) -> tuple[LatentGaussian, float]:
+        """Return the distribution at these values, and the log-likelihood at the best beta."""
         every = self.spec.fixed | dict(values)
-        joint, _, log_mass = self._nodes.exact({name: np.array([x]) for name, x in every.items()})
-        root = linalg.solve_triangular(joint.coefficients.triangle, joint.coefficients.root)
+        fit = self._sites.fit({name: np.array([x]) for name, x in every.items()})
+        gaussian = fit.gaussian
+        root = linalg.solve_triangular(gaussian.coefficients.triangle, gaussian.coefficients.root)
         # The flat prior's evidence is the maximum times the volume of beta's Normal.
         volume = len(root) * LOG_2PI / 2 + np.linalg.slogdet(root)[1]
-        return joint, joint.coefficients.log_evidence + log_mass - volume
+        return gaussian, fit.log_likelihood - volume
 
     def _ends(self, name: str) -> tuple[float, float]:
         low, high = self.ranges.get(name, (0.0, 1e3 * self._units[name]))
         return low + _MARGIN * self._units[name], high - _MARGIN * self._units[name]
 
     def search(self, held: Mapping[str, float]) -> tuple[dict[str, float], float]:
-        """Return the best values of the free scalars that are not `held`, and the height there."""
-        names = [name for name in self.spec.priors.scalars if name not in held]
+        """Return the best values of those that are free and not `held`, and the height there."""
+        names = [name for name in self.spec.priors.hyperparameters if name not in held]
         if not names:
             return {}, self.solved(held)[1]
         units, ends = (
@@ -95,13 +127,8 @@ class Profile:
                 return 1e6
 
         found = []
-        for leader in [name for name in names if name in self.ranges] or [""]:
-            sign = 1 if leader and self.spec.processes[leader].bounded else -1
-            rhos = {
-                name: self._units[name] * (0.4 * sign if name == leader else 0.05)
-                for name in self.ranges
-            }
-            start = on_line(np.array([(self._guesses | rhos)[name] for name in names]))
+        for leader in [name for name in names if name in self.spec.processes] or [""]:
+            start = on_line(np.array([self._start(name, leader) for name in names]))
             options = {"ftol": 1e-15, "gtol": 1e-9, "finite_diff_rel_step": 1e-5}
             bounds = optimize.Bounds(*map(on_line, ends.T))
             found.append(
@@ -111,7 +138,7 @@ class Profile:
         return values(best.x), -best.fun * len(self.spec.y)
 
     def interior(self, values: Mapping[str, float], height: float) -> list[str]:
-        """Return the scalars that can have a standard error, and warn of those at an end."""
+        """Return those that can have a standard error, and warn of any at an end of its range."""
         inside = []
         for name, value in values.items():
             end = min(self._ends(name), key=lambda x: abs(x - value))
@@ -128,12 +155,12 @@ class Profile:
             )
         return inside
 
-    def beta(self, joint: Joint) -> np.ndarray:
+    def beta(self, gaussian: LatentGaussian) -> np.ndarray:
         """Return the best beta."""
-        return linalg.solve_triangular(joint.coefficients.triangle, joint.coefficients.mean)
+        return linalg.solve_triangular(gaussian.coefficients.triangle, gaussian.coefficients.mean)
 
     def covariance(self, values: Mapping[str, float], free: list[str]) -> np.ndarray:
-        """Return that of beta and the `free` scalars, from the observed information."""
+        """Return that of beta and the `free` hyperparameters, from the observed information."""
         room = {
             x: min(abs(values[x] - np.array(self._ends(x))).min(), self._units[x]) for x in free
         }
@@ -141,8 +168,8 @@ class Profile:
 
         def at(move: np.ndarray) -> np.ndarray:
             moved = {name: values[name] + h for name, h in zip(free, move, strict=True)}
-            joint, height = self.solved(dict(values) | moved)
-            return np.append(self.beta(joint), height)
+            gaussian, height = self.solved(dict(values) | moved)
+            return np.append(self.beta(gaussian), height)
 
         coefficients = self.solved(values)[0].coefficients
         root = linalg.solve_triangular(coefficients.triangle, coefficients.root)
@@ -162,14 +189,18 @@ class Profile:
     def maximum(self) -> Maximum:
         """Return the estimates."""
         spec, (values, height) = self.spec, self.search({})
-        joint, free = self.solved(values)[0], self.interior(values, height)
+        gaussian, free = self.solved(values)[0], self.interior(values, height)
         order = sorted(values, key=lambda name: name != "sigma")
         labels, known = pd.Index([*spec.names, *order], name="parameter"), [*spec.names, *free]
-        params = pd.Series([*self.beta(joint), *map(values.get, order)], labels, float, "estimate")
+        params = pd.Series(
+            [*self.beta(gaussian), *map(values.get, order)], labels, float, "estimate"
+        )
         covariance = pd.DataFrame(self.covariance(values, free), known, known)
         dims, ids = dims_of(spec), places(spec)
         effects = {
             name: pd.Series(x[0], ids[dims[name]].rename(dims[name]))
-            for name, x in self._nodes.algebra.variables(joint.mean[None].copy()).items()
+            for name, x in self._nodes.algebra.variables(
+                gaussian.variables.mean[None].copy()
+            ).items()
         }
         return Maximum(params, covariance.reindex(index=labels, columns=labels), height, effects)

@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from spatial_zoo.design.groups import Grouping
 from spatial_zoo.inference.ml.likelihood import NOTHING, Held
 from spatial_zoo.inference.ml.search import AT_END
 from spatial_zoo.specification.spatial_design import SpatialDesign
@@ -53,7 +52,6 @@ class Sample:
     weights: dict[str, float]
     offset: np.ndarray | float = 0.0
     held: Held = NOTHING
-    groupings: tuple[Grouping, ...] = ()
     #: Every parameter that a number fixes.
     fixed: Mapping[str, float] = field(default_factory=dict)
     #: The case weights of rows that share places.

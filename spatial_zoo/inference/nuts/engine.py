@@ -12,10 +12,9 @@ import xarray as xr
 
 from spatial_zoo import progress
 from spatial_zoo.builder.labels import dims_of, restore_ids
-from spatial_zoo.builder.latent import Approximation
 from spatial_zoo.errors import ModelError, SamplingWarning, listing, warn
 from spatial_zoo.inference.nuts.locking import locked_for_compiling
-from spatial_zoo.likelihoods import Latent
+from spatial_zoo.likelihoods import Likelihood
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.specification.spec import Specification
 
@@ -44,8 +43,8 @@ def sample(
     if "nuts" in options:
         options["nuts"] = dict(options["nuts"])  # PyMC writes into it.
     if "step" not in options and "target_accept" not in options.get("nuts", ()):
-        latent = spec is not None and spec.likelihood.latent
-        options.setdefault("target_accept", 0.95 if latent else 0.9)
+        likelihood = Likelihood if spec is None else spec.likelihood
+        options.setdefault("target_accept", likelihood.target_accept)
     if options.get("cores") is None:
         options["cores"] = min(int(chains), _usable_cores())
     with locked_for_compiling(model, from_factory=spec is not None):
@@ -53,15 +52,10 @@ def sample(
     if spec is not None:
         restore_ids(spec, idata)
         _check(idata, spec)
-        if (
-            isinstance(spec.likelihood, Latent)
-            and spec.missing.any()
-            and "field" in idata.posterior
-        ):
+        if set(spec.variables) <= set(idata.posterior):
             rng = np.random.default_rng(seed)
-            idata.posterior["y_missing"] = impute(
-                spec, spec.likelihood, idata.posterior.dataset, rng
-            )
+            for name, imputed in impute(spec, idata.posterior.dataset, rng).items():
+                idata.posterior[name] = imputed
     return idata
 
 
@@ -94,11 +88,10 @@ def _rough_sigma(spec: Specification) -> dict[str, float]:
     From too high a start, the first long step of a JAX sampler can throw a chain to a sigma so
     small that rounding in the field holds it there. Half the estimate leaves room for the jitter.
     """
-    ours = "sigma" in spec.priors.scalars and "sigma" not in spec.priors.user
-    if not (ours and isinstance(spec.likelihood, Latent)):
+    ours = "sigma" in spec.priors.hyperparameters and "sigma" not in spec.priors.user
+    if not (ours and spec.likelihood.latent):
         return {}
-    variance = Approximation.of(spec, spec.likelihood).variance
-    return {"sigma": variance**0.5 * spec.equation.error.typical_scale / 2}
+    return {"sigma": spec.working.variance**0.5 * spec.equation.error.typical_scale / 2}
 
 
 def flattened(posterior: xr.Dataset) -> dict[str, np.ndarray]:
@@ -107,16 +100,14 @@ def flattened(posterior: xr.Dataset) -> dict[str, np.ndarray]:
     return {str(name): x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
 
 
-def impute(
-    spec: Specification, likelihood: Latent, posterior: xr.Dataset, rng: np.random.Generator
-) -> xr.DataArray:
-    """Draw the missing responses, within their bounds, from the posterior of the field."""
-    values = spec.with_fixed(flattened(posterior))
-    absent = np.flatnonzero(spec.missing)
-    draws = likelihood.at(absent).impute(spec.bounds, spec.latent(values, absent), values, rng)
-    shaped = draws.reshape(posterior.sizes["chain"], -1, len(absent))
-    dim = dims_of(spec)["y_missing"]
-    return xr.DataArray(shaped, {dim: spec.labels[absent]}, ("chain", "draw", dim))
+def impute(spec: Specification, posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """Return `Specification.imputed` for a posterior, with its dims."""
+    if not spec.missing.any():
+        return xr.Dataset()
+    dim, shape = dims_of(spec)["y_missing"], (posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    drawn = spec.imputed(flattened(posterior), rng)
+    variables = {name: (("chain", "draw", dim), x.reshape(shape)) for name, x in drawn.items()}
+    return xr.Dataset(variables, {dim: spec.labels[spec.missing]})
 
 
 def _check(idata: xr.DataTree, spec: Specification) -> None:

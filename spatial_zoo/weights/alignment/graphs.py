@@ -11,9 +11,9 @@ from scipy import sparse
 from spatial_zoo.errors import WeightsError, listing
 from spatial_zoo.limits import check_links
 from spatial_zoo.weights.alignment.ids import checked_ids
-from spatial_zoo.weights.alignment.keying import Keying, keyed, keying_of
 from spatial_zoo.weights.alignment.links import Links, listed_links
 from spatial_zoo.weights.alignment.tables import frame_links, mapping_links
+from spatial_zoo.weights.keying import Keying, keyed, keying_of
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph

@@ -10,7 +10,7 @@ from scipy import sparse
 from spatial_zoo.errors import WeightsError, listing
 from spatial_zoo.limits import check_links
 from spatial_zoo.weights.alignment.ids import checked_ids, find
-from spatial_zoo.weights.alignment.keying import Keying
+from spatial_zoo.weights.keying import Keying
 
 
 @dataclass(frozen=True, eq=False)

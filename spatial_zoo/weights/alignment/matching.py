@@ -6,9 +6,9 @@ from scipy import sparse
 
 from spatial_zoo.errors import DataWarning, warn
 from spatial_zoo.weights.alignment.ids import row_numbers
-from spatial_zoo.weights.alignment.keying import Keying
 from spatial_zoo.weights.alignment.lengths import Atlas, sample_links
 from spatial_zoo.weights.alignment.links import Links
+from spatial_zoo.weights.keying import Keying
 from spatial_zoo.weights.locations.geometry import geometry_column
 
 _BY_POSITION = "A matrix is matched by position: give it the order of the data's rows."

@@ -11,10 +11,10 @@ from scipy.sparse.csgraph import connected_components
 from spatial_zoo.weights.alignment.align import align, is_matrix
 from spatial_zoo.weights.alignment.graphs import to_graph
 from spatial_zoo.weights.alignment.ids import ids_of
-from spatial_zoo.weights.alignment.keying import Keying, keying_of
 from spatial_zoo.weights.building.bridges import Bridges
 from spatial_zoo.weights.building.nearest import sites
 from spatial_zoo.weights.building.outlines import Outlines
+from spatial_zoo.weights.keying import Keying, keying_of
 from spatial_zoo.weights.locations.geometry import shapes_of
 from spatial_zoo.weights.locations.points import Points, arc, locate
 

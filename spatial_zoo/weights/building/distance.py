@@ -12,8 +12,8 @@ from spatial_zoo.errors import WeightsError
 from spatial_zoo.limits import MAX_LINKS, check_links
 from spatial_zoo.weights.alignment.graphs import to_graph, undirected_graph
 from spatial_zoo.weights.alignment.ids import ids_of
-from spatial_zoo.weights.alignment.keying import Keying
 from spatial_zoo.weights.building.nearest import nearest
+from spatial_zoo.weights.keying import Keying
 from spatial_zoo.weights.locations.points import EARTH_RADIUS_KM, arc, cartesian, locate
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from spatial_zoo.errors import DataError, WeightsError, listing
 from spatial_zoo.limits import check_places
 from spatial_zoo.weights.alignment.graphs import undirected_graph
 from spatial_zoo.weights.alignment.ids import checked_ids, ids_of
-from spatial_zoo.weights.alignment.keying import Keying
+from spatial_zoo.weights.keying import Keying
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph

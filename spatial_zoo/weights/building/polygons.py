@@ -10,9 +10,9 @@ from spatial_zoo.errors import DataError, DataWarning, WeightsError, listing, wa
 from spatial_zoo.limits import check_links
 from spatial_zoo.weights.alignment.graphs import undirected_graph
 from spatial_zoo.weights.alignment.ids import ids_of
-from spatial_zoo.weights.alignment.keying import Keying
 from spatial_zoo.weights.building.borders import NARROW, ROUNDING, Borders
 from spatial_zoo.weights.building.gaps import describe_gaps
+from spatial_zoo.weights.keying import Keying
 from spatial_zoo.weights.locations.geometry import repaired, shapes_of
 from spatial_zoo.weights.locations.meridian import rejoined, with_copies_across
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from spatial_zoo.errors import DataWarning, WeightsError, listing, warn
 from spatial_zoo.weights.alignment.ids import checked_ids, find, row_numbers
-from spatial_zoo.weights.alignment.keying import Keying
 from spatial_zoo.weights.alignment.links import Links
 from spatial_zoo.weights.formats.geoda import check_count
 from spatial_zoo.weights.formats.source import Contents
+from spatial_zoo.weights.keying import Keying
 
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 # What libpysal and R's spdep write where they know of no id column.

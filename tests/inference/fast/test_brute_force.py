@@ -220,7 +220,7 @@ def test_a_latent_field_under_a_laplace_prior():
 
 
 def test_weights_mend_sites_that_fail_their_check(monkeypatch):
-    monkeypatch.setattr("spatial_zoo.inference.fast.field.MAX_ERROR", 0)
+    monkeypatch.setattr("spatial_zoo.inference.fast.latent_posterior.MAX_ERROR", 0)
     rows = latent_rows("wcar", "bernoulli")
     assert_agreement(latent_model("wcar", "bernoulli"), rows, ["importance"])
 

@@ -16,7 +16,7 @@ from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.errors import AccuracyWarning, ModelError, SpatialZooWarning
 from spatial_zoo.inference.fast.completion import Completion
 from spatial_zoo.inference.fast.engine import approximate
-from spatial_zoo.inference.fast.importance import Pool, log_evidence
+from spatial_zoo.inference.fast.importance.pool import Pool, log_evidence
 from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.linalg import quadrature
 from spatial_zoo.linalg.factors import DenseFactors, Pattern
@@ -184,7 +184,9 @@ def test_the_sparse_path_agrees_with_the_dense_one(monkeypatch, name):
         return sz.marginal_likelihood(model, random_seed=0).log_value
 
     small = evidence()
-    monkeypatch.setattr("spatial_zoo.inference.fast.markov._SMALL", 0)
+    monkeypatch.setattr("spatial_zoo.linalg.patterns._SMALL", 0)
+    monkeypatch.setattr("spatial_zoo.linalg.patterns._CROWDED", 1)
+    monkeypatch.setattr("spatial_zoo.inference.fast.gaussian.by_equation._FEW_VALUES", 0)
     assert evidence() == pytest.approx(small, abs=1e-4)
 
 
@@ -194,7 +196,7 @@ def test_nodes_that_give_up_their_factors_give_the_same_draws(monkeypatch):
         return sz.fit(model, method="fast", random_seed=0).posterior.field
 
     whole = field()
-    monkeypatch.setattr("spatial_zoo.inference.fast.nodes._KEPT", 0)
+    monkeypatch.setattr("spatial_zoo.inference.fast.nodes._MOST_KEPT", 0)
     np.testing.assert_allclose(field(), whole, atol=1e-4)
 
 
@@ -251,13 +253,13 @@ def test_a_draw_is_solved_anew_where_its_nodes_sites_leave_no_distribution():
     posterior = approximate(spec_of(model))
     node, surface = posterior._nodes[0], posterior._explored.surface
     broken = replace(node, sites=node.sites._replace(precision=node.sites.precision - 1e6))
-    scores = np.zeros((50, node.of_gamma.shape[1]))
+    scores = np.zeros((50, len(node.of_gamma.mean)))
 
     def drawn(node):
         completion = Completion(posterior._nodes, surface, False, np.random.default_rng(0))
         return completion._afresh(node, node.values, scores)[1]
 
-    assert (abs(drawn(broken) - drawn(node)) < 0.1 * np.exp(node.of_x[1])).all()
+    assert (abs(drawn(broken) - drawn(node)) < 0.1 * np.exp(node.of_variables.log_sd)).all()
 
 
 @pytest.mark.parametrize("name", ["mess", "mess_durbin", "sar"])

@@ -1,0 +1,73 @@
+"""The free hyperparameters of a model as the coordinates of one unbounded space."""
+
+from collections.abc import Mapping
+from functools import reduce
+
+import numpy as np
+
+from spatial_zoo.aliases import Values
+from spatial_zoo.latent.hyperparameter import UnboundedScale
+from spatial_zoo.priors.scalars import ScalarPrior, normal
+from spatial_zoo.specification.spec import Specification
+
+# The name of a coordinate that nothing depends on. It spares every later step a special case for
+# a model whose hyperparameters are all fixed.
+_IDLE = ""
+
+
+def single_draws(values: Values) -> list[Values]:
+    """Split draws of the hyperparameters into single ones."""
+    count = len(values["sigma"])
+    return [{name: x[i : i + 1] for name, x in values.items()} for i in range(count)]
+
+
+class Space:
+    """A point is a row with one coordinate for each free hyperparameter, and for any `others`."""
+
+    def __init__(self, spec: Specification, others: Mapping[str, ScalarPrior]) -> None:
+        self._spec, self._fixed = spec, spec.fixed
+        priors = spec.priors.hyperparameters
+        self.scales = {name: spec.hyperparameters[name].unbounded(priors[name]) for name in priors}
+        self.scales |= {name: UnboundedScale(prior) for name, prior in others.items()}
+        if not self.scales:
+            self.scales[_IDLE] = UnboundedScale(normal(1.0))
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates."""
+        return len(self.scales)
+
+    def free_values(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the free hyperparameters at rows of points."""
+        pairs = zip(self.scales.items(), points.T, strict=True)
+        return {name: scale.value(t) for (name, scale), t in pairs if name != _IDLE}
+
+    def values(self, points: np.ndarray) -> Values:
+        """Return all the hyperparameters at rows of points, the fixed ones too."""
+        fixed = {name: np.full(len(points), value) for name, value in self._fixed.items()}
+        return self.free_values(points) | fixed
+
+    def points(self, values: Values) -> np.ndarray:
+        """Return the points of draws of the hyperparameters."""
+        known = {_IDLE: np.zeros(len(values["sigma"]))} | dict(values)
+        return np.column_stack(
+            [scale.coordinate(known[name]) for name, scale in self.scales.items()]
+        )
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        """Return the log prior density of rows of points."""
+        return reduce(np.add, map(UnboundedScale.log_prior, self.scales.values(), points.T))
+
+    def starts(self, spread: float, guesses: Mapping[str, float] | None = None) -> list[np.ndarray]:
+        """Return points from which to search for modes, for residuals of this `spread`.
+
+        Two processes can stand in for each other, so there is a start at which each of them leads.
+        `guesses` are for the coordinates that are not the model's hyperparameters.
+        """
+        starts = []
+        for leader in list(self._spec.free_processes) or [_IDLE]:
+            own = self._spec.hyperparameters.items()
+            known = {name: each.guess(spread, leading=name == leader) for name, each in own}
+            known |= guesses or {}
+            starts.append(np.array([s.start(known.get(name)) for name, s in self.scales.items()]))
+        return starts

@@ -1,0 +1,1 @@
+"""Importance sampling: a `proposal` for the hyperparameters, and a weighted `pool` of draws."""
