@@ -23,6 +23,13 @@ def inverse_diagonal(K: sparse.sparray) -> np.ndarray:
     return pattern.factors(pattern.entries(K), np.zeros(K.shape[0])).variances()
 
 
+def _inverse_on(pattern: Pattern, entries: np.ndarray, diagonal: float) -> sparse.csr_array:
+    """Return the inverse of the matrix with these entries where the pattern has any."""
+    inverse = pattern.factors(entries, diagonal).inverse_on_pattern()
+    upper = sparse.csr_array((inverse, pattern.cells))
+    return sparse.csr_array(upper + sparse.triu(upper, k=1).T)
+
+
 def filter_diagonals(filters: list[sparse.csr_array], W: sparse.csr_array) -> np.ndarray:
     """Return the diagonals of S = L^-1 and of W S, each by filter L and place.
 
@@ -34,17 +41,16 @@ def filter_diagonals(filters: list[sparse.csr_array], W: sparse.csr_array) -> np
     pairs = sparse.csr_array(links.T @ links).astype(bool).astype(float)
     pattern, result = Pattern(pairs), np.empty((2, len(filters), n))
     for i, L in enumerate(filters):
-        factors = pattern.factors(pattern.entries(L.T @ L), np.zeros(n))
-        inverse = factors.selected_inverse().multiply(pairs)
+        inverse = _inverse_on(pattern, pattern.entries(L.T @ L), 0.0)
         result[:, i] = [L.multiply(left).sum(axis=1) for left in (inverse, W @ inverse)]
     return result
 
 
 def symmetric_diagonals(W: sparse.csr_array, rho: np.ndarray) -> np.ndarray:
     """Return the same for L = I - rho W with W symmetric, whose factors are far sparser."""
-    pattern, ones = Pattern(W), np.ones(W.shape[0])
+    pattern = Pattern(W)
     entries = pattern.entries(W)
-    inverses = (pattern.factors(-node * entries, ones).selected_inverse() for node in rho)
+    inverses = (_inverse_on(pattern, -node * entries, 1.0) for node in rho)
     return np.stack([(S.diagonal(), W.multiply(S).sum(axis=1)) for S in inverses], axis=1)
 
 

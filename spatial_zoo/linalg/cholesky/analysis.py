@@ -15,9 +15,11 @@ _FEW_ROWS = 300
 # Panels are the quicker from this many flops for each entry of the factor, and this many in all.
 _PANELS_DENSITY = 36
 _PANELS_FLOPS = 2e5
-# METIS takes as long as about 30,000 flops for each entry of the pattern. From this many flops for
-# each, it can repay that within a fit's factorisations.
+# METIS takes as long as 20,000 flops for each entry of the pattern, and saves about a fifth.
+# From this many flops for each entry, a fit's hundreds of factorisations repay that.
 _DISSECTION_FLOPS = 500
+# It has little to save unless the factor has this many times the pattern's entries.
+_DISSECTION_FILL = 2
 
 
 def by_amd(upper: sparse.csc_array) -> Columns:
@@ -38,7 +40,7 @@ def layout_of(upper: sparse.csc_array) -> Layout:
         columns = by_amd(upper)
         return Panels.of(upper, Tree.of(upper, columns.order)) if _fills_in(columns) else columns
     tree = Tree.of(upper, minimum_degree(upper))
-    if tree.flops > _DISSECTION_FLOPS * upper.nnz:
+    if tree.flops > _DISSECTION_FLOPS * upper.nnz and tree.size > _DISSECTION_FILL * upper.nnz:
         order = nested_dissection(upper)
         if order is not None:
             tree = min(tree, Tree.of(upper, order), key=lambda candidate: candidate.flops)

@@ -13,7 +13,6 @@ from spatial_zoo.linalg.threads import team
 
 # A solve takes 16 right-hand sides at a time, or 4 if there are few: see `lanes`.
 _NARROW, _WIDE = (0,) * 4, (0,) * 16
-_FEW_SIDES = 4
 # Room to start a slab at a cache line.
 _SPARE = 8
 # Threads repay their start from this many sides times entries of the factor.
@@ -78,7 +77,7 @@ class SparseFactors(ABC):
 
     def _solved(self, B: np.ndarray, X: np.ndarray, forward: bool) -> np.ndarray:
         n, count = B.shape
-        lanes = _NARROW if count <= _FEW_SIDES else _WIDE
+        lanes = _NARROW if count <= len(_NARROW) else _WIDE
 
         def take(ends: tuple[int, int]) -> None:
             work = np.empty(n * len(lanes) + _SPARE)

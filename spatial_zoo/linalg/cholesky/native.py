@@ -4,7 +4,8 @@ A matrix is a pointer to its first entry and a stride, the distance between its 
 that as the transpose, so the wrappers swap sides and triangles. Nothing checks bounds.
 
 The routines are SciPy's. They are linked by name, because numba does not keep a kernel on disk
-that holds an address.
+that holds an address. It watches only a kernel's own file for changes: after editing this one or
+`lanes`, delete the `__pycache__` beside them.
 """
 
 from collections.abc import Callable

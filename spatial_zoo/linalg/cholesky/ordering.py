@@ -4,8 +4,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-# A row is dense if it has more entries than this times the root of their number, as in AMD.
+# Among n rows, one is dense if it has more than this times sqrt(n) entries, as in AMD.
 _DENSE_ROW = 10
+# So is one with this many times the mean, such as a group's intercept, if it is among the sqrt(n)
+# longest. So few add little work, even if they fill in wholly.
+_LONG_ROW = 10
+
+
+def _dense_rows(degrees: np.ndarray) -> np.ndarray:
+    root = np.sqrt(len(degrees))
+    next_longest = np.sort(degrees)[-min(int(root) + 1, len(degrees))]
+    return degrees > min(_DENSE_ROW * root, max(_LONG_ROW * degrees.mean(), next_longest))
 
 
 def minimum_degree(upper: sparse.csc_array) -> np.ndarray:
@@ -16,7 +25,7 @@ def minimum_degree(upper: sparse.csc_array) -> np.ndarray:
     """
     n = upper.shape[0]
     degrees = np.diff(upper.indptr) + np.bincount(upper.indices, minlength=n)
-    dense = degrees > _DENSE_ROW * np.sqrt(n)
+    dense = _dense_rows(degrees)
     rest = np.flatnonzero(~dense)
     if not len(rest):
         return np.argsort(degrees, kind="stable")
