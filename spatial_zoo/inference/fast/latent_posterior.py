@@ -23,8 +23,8 @@ from spatial_zoo.aliases import Values
 from spatial_zoo.inference.fast.completion import Completed, Completion, at_each_point
 from spatial_zoo.inference.fast.gaussian.coefficients import normal_prior
 from spatial_zoo.inference.fast.hyperparameters.exploration import explore
+from spatial_zoo.inference.fast.importance.copula import CopulaProposal
 from spatial_zoo.inference.fast.importance.pool import Pool, log_evidence, resample, resampled
-from spatial_zoo.inference.fast.importance.proposal import Proposal
 from spatial_zoo.inference.fast.nodes import Node, Nodes
 from spatial_zoo.inference.fast.propagation.accuracy import Accuracy, accuracy
 from spatial_zoo.inference.fast.result import CheckError, Evidence, Report, UnsuitedError
@@ -40,9 +40,8 @@ _HOPELESS_ERROR = 0.15
 _CHECKED_NODES = 10
 # The surface's error in the log density: beside expectation propagation, and as the only error.
 _TOLERANCE, _EXACT_TOLERANCE = 0.04, 0.005
-# With more hyperparameters than this, a Normal response is soon solved at each draw instead.
-_FEW_HYPERPARAMETERS = 3
-# Its proposal is then refitted at most this often, on this many points for each hyperparameter.
+# A Normal response that no surface can follow is solved at each draw. Its proposal is first
+# refitted at most this often, on this many points for each hyperparameter.
 _MOST_REFITS, _REFIT_POINTS = 3, 500
 # Importance weights for the sites degenerate beyond this many rows.
 _MOST_WEIGHTED_ROWS = 500
@@ -83,7 +82,7 @@ class LatentPosterior:
             )
         self._can_weigh_sites = len(spec.y) <= _MOST_WEIGHTED_ROWS
         self._nodes = nodes = Nodes(spec)
-        modes, best = nodes.modes()
+        modes, tails, best = nodes.modes()
         if not self._can_weigh_sites:
             error = self._accuracy_at(best).of_marginals
             if error > _HOPELESS_ERROR:
@@ -91,8 +90,9 @@ class LatentPosterior:
 
         is_normal = nodes.propagation is None
         tolerance = _EXACT_TOLERANCE if is_normal else _TOLERANCE
-        patient = not is_normal or nodes.space.dimension <= _FEW_HYPERPARAMETERS
-        self._explored = explore(nodes.add, nodes.space.log_prior, modes, tolerance, patient)
+        self._explored = explore(
+            nodes.add, nodes.space, modes, tails, tolerance, nodes.affordable_nodes
+        )
         self._has_surface = bool(np.isfinite(self._explored.error))
         if not self._has_surface:
             if not is_normal:
@@ -180,11 +180,11 @@ class LatentPosterior:
             raise _off_by(error)
         return error > MAX_ERROR or (self._weighs_prior and len(self.spec.y) <= _TINY_MAP)
 
-    def _refitted_proposal(self) -> Proposal:
+    def _refitted_proposal(self) -> CopulaProposal:
         """Return a proposal fitted to the true density, where the surface is too rough."""
         proposal, rng = self._explored.proposal, np.random.default_rng(0)
         for _ in range(_MOST_REFITS):
-            points, density = proposal.draw(_REFIT_POINTS * len(proposal.mean), rng)
+            points, density = proposal.draw(_REFIT_POINTS * self._nodes.space.dimension, rng)
             log_weights = at_each_point(self._nodes, points, rng).log_weights - density
             pool = Pool({"points": points, "density": density}, log_weights)
             proposal = proposal.refitted(pool, rng)

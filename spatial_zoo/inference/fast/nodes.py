@@ -10,7 +10,7 @@ import numpy as np
 from spatial_zoo.aliases import Values
 from spatial_zoo.inference.fast.gaussian.choice import algebra_for
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian, Sites
-from spatial_zoo.inference.fast.hyperparameters.modes import Mode, find_modes
+from spatial_zoo.inference.fast.hyperparameters.modes import Mode, find_modes, with_modes_at_ends
 from spatial_zoo.inference.fast.hyperparameters.space import Space, single_draws
 from spatial_zoo.inference.fast.propagation.exact import ExactSites
 from spatial_zoo.inference.fast.propagation.fit import SiteFit, SiteFitter, left_out_densities
@@ -21,6 +21,13 @@ from spatial_zoo.specification.spec import Specification
 
 # Nodes keep their factors, for the draws, until those hold this many numbers in all.
 _MOST_KEPT = 3_000_000
+# Without its factors a node holds about this many numbers for each row. All may hold 800 MB.
+_VALUES_PER_ROW, _MOST_HELD = 8, 100_000_000
+# The budget of one loop, in floating-point operations at a factorisation's speed: about a minute.
+_MOST_WORK = 5e11
+# A solve, with its variances, costs this many factorisations. The rest of its work is worth the
+# second number of operations for each row, and the third whatever the size.
+_FACTORISATIONS, _WORK_PER_ROW, _OVERHEAD = 4, 5e3, 5e6
 
 
 class Moments(NamedTuple):
@@ -105,6 +112,18 @@ class Nodes(list[Node]):
             self.propagation = ExpectationPropagation(self.algebra, cast(Latent, spec.likelihood))
         self.fitter: SiteFitter = self.propagation or ExactSites(self.algebra)
 
+    @property
+    def affordable_solves(self) -> int:
+        """How often one loop may solve the model before it gives up."""
+        of_rows = _WORK_PER_ROW * (len(self.spec.y) + self.spec.draw_size)
+        return int(_MOST_WORK / (_FACTORISATIONS * self.algebra.flops + of_rows + _OVERHEAD))
+
+    @property
+    def affordable_nodes(self) -> int:
+        """How many nodes fit within the budgets of work and of memory."""
+        held = _VALUES_PER_ROW * max(self.algebra.site_count, self.spec.draw_size, 1)
+        return min(self.affordable_solves, _MOST_HELD // held)
+
     def fit(self, values: Values, start: np.ndarray | Sites | None = None) -> SiteFit | None:
         """Return the sites at one draw of the hyperparameters, or None if none can be found."""
         sites = self._first_sites if start is None else Sites(*np.asarray(start, dtype=float))
@@ -126,13 +145,14 @@ class Nodes(list[Node]):
         constants = self.fitter.log_constants(gaussian, node.values, node.sites)
         return left_out_densities(gaussian.at_sites, node.sites, constants)
 
-    def modes(self) -> tuple[list[Mode], Node]:
-        """Return the modes of the hyperparameters, and the node at the best."""
+    def modes(self) -> tuple[list[Mode], list[np.ndarray], Node]:
+        """Return the modes of the hyperparameters, points in their tails, and the best's node."""
         posterior = _LogPosterior(self)
         modes = find_modes(posterior, self.space.starts(self.spread))
+        modes, tails = with_modes_at_ends(posterior, modes, self.space.limits)
         best = cast(SiteFit, posterior.last_fit)
         self._first_sites = best.sites
-        return modes, Node.of(self.space.values(modes[0].point[None]), best)
+        return modes, tails, Node.of(self.space.values(modes[0].point[None]), best)
 
     def add(self, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Return the log likelihood at points, and keep as nodes those where it is finite.

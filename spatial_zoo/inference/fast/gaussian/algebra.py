@@ -18,6 +18,9 @@ class GaussianAlgebra:
     rough `centre`, in each row where it is a variable. The values of each component follow.
     """
 
+    #: The floating-point operations of one factorisation, by which loops set their budgets.
+    flops: float
+
     def __init__(self, spec: Specification, centre: np.ndarray) -> None:
         self.spec = spec
         self.centre = centre

@@ -114,6 +114,7 @@ class ComponentAlgebra(GaussianAlgebra):
         if constraints.solves * max(to_rows.shape) > _MOST_CONSTRAINED_VALUES:
             raise UnsuitedError("its graph has too many connected parts for so many rows")
         pattern = pattern_of(links)
+        self.flops = pattern.flops
         self._stack = PlacedStack(stack, pattern, constraints)
         self._to_rows = Projection(to_rows, pattern)
         self._to_variables = Projection(to_variables, pattern)

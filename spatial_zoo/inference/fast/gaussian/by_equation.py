@@ -96,6 +96,7 @@ class EquationAlgebra(GaussianAlgebra):
         to_variables = sparse.vstack([to_field, stack.totals(spec.components)], format="csr")
         links = from_errors + stack.structure + to_variables.T @ to_variables
         self._pattern = pattern_of(links)
+        self.flops = self._pattern.flops
         self._stack = PlacedStack(stack, self._pattern, stack.constraints.for_precision(links))
         self._to_variables = Projection(to_variables, self._pattern)
 

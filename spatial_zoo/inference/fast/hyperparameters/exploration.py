@@ -13,22 +13,32 @@ from scipy.spatial.distance import cdist
 
 from spatial_zoo.aliases import Function
 from spatial_zoo.inference.fast.hyperparameters.modes import Mode
-from spatial_zoo.inference.fast.hyperparameters.surface import TRUSTED_DISTANCE, Surface
-from spatial_zoo.inference.fast.importance.pool import Pool, resample
-from spatial_zoo.inference.fast.importance.proposal import Proposal
+from spatial_zoo.inference.fast.hyperparameters.space import Space
+from spatial_zoo.inference.fast.hyperparameters.surface import Surface
+from spatial_zoo.inference.fast.hyperparameters.warp import Warp
+from spatial_zoo.inference.fast.importance.copula import CopulaProposal
+from spatial_zoo.inference.fast.importance.pool import Pool, resample, tempered
 from spatial_zoo.inference.fast.result import CheckError
 
-# The first nodes lie this many standard deviations from a mode: along its axes, and at random.
-_AXIAL_DISTANCE, _OUTER_DISTANCE = 1.2, 2.3
-# The budget. Past `_PLENTY` of nodes the tolerance eases, or a hopeless search is ended.
-_MOST_ROUNDS = 60
-_PLENTY, _MOST_NODES = 300, 1_200
+import os
+
+# The first nodes lie this many standard deviations from a mode along each of its axes. Others lie
+# in random directions, further out than a typical draw by the second number.
+_AXIAL_DISTANCE, _BEYOND_TYPICAL = 1.5, 1.2
+# The most nodes, however cheap they are: the interpolation's own cost grows with their cube.
+_MOST_NODES = 1_200
+# The budget never falls below this many times the first nodes, which allows for a few rounds.
+_FEWEST_MULTIPLE = 4
+# Past this share of the budget the tolerance eases, or a hopeless search is ended.
+_PLENTY = 1 / 6
 # An error of this much in the log density moves no mean by more than as many standard deviations.
 _WORST_ERROR = 0.1
-# With several times that error at `_PLENTY` of nodes, the budget will not reach it.
-_HOPELESS_ERROR = 0.5
-# A round draws this many points for each of the first three dimensions.
+# With several times that error at half of the budget, the rest will not reach it.
+_HOPELESS_ERROR = 0.4
+# A round draws this many points for each of the first five dimensions.
 _POOL_SIZE = 500
+# Distances are measured by a sample of this size.
+_SAMPLE_SIZE = 300
 # A round adds about this share of the nodes so far, of each of its two kinds.
 _GROWTH = 1 / 6
 # At most this share of the posterior may lie where the surface is not trusted.
@@ -36,7 +46,7 @@ _MOST_UNCOVERED = 0.003
 # The error in the tails, weighted by their mass, must be this share of the tolerance or less.
 _TAIL_SHARE = 0.25
 # The proposal fits the surface once this share of its draws are effective.
-_GOOD_PROPOSAL = 0.2
+_GOOD_PROPOSAL = 0.1
 # Remote nodes are chosen by distance times the density to this power, which reaches far out.
 _TEMPERING = 1 / 7
 # A miss of more than this in the log density counts as this much.
@@ -51,7 +61,7 @@ class Explored(NamedTuple):
     """A surface, a proposal that fits its posterior, a pool from that, and the surface's error."""
 
     surface: Surface
-    proposal: Proposal
+    proposal: CopulaProposal
     pool: Pool
     error: float
 
@@ -86,19 +96,26 @@ class _Design:
 
 
 def _first_nodes(mode: Mode, rng: np.random.Generator) -> np.ndarray:
-    """Return the mode, two points on each axis, and enough others to determine a quadratic."""
+    """Return the mode, two points on each axis, and enough others for a quadratic and a warp."""
     d = len(mode.point)
-    directions = rng.standard_normal((d * (d + 1) if d > 1 else 0, d))
+    directions = rng.standard_normal((d * (d + 3) // 2 + d // 2 if d > 2 else 0, d))
+    if d == 2:
+        angles = np.pi / 6 + np.arange(6) * np.pi / 3
+        directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    elif d == 1:
+        directions = np.array([[1.0], [-1.0]])
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     axes = _AXIAL_DISTANCE * np.eye(d)
-    z = np.vstack([np.zeros(d), axes, -axes, _OUTER_DISTANCE * directions])
+    z = np.vstack([np.zeros(d), axes, -axes, (np.sqrt(d) + _BEYOND_TYPICAL) * directions])
     return mode.point + z @ mode.root.T
 
 
-def _least_covered(pool: Pool, z: np.ndarray, taken: np.ndarray, count: int) -> list[int]:
+def _least_covered(
+    pool: Pool, z: np.ndarray, taken: np.ndarray, count: int, furthest: float
+) -> list[int]:
     """Choose draws that are far from the nodes and from each other, and yet probable."""
     height = pool.values["height"]
-    distance = np.minimum(pool.values["distance"], 2 * TRUSTED_DISTANCE)
+    distance = np.minimum(pool.values["distance"], furthest)
     appeal = np.exp((height - height.max()) * _TEMPERING)
     appeal[taken] = 0
     chosen: list[int] = []
@@ -112,9 +129,9 @@ def _add_round(design: _Design, surface: Surface, pool: Pool, rng: np.random.Gen
     """Add typical and remote draws of a pool as nodes, and say how well they were predicted."""
     points = pool.values["points"]
     count = max(points.shape[1] + 2, int(len(design.nodes) * _GROWTH))
-    z = surface.metric.standardised(points)
+    z = surface.standardised(points)
     typical = np.unique(resample(pool.weights, count, rng))
-    remote = _least_covered(pool, z, typical, count)
+    remote = _least_covered(pool, z, typical, count, 2 * surface.trusted_distance)
     new = np.append(typical, remote)
     miss = design.add(points[new], surface) - pool.values["height"][new]
     of_typical, of_remote = np.split(
@@ -126,9 +143,23 @@ def _add_round(design: _Design, surface: Surface, pool: Pool, rng: np.random.Gen
     return _Errors(float(np.sqrt(np.mean(of_typical**2))), float(masses @ of_remote))
 
 
-def _is_accurate(errors: _Errors, pool: Pool, tolerance: float, easing: float) -> bool:
+def _change(before: Surface, pool: Pool, rng: np.random.Generator) -> float:
+    """Return how far the surface `before` is from that of a pool, over the latter's posterior.
+
+    A round has few nodes, which may all be lucky. This is the same error, seen at many more points.
+    """
+    rows = resample(pool.weights, _SAMPLE_SIZE, rng)
+    change = before.at(pool.values["points"][rows])["height"] - pool.values["height"][rows]
+    return float(np.sqrt(np.mean(np.minimum(change**2, 1))))
+
+
+def _is_accurate(
+    errors: _Errors, surface: Surface, pool: Pool, tolerance: float, easing: float
+) -> bool:
     allowed = min(tolerance * easing, _WORST_ERROR)
-    uncovered = pool.weights @ (pool.values["distance"] > TRUSTED_DISTANCE)
+    uncovered = pool.weights @ (pool.values["distance"] > surface.trusted_distance)
+    if os.environ.get("V"):
+        print(len(surface.nodes), np.round([*errors, allowed, uncovered, pool.share], 4))
     return bool(
         errors.typical < allowed
         and errors.tails < _TAIL_SHARE * allowed
@@ -138,33 +169,42 @@ def _is_accurate(errors: _Errors, pool: Pool, tolerance: float, easing: float) -
 
 
 def explore(
-    evaluate: Evaluate, log_prior: Function, modes: Sequence[Mode], tolerance: float, patient: bool
+    evaluate: Evaluate,
+    space: Space,
+    modes: Sequence[Mode],
+    tails: Sequence[np.ndarray],
+    tolerance: float,
+    affordable: int,
 ) -> Explored:
-    """Add nodes until the error in the log density is within `tolerance`.
+    """Add nodes about the `modes` and in their `tails`, until the error is within `tolerance`.
 
-    If it gives up, the error is infinity, and only the proposal is of use. Unless it is `patient`,
-    it does so at a few hundred nodes.
+    The tolerance eases as the nodes near the number that is `affordable`. If it is still not met,
+    the error is infinity, and only the proposal is of use.
     """
     # The nodes are part of the approximation, not of the answer, so their seed is fixed.
-    rng = np.random.default_rng(0)
-    proposal = Proposal.about(modes, rng)
-    d = len(proposal.mean)
-    design = _Design(evaluate, log_prior, d)
-    design.add(np.vstack([_first_nodes(mode, rng) for mode in modes]))
+    rng, d = np.random.default_rng(0), space.dimension
+    design = _Design(evaluate, space.log_prior, d)
+    design.add(np.vstack([*(_first_nodes(mode, rng) for mode in modes), *tails]))
     if len(design.nodes) < (d + 1) * (d + 2) / 2:
         raise CheckError("its likelihood cannot be computed about the mode")
+    budget = min(max(affordable, _FEWEST_MULTIPLE * design.tried), _MOST_NODES)
 
+    proposal, warp = CopulaProposal.about(modes, rng), Warp.about(modes[0].point, space.powers)
+    sample = proposal.draw(_SAMPLE_SIZE, rng)[0]
     errors = earlier = _Errors()
-    for _ in range(_MOST_ROUNDS):
-        surface = Surface(design.nodes, design.values, log_prior, proposal)
-        pool = surface.pool(proposal, _POOL_SIZE * min(d, 3), rng)
-        proposal = proposal.refitted(pool, rng)
-        easing = max(1, (len(design.nodes) / _PLENTY) ** 2) if patient else 1
-        if _is_accurate(errors, pool, tolerance, easing):
+    before: Surface | None = None
+    while True:  # Each round tries more nodes, so the budget ends it.
+        surface = Surface(design.nodes, design.values, space.log_prior, warp, sample)
+        pool = surface.pool(proposal, _POOL_SIZE * min(d, 5), rng)
+        proposal, warp = proposal.refitted(pool, rng), surface.warp
+        sample = pool.values["points"][resample(tempered(pool.log_weights), _SAMPLE_SIZE, rng)]
+        if before is not None:
+            errors = errors._replace(typical=max(errors.typical, _change(before, pool, rng)))
+        easing = max(1, (design.tried / (_PLENTY * budget)) ** 2)
+        if _is_accurate(errors, surface, pool, tolerance, easing):
             return Explored(surface, proposal, pool, errors.typical)
         # One round's error can be that of one unlucky node, so it takes two to lose hope.
-        hopeless = not patient or min(errors.typical, earlier.typical) > _HOPELESS_ERROR
-        if design.tried > (_PLENTY if hopeless else _MOST_NODES):
-            break
-        earlier, errors = errors, _add_round(design, surface, pool, rng)
-    return Explored(surface, proposal, pool, np.inf)
+        hopeless = min(errors.typical, earlier.typical) > _HOPELESS_ERROR
+        if design.tried > (budget / 2 if hopeless else budget):
+            return Explored(surface, proposal, pool, np.inf)
+        before, earlier, errors = surface, errors, _add_round(design, surface, pool, rng)

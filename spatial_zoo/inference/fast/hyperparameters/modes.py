@@ -1,12 +1,14 @@
 """Find the modes of the hyperparameters' posterior, by Newton's method with finite differences."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Protocol
 
 import numpy as np
 
+from spatial_zoo.inference.fast.hyperparameters.ends import probe_ends
 from spatial_zoo.inference.fast.result import CheckError
 
 _MOST_STEPS = 60
@@ -24,6 +26,8 @@ _FIRST_DIFFERENCE, _LONGEST_DIFFERENCE = 0.02, 0.05
 _NEGLIGIBLE_DEPTH = 12.0
 # Two modes within this many standard deviations of each other are one.
 _SAME_MODE = 1.5
+# The ends are probed again from a better mode that they lead to, this many times in all.
+_MOST_PROBINGS = 3
 
 
 class LogDensity(Protocol):
@@ -94,13 +98,45 @@ def _climb(density: LogDensity, start: np.ndarray) -> Mode:
     raise CheckError("the mode of its posterior could not be found")
 
 
+def _distinct(modes: Iterable[Mode]) -> list[Mode]:
+    """Return the modes that matter, the best first, and each of them once."""
+    best, *others = sorted(modes, key=lambda mode: -mode.height)
+    kept = [best]
+    for mode in others:
+        is_new = all(known.distance_to(mode.point) > _SAME_MODE for known in kept)
+        if is_new and mode.height > best.height - _NEGLIGIBLE_DEPTH:
+            kept.append(mode)
+    return kept
+
+
 def find_modes(density: LogDensity, starts: Iterable[np.ndarray]) -> list[Mode]:
     """Climb from each start, and return the modes that matter, the best first.
 
     The density is left settled at the best.
     """
-    best, *others = sorted((_climb(density, x) for x in starts), key=lambda mode: -mode.height)
-    if others:
-        density.settle(best.point)
-    high = (mode for mode in others if mode.height > best.height - _NEGLIGIBLE_DEPTH)
-    return [best, *(mode for mode in high if best.distance_to(mode.point) > _SAME_MODE)]
+    found = [_climb(density, start) for start in starts]
+    modes = _distinct(found)
+    if modes[0] is not found[-1]:
+        density.settle(modes[0].point)
+    return modes
+
+
+def with_modes_at_ends(
+    density: LogDensity, modes: list[Mode], limits: Sequence[float]
+) -> tuple[list[Mode], list[np.ndarray]]:
+    """Add any modes that the best one's probes lead to. Also return points far out in its tails.
+
+    The density must be settled at the best mode, and is left so.
+    """
+    for _ in range(_MOST_PROBINGS):
+        best = modes[0]
+        starts, tails = probe_ends(density.nearby, best.point, limits)
+        for start in starts:
+            # A climb that fails has found nothing, and takes nothing from the modes that are known.
+            with suppress(CheckError):
+                modes = _distinct([*modes, _climb(density, start)])
+        if starts:
+            density.settle(modes[0].point)
+        if best.distance_to(modes[0].point) <= _SAME_MODE:
+            break
+    return modes, tails

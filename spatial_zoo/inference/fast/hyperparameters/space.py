@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from spatial_zoo.aliases import Values
-from spatial_zoo.latent.hyperparameter import UnboundedScale
+from spatial_zoo.latent.hyperparameter import Scale, UnboundedScale
 from spatial_zoo.priors.scalars import ScalarPrior, normal
 from spatial_zoo.specification.spec import Specification
 
@@ -36,6 +36,17 @@ class Space:
     def dimension(self) -> int:
         """The number of coordinates."""
         return len(self.scales)
+
+    @property
+    def limits(self) -> list[float]:
+        """How far from zero each coordinate may go."""
+        return [scale.limit for scale in self.scales.values()]
+
+    @property
+    def powers(self) -> np.ndarray:
+        """Two for a standard deviation, since the likelihood is smooth in its square; else one."""
+        own = self._spec.hyperparameters
+        return np.array([2.0 if isinstance(own.get(name), Scale) else 1.0 for name in self.scales])
 
     def free_values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Return the free hyperparameters at rows of points."""

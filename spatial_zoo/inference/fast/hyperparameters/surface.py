@@ -1,66 +1,98 @@
-"""An interpolation of the hyperparameters' log likelihood, between nodes where it is known."""
+"""An interpolation of the hyperparameters' log likelihood, between nodes where it is known.
 
-from dataclasses import dataclass
-from functools import cached_property
+It is a quadratic in the coordinates of a `Warp`, plus a `RadialBasis` through what that leaves.
+"""
 
 import numpy as np
 
 from spatial_zoo.aliases import Function
+from spatial_zoo.inference.fast.hyperparameters.warp import Warp
+from spatial_zoo.inference.fast.importance.copula import CopulaProposal
 from spatial_zoo.inference.fast.importance.pool import Pool
-from spatial_zoo.inference.fast.importance.proposal import Proposal
-from spatial_zoo.linalg.radial_basis import RadialBasis
+from spatial_zoo.linalg.radial_basis import Quadratic, RadialBasis
 
-#: Further than this many standard deviations from every node, the surface is not trusted.
-TRUSTED_DISTANCE = 1.5
+# The surface is trusted within this many sd of a node, times the root of the dimension.
+_TRUSTED = 1.1
 # Beyond that distance the density is made to fall as a Normal one of this sd does.
 _FALL_OFF_SD = 0.5
-# Nodes further than this below the peak are raised, so that a cliff does not bend the rest.
+# Nodes that are deeper than this, plus the dimension, are raised, so that a cliff does not bend
+# the rest.
 _DEPTH = 12.0
-# Far out a polynomial could rise without end. So the surface may pass the value at the nearest node
-# by no more than the first of these, plus the second for each standard deviation from that node.
-_MOST_RISE, _MOST_SLOPE = 12.0, 3.0
+# The variance of the error in a typical node's log likelihood, from sites that have not quite
+# settled. A node that lies deeper is followed less closely.
+_NOISE = 1e-6
+# The modes are among the nodes, so the log density may pass the highest node's by only this much.
+_MOST_RISE = 1.0
+# Distances give this much weight to the coordinates as they are, and the rest to the warped ones.
+# The warp makes a point of a tail that is flat on the whole, which may not be so everywhere.
+_UNWARPED = 0.4
 
 
-@dataclass(frozen=True)
+def _softened(depths: np.ndarray, limit: float) -> np.ndarray:
+    """Return depths that grow only logarithmically past a limit."""
+    return np.minimum(depths, limit) + _DEPTH * np.log1p(np.maximum(depths - limit, 0) / _DEPTH)
+
+
 class Surface:
-    """The log likelihood through `values` at `nodes`, with distances on the scale of `metric`."""
+    """The log likelihood through `values` at `nodes`.
 
-    nodes: np.ndarray
-    values: np.ndarray
-    log_prior: Function
-    metric: Proposal
+    Its own `warp` is fitted, starting from the one that is given. Distances are in the standard
+    deviations of a rough `sample` of the posterior.
+    """
 
-    @cached_property
-    def _basis(self) -> RadialBasis:
-        return RadialBasis(self.metric.standardised(self.nodes))
+    def __init__(
+        self,
+        nodes: np.ndarray,
+        values: np.ndarray,
+        log_prior: Function,
+        warp: Warp,
+        sample: np.ndarray,
+    ) -> None:
+        self.nodes, self.values, self.log_prior = nodes, values, log_prior
+        d = nodes.shape[1]
+        self.trusted_distance = _TRUSTED * np.sqrt(d)
 
-    @cached_property
-    def _softened(self) -> np.ndarray:
-        """The values less their largest, with the deep ones raised.
+        # A node is deep if both its likelihood and its posterior are far below the mode's. One that
+        # is low only through its prior, as in a flat tail, says as much as any.
+        heights = values + log_prior(nodes)
+        self._peak, self._level = heights.max(), values[heights.argmax()]
+        depths = np.maximum(np.minimum(self._level - values, self._peak - heights), 0)
+        softer_depths = _softened(depths, _DEPTH + d)
+        # Taking off the level matters, since the interpolation's rounding grows with the values.
+        targets = values - self._level + depths - softer_depths
+        # A typical draw lies d / 2 below the mode, and nodes much deeper than that count for less.
+        importance = 1 / (1 + (softer_depths / (d / 2 + 2)) ** 2)
 
-        Taking off the largest matters, since the interpolation's rounding grows with their size.
-        """
-        heights = self.values + self.log_prior(self.nodes)
-        depth = heights.max() - heights
-        softer_depth = np.minimum(depth, _DEPTH) + _DEPTH * np.log(np.maximum(depth / _DEPTH, 1))
-        return self.values - self.values.max() + depth - softer_depth
+        self.warp = warp.fitted(nodes, targets, importance)
+        self._trend = Quadratic(self.warp(nodes), targets, importance)
+        self._residuals = targets - self._trend(self.warp(nodes))
+        warped_sample = self.warp(sample)
+        self._centres = sample.mean(axis=0), warped_sample.mean(axis=0)
+        self._sds = sample.std(axis=0), warped_sample.std(axis=0)
+        self._basis = RadialBasis(self.standardised(nodes), _NOISE / importance**4)
+
+    def standardised(self, points: np.ndarray) -> np.ndarray:
+        """Return points in the coordinates in which distances are measured."""
+        return self._blended(points, self.warp(points))
+
+    def _blended(self, points: np.ndarray, warped: np.ndarray) -> np.ndarray:
+        plain = (points - self._centres[0]) * (_UNWARPED / self._sds[0])
+        return plain + (warped - self._centres[1]) * ((1 - _UNWARPED) / self._sds[1])
 
     def weights(self, points: np.ndarray) -> np.ndarray:
         """Return the weights that interpolate anything from the nodes, a row for each point."""
-        return self._basis.weights(self.metric.standardised(points))
+        return self._basis.weights(self.standardised(points))
 
     def at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Return the log of likelihood times prior ("height"), and each point's nearest "node"."""
-        interpolated, distance, node = self._basis.at(
-            self.metric.standardised(points), self._softened
-        )
-        ceiling = self.values[node] + _MOST_RISE + _MOST_SLOPE * distance
-        log_likelihood = np.minimum(interpolated + self.values.max(), ceiling)
-        beyond = np.maximum(distance - TRUSTED_DISTANCE, 0) / _FALL_OFF_SD
-        height = log_likelihood + self.log_prior(points) - beyond**2 / 2
+        warped = self.warp(points)
+        residuals, distance, node = self._basis.at(self._blended(points, warped), self._residuals)
+        height = self._level + self._trend(warped) + residuals + self.log_prior(points)
+        beyond = np.maximum(distance - self.trusted_distance, 0) / _FALL_OFF_SD
+        height = np.minimum(height, self._peak + _MOST_RISE) - beyond**2 / 2
         return {"points": points, "height": height, "node": node, "distance": distance}
 
-    def pool(self, proposal: Proposal, size: int, rng: np.random.Generator) -> Pool:
+    def pool(self, proposal: CopulaProposal, size: int, rng: np.random.Generator) -> Pool:
         """Return weighted draws, with all that `at` gives and the proposal's log "density"."""
         points, density = proposal.draw(size, rng)
         values = self.at(points) | {"density": density}

@@ -1,1 +1,1 @@
-"""Importance sampling: a `proposal` for the hyperparameters, and a weighted `pool` of draws."""
+"""Importance sampling: a `proposal`, or a `copula` of one, and a weighted `pool` of draws."""

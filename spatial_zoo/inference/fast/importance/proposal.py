@@ -40,6 +40,12 @@ def student_log_density(squared_lengths: np.ndarray, d: int) -> np.ndarray:
     return constant - (nu + d) / 2 * np.log1p(squared_lengths / nu)
 
 
+def flattened_weights(pool: Pool) -> np.ndarray:
+    """Return the weights to which a proposal is fitted, for a pool that has its log "density"."""
+    # The pool's weights are p / q. For the power f of p, they are (p / q)^f / q^(1 - f).
+    return tempered(_FLATTENING * pool.log_weights - (1 - _FLATTENING) * pool.values["density"])
+
+
 @dataclass(frozen=True)
 class Proposal:
     """A mixture of a kernel density, about the `centres`, and a Student-t that bounds the weights.
@@ -76,8 +82,7 @@ class Proposal:
 
     def refitted(self, pool: Pool, rng: np.random.Generator) -> Self:
         """Return a better proposal, given a pool of this one's "points" and their "density"."""
-        flatter = _FLATTENING * pool.log_weights - (1 - _FLATTENING) * pool.values["density"]
-        return self.fitted(pool.values["points"], tempered(flatter), rng)
+        return self.fitted(pool.values["points"], flattened_weights(pool), rng)
 
     def standardised(self, points: np.ndarray) -> np.ndarray:
         """Return points on the standard scale."""
@@ -90,10 +95,16 @@ class Proposal:
         z = z + _BANDWIDTH * rng.standard_normal((size, d))
         heavy = rng.random(size) < _HEAVY_SHARE
         z[heavy] = student_draws(int(heavy.sum()), d, rng)
+        return self.mean + z @ self.root.T, self._log_density_of_standardised(z)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """Return the log density at rows of points."""
+        return self._log_density_of_standardised(self.standardised(points))
+
+    def _log_density_of_standardised(self, z: np.ndarray) -> np.ndarray:
         of_kernels = np.log(1 - _HEAVY_SHARE) + self._kernel_log_density(z)
-        of_student = np.log(_HEAVY_SHARE) + student_log_density(np.vecdot(z, z), d)
-        density = np.logaddexp(of_kernels, of_student) - np.linalg.slogdet(self.root)[1]
-        return self.mean + z @ self.root.T, density
+        of_student = np.log(_HEAVY_SHARE) + student_log_density(np.vecdot(z, z), z.shape[1])
+        return np.logaddexp(of_kernels, of_student) - np.linalg.slogdet(self.root)[1]
 
     def _kernel_log_density(self, z: np.ndarray) -> np.ndarray:
         # One matrix product gives -|z - c|^2 / 2 for every point z and centre c.
