@@ -295,6 +295,13 @@ class Latent(Likelihood):
 
         return density
 
+    def density_in(self, rows: np.ndarray, y: np.ndarray, bounds: Bounds) -> Density:
+        """Return `density_of_all` for some of the rows, which may repeat."""
+        missing = np.isnan(y)
+        among_missing = (np.cumsum(missing) - 1)[rows[missing[rows]]]
+        own_bounds = bounds[0][among_missing], bounds[1][among_missing]
+        return self.at(rows).density_of_all(y[rows], own_bounds)
+
     def mean_density_of(self, y: np.ndarray) -> Callable[..., np.ndarray]:
         """Return (mean, sd, start, values) -> the log of the density's mean over a Normal field."""
         density = self.density_of(y)

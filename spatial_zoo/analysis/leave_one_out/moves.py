@@ -14,7 +14,6 @@ from typing import override
 import numpy as np
 from scipy import sparse
 
-from spatial_zoo.aliases import Density
 from spatial_zoo.analysis.draws import Group
 from spatial_zoo.latent.conditional import EachGivenRest
 from spatial_zoo.likelihoods import Latent
@@ -124,7 +123,7 @@ class ZeroSumMoves(FreeMoves):
         self._others = own != self._moved
         fall = self._scale[own] / (self._scale[self._moved] * (sizes[own] - 1))
         self._follows = np.where(self._others, -fall, 1)
-        self._of_pairs = _density_at(spec, likelihood, self._moved)
+        self._of_pairs = likelihood.density_in(self._moved, spec.y, spec.bounds)
 
     @override
     def given_other_rows(self, batch: Group, prior: EachGivenRest) -> EachGivenRest:
@@ -157,13 +156,6 @@ class ZeroSumMoves(FreeMoves):
             for counted in (True, self._others)
         )
         result[small] = (whole_part - other_rows).T
-
-
-def _density_at(spec: Specification, likelihood: Latent, places: np.ndarray) -> Density:
-    """Return the log likelihood of these places, which may repeat."""
-    absent = (np.cumsum(spec.missing) - 1)[places[spec.missing[places]]]
-    bounds = spec.bounds[0][absent], spec.bounds[1][absent]
-    return likelihood.at(places).density_of_all(spec.y[places], bounds)
 
 
 def moves_for(spec: Specification, likelihood: Latent) -> FreeMoves:

@@ -8,18 +8,24 @@ Where sigma is very small, even a slight shift is large beside the errors u, and
 no longer obeys its equation. Such a draw is noticed, and is drawn at its own hyperparameters.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from spatial_zoo.aliases import Values
+from spatial_zoo.aliases import Function, Values
+from spatial_zoo.inference.fast.annealing.chains import Chains
+from spatial_zoo.inference.fast.annealing.schedule import FEWEST_CHAINS, Schedule
+from spatial_zoo.inference.fast.gaussian.coefficients import log_prior_ratio
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian
 from spatial_zoo.inference.fast.hyperparameters.space import single_draws
 from spatial_zoo.inference.fast.hyperparameters.surface import Surface
 from spatial_zoo.inference.fast.nodes import Moments, Node, Nodes
 from spatial_zoo.inference.fast.propagation import shapes
+from spatial_zoo.inference.fast.propagation.sweeps import ExpectationPropagation
 from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.progress import track
 
@@ -32,8 +38,14 @@ _BATCH_VALUES, _FEWEST_IN_BATCH = 60_000, 16
 # Interpolation may stretch or shrink a node's standard deviation by exp of this, and no more.
 _MOST_LOG_STRETCH = 1.0
 
-#: From rows of gamma to rows of the variables less their mean, and the log weight of each row.
-type _NodeSampler = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+class _AtNode(NamedTuple):
+    """Draws at a node's own hyperparameters. The `deviations` are the variables less their mean."""
+
+    gamma: np.ndarray
+    widths: np.ndarray
+    deviations: np.ndarray
+    log_weights: np.ndarray
 
 
 class Completed(NamedTuple):
@@ -45,12 +57,12 @@ class Completed(NamedTuple):
     log_weights: np.ndarray
 
     @classmethod
-    def blank(cls, nodes: Nodes, size: int) -> "Completed":
+    def blank(cls, nodes: Nodes, size: int, with_variables: bool = True) -> "Completed":
         """Return room for so many draws, which have no weight until they are filled."""
         prior = nodes.spec.priors.beta
         gamma = np.zeros((size, len(nodes.spec.names)))
         widths = np.zeros((size, len(prior.blocks) if prior.adaptive else 0))
-        x = np.zeros((size, len(nodes[0].of_variables.mean)))
+        x = np.zeros((size, len(nodes[0].of_variables.mean) if with_variables else 0))
         return cls(gamma, widths, x, np.full(size, -np.inf))
 
 
@@ -93,84 +105,125 @@ def _some(values: Values, rows: np.ndarray) -> Values:
 class Completion:
     """Draws the variables from the nodes.
 
-    What Gaussian sites miss of the likelihood is made up by importance weights if the draws are to
-    be `weighted`, and otherwise by changing the shape of each row's draws.
+    What Gaussian sites miss of the likelihood is made up by Markov moves if there is a `schedule`
+    for them, and otherwise by changing the shape of each row's draws.
     """
 
     def __init__(
-        self, nodes: Nodes, surface: Surface, weighted: bool, rng: np.random.Generator
+        self, nodes: Nodes, surface: Surface, schedule: Schedule | None, rng: np.random.Generator
     ) -> None:
-        self._nodes, self._surface, self._weighted, self._rng = nodes, surface, weighted, rng
+        self._nodes, self._surface, self._schedule, self._rng = nodes, surface, schedule, rng
         self._of_gamma = _stacked([node.of_gamma for node in nodes])
         self._of_variables = _stacked([node.of_variables for node in nodes])
+        self._has_stand_in_prior = nodes.spec.priors.beta.kind == "other"
+
+    def coefficients(self, draws: Values) -> dict[str, np.ndarray]:
+        """Draw "gamma" for draws of the surface, with its "widths" and its "node_gamma" before the shift."""
+        blank = Completed.blank(self._nodes, len(draws["node"]), with_variables=False)
+        found = {"gamma": blank.gamma, "node_gamma": blank.gamma.copy(), "widths": blank.widths}
+        for node, rows in self._by_node(draws):
+            gamma, found["widths"][rows] = node.coefficients.draw(len(rows), self._rng)
+            found["node_gamma"][rows] = gamma
+            found["gamma"][rows] = self._shifted_gamma(
+                node, self._surface.weights(draws["points"][rows]), gamma
+            )
+        return found
 
     def at(self, draws: Values) -> Completed:
-        """Complete draws of the surface, which have all that `Surface.at` gives."""
+        """Complete draws of the surface. They may have their `coefficients` already."""
         result = Completed.blank(self._nodes, len(draws["node"]))
-        values = self._nodes.space.values(draws["points"])
-        weights = self._surface.weights(draws["points"])
-        order = np.lexsort((-draws["distance"], draws["node"]))
-        by_node = np.split(order, np.flatnonzero(np.diff(draws["node"][order])) + 1)
-        for rows in track(by_node, "Drawing"):
-            self._fill(result, rows, self._nodes[draws["node"][rows[0]]], values, weights)
+        for node, rows in track(self._by_node(draws), "Drawing"):
+            for filled, part in self._from_node(node, rows, draws):
+                for whole, some in zip(result, part, strict=True):
+                    whole[filled] = some
         return result
 
-    def _fill(
-        self, result: Completed, rows: np.ndarray, node: Node, values: Values, weights: np.ndarray
-    ) -> None:
-        """Fill the `rows` that one node is nearest to, which come with the furthest first."""
-        gaussian = self._nodes.gaussian(node)
-        coefficients, sample = gaussian.coefficients, self._sampler(node, gaussian)
-        node_gamma, result.widths[rows] = coefficients.draw(len(rows), self._rng)
-        shifted_gamma = _shifted(
-            node_gamma - coefficients.mean, node.of_gamma, self._of_gamma, weights[rows]
-        )
-        # Only the field of a likelihood that is not Normal can have so small a sigma.
+    def _by_node(self, draws: Values) -> list[tuple[Node, np.ndarray]]:
+        """Return each node with the draws that it is nearest to, the furthest of them first."""
+        order = np.lexsort((-draws["distance"], draws["node"]))
+        each = np.split(order, np.flatnonzero(np.diff(draws["node"][order])) + 1)
+        return [(self._nodes[draws["node"][rows[0]]], rows) for rows in each]
+
+    def _from_node(
+        self, node: Node, rows: np.ndarray, draws: Values
+    ) -> Iterator[tuple[np.ndarray, Completed]]:
+        """Yield batches of the `rows` that one node is nearest to, each with its completed draws."""
+        gaussian, points = self._nodes.gaussian(node), draws["points"][rows]
+        weights, values = self._surface.weights(points), self._nodes.space.values(points)
+        if self._schedule is None:
+            shaped = self._shaped_sampler(node, gaussian)
+            if "node_gamma" in draws:
+                node_gamma, widths = draws["node_gamma"][rows], draws["widths"][rows]
+            else:
+                node_gamma, widths = node.coefficients.draw(len(rows), self._rng)
+        # Only the field of a likelihood that is not Normal can have so small a sigma. And once a
+        # batch is sound, so are the later ones, which lie nearer to the node.
         at_risk = self._nodes.propagation is not None
-        step = max(_FEWEST_IN_BATCH, _BATCH_VALUES // len(node.of_variables.mean))
-        for start in range(0, len(rows), step):
-            batch = slice(start, start + step)
-            own, gamma = rows[batch], shifted_gamma[batch]
-            deviations, log_weights = sample(node_gamma[batch])
-            x = _shifted(deviations, node.of_variables, self._of_variables, weights[own])
+        size = max(
+            _FEWEST_IN_BATCH, _BATCH_VALUES // max(len(node.of_variables.mean), gaussian.site_count)
+        )
+        for batch in np.array_split(np.arange(len(rows)), math.ceil(len(rows) / size)):
+            if self._schedule is None:
+                gamma = node_gamma[batch]
+                drawn = _AtNode(gamma, widths[batch], shaped(gamma), np.zeros(len(batch)))
+            else:
+                drawn = self._annealed(self._schedule, node, gaussian, weights[batch])
+            gamma = self._shifted_gamma(node, weights[batch], drawn.gamma)
+            x = _shifted(drawn.deviations, node.of_variables, self._of_variables, weights[batch])
             if at_risk:
-                own_values = _some(values, own)
+                own_values = _some(values, batch)
                 distorted = self._distorted(
-                    node, own_values, (node_gamma[batch], deviations), (gamma, x)
+                    node, own_values, (drawn.gamma, drawn.deviations), (gamma, x)
                 )
                 at_risk = len(distorted) > 0
-                for i in distorted[:, None]:
-                    scores = coefficients.scores(node_gamma[batch][i])
-                    gamma[i], x[i], log_weights[i] = self._afresh(
-                        node, _some(own_values, i), scores
-                    )
-            result.gamma[own], result.log_weights[own] = gamma, log_weights
-            result.x[own] = self._confined(gamma, x)
+                for i in distorted:
+                    one = _AtNode(*(array[[i]] for array in drawn))
+                    own = _some(own_values, np.array([i]))
+                    gamma[[i]], x[[i]] = self._afresh(node, gaussian, own, one, gamma[[i]])
+            x = self._confined(gamma, x)
+            yield rows[batch], Completed(gamma, drawn.widths, x, drawn.log_weights)
 
-    def _sampler(self, node: Node, gaussian: LatentGaussian) -> _NodeSampler:
-        """Return the function that draws the variables at one node."""
-        propagation, variables, rng = self._nodes.propagation, gaussian.variables, self._rng
+    def _shifted_gamma(self, node: Node, weights: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return _shifted(gamma - node.of_gamma.mean, node.of_gamma, self._of_gamma, weights)
 
-        def normal(gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return variables.deviations(gamma, rng), np.zeros(len(gamma))
-
+    def _shaped_sampler(self, node: Node, gaussian: LatentGaussian) -> Function:
+        """Return the function from rows of gamma to draws of the variables less their mean."""
+        propagation, variables = self._nodes.propagation, gaussian.variables
         if propagation is None:
-            return normal
+            return partial(variables.deviations, rng=self._rng)
         rows = propagation.rows
-
-        def weighted(gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            deviations = variables.deviations(gamma, rng)
-            field = self._nodes.algebra.at_sites(gamma, variables.mean + deviations)
-            log_ratios = rows.log_ratios(field, node.values, node.sites)
-            return deviations, log_ratios.sum(axis=1) - node.log_constant
-
-        if self._weighted:
-            return weighted
         if rows.interval is not None:
             truncate = shapes.truncated(variables, node.sites, rows.interval)
-            return lambda gamma: (truncate(variables.deviations(gamma, rng)), np.zeros(len(gamma)))
-        skew = shapes.skewed(variables, node.skewness[: len(self._nodes.algebra.stored_rows)])
-        return lambda gamma: (variables.deviations(gamma, rng, skew), np.zeros(len(gamma)))
+            return lambda gamma: truncate(variables.deviations(gamma, self._rng))
+        log_ratios = partial(rows.log_ratios_of, node.values, node.sites)
+        shape = shapes.tilted_shape(
+            gaussian, rows.places, node.skewness, log_ratios, rows.log_concave
+        )
+        return partial(variables.deviations, rng=self._rng, reshape=shape)
+
+    def _annealed(
+        self, schedule: Schedule, node: Node, gaussian: LatentGaussian, weights: np.ndarray
+    ) -> _AtNode:
+        """Return a draw for each row of interpolation `weights`, by Markov moves at the node."""
+        rows = cast(ExpectationPropagation, self._nodes.propagation).rows
+        count, chain_count = len(weights), max(len(weights), FEWEST_CHAINS)
+        of_chains = np.resize(weights, (chain_count, weights.shape[1]))
+
+        def prior_ratio(gamma: np.ndarray) -> np.ndarray:
+            # The true prior is to hold for gamma as it will be after the shift.
+            return log_prior_ratio(self._nodes.spec, self._shifted_gamma(node, of_chains, gamma))
+
+        chains = Chains(
+            self._nodes.algebra,
+            gaussian,
+            partial(rows.log_ratios, values=node.values, sites=node.sites),
+            prior_ratio if self._has_stand_in_prior else None,
+            chain_count,
+            self._rng,
+        )
+        log_weights = schedule.run(chains, node.skewness) - node.log_constant
+        drawn = chains.gamma, chains.widths, chains.deviations, log_weights
+        return _AtNode(*(array[:count] for array in drawn))
 
     def _distorted(
         self,
@@ -188,10 +241,8 @@ class Completion:
 
         def among(draws: np.ndarray) -> np.ndarray:
             before = at_node[0][draws], at_node[1][draws] + node.of_variables.mean
-            change = self._standard_errors(
-                _some(values, draws), shifted[0][draws], shifted[1][draws]
-            )
-            change -= self._standard_errors(node.values, *before)
+            change = self._scaled_errors(_some(values, draws), shifted[0][draws], shifted[1][draws])
+            change -= self._scaled_errors(node.values, *before)
             mean_square = spec.equation.error.roughness(rho_error, change) / len(change)
             return np.flatnonzero(mean_square > _MOST_DISTORTION)
 
@@ -199,34 +250,48 @@ class Completion:
         among_furthest = among(every[:_FIRST_CHECKED])
         return among(every) if len(among_furthest) else among_furthest
 
-    def _standard_errors(self, values: Values, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def _scaled_errors(self, values: Values, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return u / sigma, places by draws."""
         rho = self._nodes.spec.rhos(values)[0]
         return self._nodes.algebra.spatial_errors(rho, gamma, x) / values["sigma"]
 
     def _afresh(
-        self, node: Node, values: Values, scores: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return gamma, x and the log weight, at a draw's own hyperparameters and a node's sites.
+        self,
+        node: Node,
+        at_node: LatentGaussian,
+        values: Values,
+        drawn: _AtNode,
+        shifted_gamma: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return gamma and x for one draw, from the distribution at its own hyperparameters."""
+        gaussian, node = self._at_own_values(node, values)
+        variables, coefficients = gaussian.variables, gaussian.coefficients
+        # The interpolated gamma may be what distorted the field, so its standard scores are kept
+        # instead. That cannot be done if it has been weighted by its prior.
+        gamma = shifted_gamma
+        if not self._has_stand_in_prior:
+            gamma = (
+                coefficients.mean + at_node.coefficients.scores(drawn.gamma) @ coefficients.root.T
+            )
+        if self._schedule is None:
+            return gamma, variables.mean + self._shaped_sampler(node, gaussian)(gamma)
+        # The Markov moves have given the noise its shape, and only its size is changed.
+        before = at_node.variables
+        noise = drawn.deviations - (drawn.gamma - before.coefficients.mean) @ before.slopes.T
+        noise *= np.sqrt(variables.variances_given_gamma / before.variances_given_gamma)
+        return gamma, variables.base + gamma @ variables.slopes.T + noise
 
-        Gamma keeps its standard `scores`. Its interpolated value may be what distorted the field.
-        """
+    def _at_own_values(self, node: Node, values: Values) -> tuple[LatentGaussian, Node]:
+        """Return the distribution at other hyperparameters with a node's sites, and that as a node."""
         try:
             gaussian = self._nodes.algebra.given(values, node.sites)
-            mean = gaussian.variables.mean
-            node = replace(node, values=values)
+            gaussian.coefficients.mean  # noqa: B018  (this is the step that can fail)
+            return gaussian, replace(node, values=values)
         except np.linalg.LinAlgError:
             # Under a wider prior than the node's, its negative precisions leave no distribution.
             if (fit := self._nodes.fit(values, node.next_start)) is None:
                 raise CheckError("expectation propagation does not settle at a draw") from None
-            gaussian, node = fit.gaussian, Node.of(values, fit)
-            mean = gaussian.variables.mean
-        if self._weighted:
-            constants = self._nodes.fitter.log_constants(gaussian, values, node.sites)
-            node = replace(node, log_constant=constants.sum())
-        gamma = gaussian.coefficients.mean + scores @ gaussian.coefficients.root.T
-        deviations, log_weight = self._sampler(node, gaussian)(gamma)
-        return gamma, mean + deviations, log_weight
+            return fit.gaussian, Node.of(values, fit)
 
     def _confined(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Mend the small breaches of a bound or a constraint that the shift has left."""

@@ -5,67 +5,61 @@ completed with the other variables. The result has one of three methods.
 
 ==============  ================================================================================
 "exact"         The response is Normal, so the surface is the only approximation.
-"ep"            The sites are those of expectation propagation, and have passed their check.
-"importance"    The completed draws are weighted: for sites that failed that check, for a prior on
-                beta that is not Normal, or for a Normal response that no surface could follow.
+"ep"            The sites are those of expectation propagation, and have passed their check. The
+                draws' tails are put right by `shapes`, or if need be by Markov moves.
+"importance"    The draws are weighted: for sites that failed that check, for a prior on beta that
+                is not Normal, or for a Normal response that no surface could follow.
 ==============  ================================================================================
 """
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from spatial_zoo.aliases import Values
+from spatial_zoo.errors import AccuracyWarning, warn
+from spatial_zoo.inference.fast.annealing.planning import Plan, plan_annealing, unweighted_schedule
+from spatial_zoo.inference.fast.annealing.schedule import Schedule
+from spatial_zoo.inference.fast.checks.score import check_score
+from spatial_zoo.inference.fast.checks.sites import (
+    MAX_ERROR,
+    SiteErrors,
+    off_by,
+    refuse_if_hopeless,
+    site_errors,
+)
 from spatial_zoo.inference.fast.completion import Completed, Completion, at_each_point
-from spatial_zoo.inference.fast.gaussian.coefficients import normal_prior
+from spatial_zoo.inference.fast.gaussian.coefficients import log_prior_ratio
 from spatial_zoo.inference.fast.hyperparameters.exploration import explore
 from spatial_zoo.inference.fast.importance.pool import Pool, log_evidence, resample, resampled
 from spatial_zoo.inference.fast.importance.proposal import Proposal
-from spatial_zoo.inference.fast.nodes import Node, Nodes
-from spatial_zoo.inference.fast.propagation.accuracy import Accuracy, accuracy
-from spatial_zoo.inference.fast.result import CheckError, Evidence, Report, UnsuitedError
-from spatial_zoo.linalg.stacks import LOG_2PI
+from spatial_zoo.inference.fast.nodes import Nodes
+from spatial_zoo.inference.fast.result import CheckError, Evidence, Report
 from spatial_zoo.linalg.threads import one_blas_thread
 from spatial_zoo.specification.spec import Specification
 
-#: Expectation propagation passes its check if it moves no parameter by more sd than this.
-MAX_ERROR = 0.1
-# Sites that are this far off at the mode will not pass around it, so no surface is built for them.
-_HOPELESS_ERROR = 0.15
-# The check is made at this many nodes, drawn by their posterior mass.
-_CHECKED_NODES = 10
 # The surface's error in the log density: beside expectation propagation, and as the only error.
 _TOLERANCE, _EXACT_TOLERANCE = 0.04, 0.005
 # With more hyperparameters than this, a Normal response is soon solved at each draw instead.
 _FEW_HYPERPARAMETERS = 3
 # Its proposal is then refitted at most this often, on this many points for each hyperparameter.
 _MOST_REFITS, _REFIT_POINTS = 3, 500
-# Importance weights for the sites degenerate beyond this many rows.
-_MOST_WEIGHTED_ROWS = 500
-# Up to this many rows, beta's true prior moves the field enough that the sites must be weighted.
+# Up to this many rows, beta's true prior moves the field enough that the sites no longer suit it.
 _TINY_MAP = 100
-# Weighted draws are held whole, which limits the values that one draw may have.
-_MOST_WEIGHTED_VALUES = 3_500
 # A draw with less than this share of the weight is never resampled.
 _NEGLIGIBLE_WEIGHT = 1e-12
+# The hyperparameters of annealed draws are resampled from this many times as many.
+_SURFACE_DRAWS_EACH = 4
+# If nothing better is within the budget, draws whose tails are off by up to this many sd are
+# returned with a warning. NUTS would take hours on a map so large.
+_TOLERABLE_TAILS = 0.3
 
-
-class _Errors(NamedTuple):
-    """What expectation propagation misses, over the posterior of the hyperparameters."""
-
-    #: The correction to the log evidence, and that correction's own error.
-    correction: float = 0.0
-    of_evidence: float = 0.0
-    #: The most that any parameter is off, in standard deviations.
-    of_parameters: float = 0.0
-
-
-def _off_by(error: float) -> CheckError:
-    return CheckError(f"expectation propagation is off by {error:.2g} sd, above {MAX_ERROR}")
+type _Draws = tuple[dict[str, np.ndarray], Report]
 
 
 class LatentPosterior:
@@ -77,17 +71,9 @@ class LatentPosterior:
         self._turn = threading.Lock()
         #: Whether a Normal prior stands in for beta's own, which weights must then put right.
         self._weighs_prior = spec.priors.beta.kind == "other"
-        if self._weighs_prior and spec.draw_size > _MOST_WEIGHTED_VALUES:
-            raise UnsuitedError(
-                "its prior on beta is not Normal, and its field is too large for that"
-            )
-        self._can_weigh_sites = len(spec.y) <= _MOST_WEIGHTED_ROWS
         self._nodes = nodes = Nodes(spec)
         modes, best = nodes.modes()
-        if not self._can_weigh_sites:
-            error = self._accuracy_at(best).of_marginals
-            if error > _HOPELESS_ERROR:
-                raise _off_by(error)
+        refuse_if_hopeless(nodes, best)
 
         is_normal = nodes.propagation is None
         tolerance = _EXACT_TOLERANCE if is_normal else _TOLERANCE
@@ -103,33 +89,42 @@ class LatentPosterior:
             self._explored = self._explored._replace(proposal=self._refitted_proposal())
 
     @one_blas_thread()
-    def draw(self, size: int, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], Report]:
+    def draw(self, size: int, rng: np.random.Generator) -> _Draws:
         """Return draws by name, and the method with the results of its checks."""
         with self._turn:
-            report: Report = {"method": self._method}
-            if self._has_surface:
-                report["interpolation_error"] = self._explored.error
-            if self._nodes.propagation:
-                report["ep_error"] = self._errors.of_parameters
-            if self._method == "importance":
-                values, checks = resampled(partial(self._weighted_draws, rng=rng), size, rng)
-                return values, report | checks
-            # Nothing more is weighted, so only the draws that are kept need to be completed.
-            kept, checks = resampled(partial(self._hyperparameter_draws, rng=rng), size, rng)
-            return self._complete(kept, rng).values, report | checks
+            if not self._has_surface:
+                values, checks = resampled(partial(self._solved_at_each_point, rng=rng), size, rng)
+                return values, {"method": "importance"} | checks
+            report: Report = {"method": "exact", "interpolation_error": self._explored.error}
+            if self._nodes.propagation is None:
+                values, checks = self._unweighted_draws(size, None, rng)
+            else:
+                report |= {"method": "ep", "ep_error": self._errors.of_parameters}
+                values, checks = self._cheapest_accurate_draws(size, rng)
+            return values, report | checks
 
     @one_blas_thread()
     def evidence(self, rng: np.random.Generator) -> Evidence:
-        """Return the marginal likelihood, whose error includes that of every approximation."""
+        """Return the marginal likelihood, whose error includes that of every approximation.
+
+        Its method is "importance" for a Normal response too, since the surface is summed that way.
+        """
         with self._turn:
-            method = self._method
-            errors = _Errors() if self._weighs_sites else self._errors
-            sampler = self._weighted_draws if method == "importance" else self._hyperparameter_draws
-            value, of_sampling = log_evidence(partial(sampler, rng=rng))
+            if not self._has_surface:
+                return Evidence(
+                    *log_evidence(partial(self._solved_at_each_point, rng=rng)), "importance"
+                )
+            if self._sites_suffice:
+                value, of_sampling = log_evidence(partial(self._surface_draws, rng=rng))
+                of_sites = self._errors.of_evidence
+            else:
+                plan = self._plan(0)
+                sampler = partial(self._annealed_draws, plan.schedule, rng=rng)
+                (value, of_sampling), of_sites = log_evidence(sampler, plan.most_for_evidence), 0.0
         # The surface's errors have both signs, so about half of their size is left in its integral.
-        of_surface = self._explored.error / 2 if self._has_surface else 0.0
-        error = float(np.linalg.norm([of_sampling, errors.of_evidence, of_surface]))
-        return Evidence(value + errors.correction, error, "ep" if method == "ep" else "importance")
+        error = float(np.linalg.norm([of_sampling, of_sites, self._explored.error / 2]))
+        by_propagation = self._nodes.propagation and self._sites_suffice and not self._weighs_prior
+        return Evidence(value, error, "ep" if by_propagation else "importance")
 
     @one_blas_thread()
     def left_out(self) -> Callable[[Values], np.ndarray]:
@@ -145,40 +140,103 @@ class LatentPosterior:
 
         return at
 
+    @cached_property
+    def _errors(self) -> SiteErrors:
+        return site_errors(self._nodes, self._explored)
+
     @property
-    def _method(self) -> str:
-        if self._weighs_sites or self._weighs_prior or not self._has_surface:
-            return "importance"
-        return "ep" if self._nodes.propagation else "exact"
-
-    def _accuracy_at(self, node: Node) -> Accuracy:
-        if (propagation := self._nodes.propagation) is None:
-            return Accuracy()
-        return accuracy(propagation.rows, self._nodes.gaussian(node), node.values, node.sites)
-
-    @cached_property
-    def _errors(self) -> _Errors:
-        pool = self._explored.pool
-        masses = np.bincount(pool.values["node"], pool.weights)
-        chosen = resample(masses, _CHECKED_NODES, np.random.default_rng(0))
-        distinct, counts = np.unique(chosen, return_counts=True)
-        each = [self._accuracy_at(self._nodes[i]) for i in distinct]
-        corrections, standard_errors, of_marginals = np.repeat(each, counts, axis=0).T
-        # An error in the log density moves no mean by more sd than its own sd over the posterior.
-        of_parameters = max(corrections.std(), of_marginals.mean())
-        # The terms that follow the correction are taken to be half its size.
-        of_evidence = np.hypot(corrections.mean() / 2, standard_errors.mean())
-        return _Errors(corrections.mean(), of_evidence, float(of_parameters))
-
-    @cached_property
-    def _weighs_sites(self) -> bool:
-        """Whether the sites need weights. It gives up where weights could not help."""
+    def _sites_suffice(self) -> bool:
+        """Whether the sites give the hyperparameters and beta their right posterior."""
         if self._nodes.propagation is None:
-            return False
-        error = self._errors.of_parameters
-        if error > MAX_ERROR and not self._can_weigh_sites:
-            raise _off_by(error)
-        return error > MAX_ERROR or (self._weighs_prior and len(self.spec.y) <= _TINY_MAP)
+            return True
+        unsuited = self._weighs_prior and len(self.spec.y) <= _TINY_MAP
+        return self._errors.of_parameters <= MAX_ERROR and not unsuited
+
+    def _cheapest_accurate_draws(self, size: int, rng: np.random.Generator) -> _Draws:
+        """Try shapes, then annealing with weights, and then Markov moves without them."""
+        of_tails = self._errors.of_tails
+        if self._sites_suffice and of_tails <= MAX_ERROR:
+            with suppress(CheckError):
+                return self._unweighted_draws(size, None, rng)
+        try:
+            plan = self._plan(size)
+            sampler = partial(self._annealed_draws, plan.schedule, rng=rng)
+            values, checks = resampled(sampler, size, rng, plan.share, plan.most)
+            check_score(self.spec, values)
+            return values, checks | {"method": "importance"}
+        except CheckError:
+            if not self._sites_suffice:
+                raise
+        if (schedule := unweighted_schedule(self._nodes, self._explored.pool, size)) is not None:
+            return self._unweighted_draws(size, schedule, rng)
+        if of_tails > _TOLERABLE_TAILS:
+            raise CheckError(
+                f"the tails of its field are off by {of_tails:.2g} sd, above {MAX_ERROR}"
+            )
+        draws = self._unweighted_draws(size, None, rng)
+        warn(
+            f"The tails of the field's draws may be off by {of_tails:.2g} sd in the worst place, "
+            f"above the fast engine's tolerance of {MAX_ERROR}. Means and the hyperparameters are "
+            "within it. Where the ends of intervals matter, ask for fewer draws, which can then be "
+            "corrected, or use method='nuts'.",
+            AccuracyWarning,
+        )
+        return draws
+
+    def _plan(self, size: int) -> Plan:
+        """Return how to anneal for so many draws, or raise a `CheckError` if nothing can do."""
+        pilot = partial(self._annealed_draws, rng=np.random.default_rng(0))
+        try:
+            return plan_annealing(
+                self._nodes, self._explored.pool, size, pilot, not self._sites_suffice
+            )
+        except CheckError as reason:
+            if (error := self._errors.of_parameters) <= MAX_ERROR:
+                raise
+            raise CheckError(f"{off_by(error)}, and {reason}") from None
+
+    def _surface_draws(self, size: int, rng: np.random.Generator) -> Pool:
+        """Return weighted draws of the hyperparameters, and of beta if its prior needs weights."""
+        surface = self._explored.surface
+        pool = surface.pool(self._explored.proposal, size, rng)
+        pool = replace(
+            pool, log_weights=pool.log_weights + self._errors.correction(pool.values["points"])
+        )
+        if not self._weighs_prior:
+            return pool
+        draws = _near_nodes(pool)
+        draws |= Completion(self._nodes, surface, None, rng).coefficients(draws)
+        return Pool(draws, pool.log_weights + log_prior_ratio(self.spec, draws["gamma"]))
+
+    def _unweighted_draws(
+        self, size: int, schedule: Schedule | None, rng: np.random.Generator
+    ) -> _Draws:
+        """Resample first, so that only the draws that are kept need a field."""
+        kept, checks = resampled(partial(self._surface_draws, rng=rng), size, rng)
+        completed = Completion(self._nodes, self._explored.surface, schedule, rng).at(kept)
+        values = self._named(kept["points"], completed)
+        if self._nodes.propagation is not None:
+            check_score(self.spec, values)
+        return values, checks | ({"method": "importance"} if self._weighs_prior else {})
+
+    def _annealed_draws(self, schedule: Schedule, size: int, rng: np.random.Generator) -> Pool:
+        """Return draws of every variable, with weights that make them those of the true posterior."""
+        surface = self._explored.surface
+        # Annealing is costly, so it is spent on hyperparameters that are already evenly weighted.
+        first = surface.pool(self._explored.proposal, _SURFACE_DRAWS_EACH * size, rng)
+        chosen = resample(first.weights, size, rng)
+        draws = {name: x[chosen] for name, x in first.values.items()}
+        completed = Completion(self._nodes, surface, schedule, rng).at(draws)
+        return Pool(self._named(draws["points"], completed), completed.log_weights + first.log_mean)
+
+    def _solved_at_each_point(self, size: int, rng: np.random.Generator) -> Pool:
+        """Return weighted draws of every variable, for a Normal response without a surface."""
+        points, density = self._explored.proposal.draw(size, rng)
+        completed = at_each_point(self._nodes, points, rng)
+        log_weights = completed.log_weights - density
+        if self._weighs_prior:
+            log_weights += log_prior_ratio(self.spec, completed.gamma)
+        return Pool(self._named(points, completed), log_weights)
 
     def _refitted_proposal(self) -> Proposal:
         """Return a proposal fitted to the true density, where the surface is too rough."""
@@ -192,42 +250,16 @@ class LatentPosterior:
                 break
         return proposal
 
-    def _hyperparameter_draws(self, size: int, rng: np.random.Generator) -> Pool:
-        return self._explored.surface.pool(self._explored.proposal, size, rng)
-
-    def _weighted_draws(self, size: int, rng: np.random.Generator) -> Pool:
-        """Return draws of every variable, with all their weights."""
-        if not self._has_surface:
-            points, density = self._explored.proposal.draw(size, rng)
-            pool = self._named(points, at_each_point(self._nodes, points, rng))
-            return Pool(pool.values, pool.log_weights - density)
-        first = self._hyperparameter_draws(size, rng)
-        # Draws without weight may lie far from every node, so the best is completed in their place.
-        rows = np.where(first.weights < _NEGLIGIBLE_WEIGHT, first.weights.argmax(), np.arange(size))
-        rest = self._complete({name: x[rows] for name, x in first.values.items()}, rng)
-        return Pool(rest.values, rest.log_weights + first.log_weights)
-
-    def _complete(self, draws: Values, rng: np.random.Generator) -> Pool:
-        """Return every variable, with the weights that beta and the field call for."""
-        completion = Completion(self._nodes, self._explored.surface, self._weighs_sites, rng)
-        return self._named(draws["points"], completion.at(draws))
-
-    def _named(self, points: np.ndarray, completed: Completed) -> Pool:
+    def _named(self, points: np.ndarray, completed: Completed) -> dict[str, np.ndarray]:
         """Return completed draws as the model's variables."""
-        prior, log_weights = self.spec.priors.beta, completed.log_weights
         values = {"beta": solve_triangular(self.spec.equation.orthogonal[1], completed.gamma.T).T}
         values |= self._nodes.space.free_values(points)
-        if prior.adaptive:
+        if self.spec.priors.beta.adaptive:
             values["width"] = completed.widths
-        if self._weighs_prior:
-            log_weights += prior.log_density(values["beta"]) - self._stand_in_density(
-                completed.gamma
-            )
-        return Pool(values | self._nodes.algebra.variables(completed.x), log_weights)
+        return values | self._nodes.algebra.variables(completed.x)
 
-    def _stand_in_density(self, gamma: np.ndarray) -> np.ndarray:
-        """Return beta's log density under the Normal that stands in for its prior."""
-        (origin, spread), R = normal_prior(self.spec), self.spec.equation.orthogonal[1]
-        e = solve_triangular(spread, (gamma - origin).T)
-        log_volume = np.log(np.diag(spread) / np.diag(R)).sum()
-        return -((e**2).sum(axis=0) + len(R) * LOG_2PI) / 2 - log_volume
+
+def _near_nodes(pool: Pool) -> dict[str, np.ndarray]:
+    """Return a pool's draws with the best in place of any without weight, which may lie far out."""
+    rows = np.where(pool.weights < _NEGLIGIBLE_WEIGHT, pool.weights.argmax(), np.arange(len(pool)))
+    return {name: x[rows] for name, x in pool.values.items()}

@@ -9,6 +9,7 @@ import numpy as np
 
 from spatial_zoo.aliases import Values
 from spatial_zoo.inference.fast.gaussian.choice import algebra_for
+from spatial_zoo.inference.fast.gaussian.coefficients import CoefficientPosterior
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian, Sites
 from spatial_zoo.inference.fast.hyperparameters.modes import Mode, find_modes
 from spatial_zoo.inference.fast.hyperparameters.space import Space, single_draws
@@ -38,6 +39,7 @@ class Node:
     sites: Sites
     log_constant: float
     log_likelihood: float
+    coefficients: CoefficientPosterior
     of_gamma: Moments
     of_variables: Moments
     skewness: np.ndarray
@@ -56,6 +58,7 @@ class Node:
             fit.sites,
             fit.log_constant,
             fit.log_likelihood,
+            coefficients,
             Moments(coefficients.mean, np.log(gamma_variances) / 2),
             Moments(variables.mean, np.log(variables.sd)),
             fit.skewness,

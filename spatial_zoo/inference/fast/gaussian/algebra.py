@@ -16,6 +16,14 @@ class GaussianAlgebra:
 
     The variables other than beta lie end to end in one vector x. First comes the field, less a
     rough `centre`, in each row where it is a variable. The values of each component follow.
+
+    ====================================  =====================  ===========================
+    model                                 rows with sites        rows whose field is in x
+    ====================================  =====================  ===========================
+    A latent field, one row in a place    All                    All
+    Rows that share places                All                    None: the predictor gives it
+    A Normal response that is the field   The missing ones       The missing ones
+    ====================================  =====================  ===========================
     """
 
     def __init__(self, spec: Specification, centre: np.ndarray) -> None:
@@ -43,11 +51,21 @@ class GaussianAlgebra:
     def _components(self, x: np.ndarray) -> dict[str, np.ndarray]:
         return {name: x[:, own] for name, own in self._slices.items()}
 
-    def at_sites(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return the field less its centre at the sites, for rows of gamma and of x."""
-        if len(self.stored_rows) == self.site_count:
+    def change_at_sites(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return how the field at the sites changes, for rows of changes of gamma and of x."""
+        if len(self.stored_rows):
             return x[:, : self.site_count]
-        return self._in_gamma.predictor(self._components(x) | {"beta": gamma}).T - self.centre
+        return self._in_gamma.predictor(self._components(x) | {"beta": gamma}).T
+
+    def from_sites(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Turn rows of slopes in the field at the sites into slopes in gamma and in x."""
+        predictor = self._in_gamma.predictor
+        if len(self.stored_rows):
+            in_gamma = np.zeros((len(slopes), predictor.Z.shape[1]))
+            others = sum(component.gmrf.size for component in self.spec.components)
+            return in_gamma, np.pad(slopes, ((0, 0), (0, others)))
+        in_x = [slopes @ predictor.projectors[name] for name in self._slices]
+        return slopes @ predictor.Z, np.hstack(in_x)
 
     def spatial_errors(self, rho: Numbers, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the errors u of a latent field, places by draws, for rows of gamma and of x."""

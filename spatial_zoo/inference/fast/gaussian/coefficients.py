@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from spatial_zoo.inference.exact.blocks import Effects
 from spatial_zoo.inference.exact.sums import WidthSums, count_nodes, draw_nodes
@@ -47,6 +47,15 @@ def normal_prior(spec: Specification) -> tuple[np.ndarray, np.ndarray]:
         mean, root = moments or (np.zeros(len(R)), np.linalg.inv(R))
         spec.cache["normal_prior"] = R @ mean, R @ root
     return spec.cache["normal_prior"]
+
+
+def log_prior_ratio(spec: Specification, gamma: np.ndarray) -> np.ndarray:
+    """Return the log of beta's own prior divided by the Normal that stands in for it, at rows of gamma."""
+    (origin, spread), R = normal_prior(spec), spec.equation.orthogonal[1]
+    e = solve_triangular(spread, (gamma - origin).T)
+    log_volume = np.log(np.diag(spread) / np.diag(R)).sum()
+    of_stand_in = -((e**2).sum(axis=0) + len(R) * LOG_2PI) / 2 - log_volume
+    return spec.priors.beta.log_density(solve_triangular(R, gamma.T).T) - of_stand_in
 
 
 class _Normal(NamedTuple):

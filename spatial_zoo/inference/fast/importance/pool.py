@@ -13,6 +13,8 @@ from spatial_zoo.inference.fast.result import CheckError, Report
 MAX_PARETO_K = 0.7
 #: The standard error of a log marginal likelihood that sampling aims for.
 TARGET_ERROR = 0.01
+#: The budget of a pool, in draws, unless a sample several times as large is wanted.
+MOST_DRAWS = 200_000
 # A pool is given up if fewer than this share of its draws are effective.
 _LEAST_SHARE = 0.02
 # With this share effective the weights are all but equal, and have no tail whatever its shape.
@@ -21,8 +23,12 @@ _NEARLY_EQUAL = 0.9
 _LEAST_WORTH = 0.9
 # A pool starts with this many draws, which is enough to estimate a tail.
 _FIRST_SIZE = 2_000
-# It is enlarged at most this often.
-_MOST_ENLARGEMENTS = 8
+# It is enlarged at most this often, and by at least this factor.
+_MOST_ENLARGEMENTS, _LEAST_GROWTH = 8, 4 / 3
+# With this many effective draws for each that is wanted, resampling leaves few repeats.
+_EFFECTIVE_PER_DRAW = 1.3
+# However large a sample is wanted, the budget allows for a pool with this share effective.
+_FAIR_SHARE = 0.2
 # For a marginal likelihood, each enlargement has between these numbers of draws.
 _LEAST_ADDED, _MOST_ADDED = 500, 50_000
 # Tempered weights leave at least this share of the draws effective.
@@ -84,6 +90,11 @@ class Pool:
         """The standard error of the log of the weights' mean."""
         return float(np.sqrt(max(1 / self.share - 1, 0) / len(self)))
 
+    @property
+    def log_mean(self) -> float:
+        """The log of the weights' mean."""
+        return float(logsumexp(self.log_weights) - np.log(len(self)))
+
     @cached_property
     def pareto_k(self) -> float:
         """The shape of the weights' tail."""
@@ -104,40 +115,62 @@ class Pool:
 type Sampler = Callable[[int], Pool]
 
 
-def log_evidence(sampler: Sampler) -> tuple[float, float]:
-    """Return the log of the weights' mean and its error, drawing until that error is small."""
-    pool = sampler(_FIRST_SIZE)
+def _weights_alone(pool: Pool) -> Pool:
+    return Pool({}, pool.log_weights, pool.bounded)
+
+
+def log_evidence(sampler: Sampler, most: int = MOST_DRAWS) -> tuple[float, float]:
+    """Return the log of the weights' mean and its error.
+
+    It draws until that error is small, or it has the `most` draws that it may.
+    """
+    pool = _weights_alone(sampler(_FIRST_SIZE))
     for _ in range(_MOST_ENLARGEMENTS):
-        if pool.error <= TARGET_ERROR or pool.share < _LEAST_SHARE:
+        if pool.error <= TARGET_ERROR or pool.share < _LEAST_SHARE or len(pool) >= most:
             break
         # The error falls with the root of the size. A tenth more allows for its own noise.
         needed = len(pool) * (1.1 * (pool.error / TARGET_ERROR) ** 2 - 1)
-        pool += sampler(int(np.clip(needed, _LEAST_ADDED, _MOST_ADDED)))
+        added = np.clip(min(needed, most - len(pool)), _LEAST_ADDED, _MOST_ADDED)
+        pool += _weights_alone(sampler(int(added)))
     pool.check()
-    return float(logsumexp(pool.log_weights) - np.log(len(pool))), pool.error
+    return pool.log_mean, pool.error
+
+
+def draws_needed(size: int, share: float) -> int:
+    """Return the size of a pool, with this `share` effective, that gives a sample with few repeats."""
+    return max(_FIRST_SIZE, int(_EFFECTIVE_PER_DRAW * size / share))
 
 
 def resampled(
-    sampler: Sampler, size: int, rng: np.random.Generator
+    sampler: Sampler,
+    size: int,
+    rng: np.random.Generator,
+    share: float = 1.0,
+    most: int = MOST_DRAWS,
 ) -> tuple[dict[str, np.ndarray], Report]:
     """Return unweighted draws, and the results of their check.
 
     The pool grows until the draws repeat so seldom that they are worth nine tenths of as many
     independent ones. ArviZ cannot see repeats, and would otherwise overstate their worth.
+
+    About this `share` of the draws are expected to be effective. If that worth would take more than
+    the `most` draws that the pool may have, it gives up before drawing them.
     """
-    # With a good proposal, a pool that is 30% larger than the sample leaves few repeats.
-    pool = sampler(max(_FIRST_SIZE, int(1.3 * size)))
-    for _ in range(_MOST_ENLARGEMENTS):
+    most = max(most, draws_needed(size, _FAIR_SHARE))
+    pool = sampler(draws_needed(size, share))
+    for enlargements in range(_MOST_ENLARGEMENTS + 1):
         chosen = resample(pool.weights, size, rng)
         worth = effective_size(np.bincount(chosen).astype(float))
-        if worth >= _LEAST_WORTH * size or pool.share < _LEAST_SHARE:
+        wanted = min(max(draws_needed(size, pool.share), int(_LEAST_GROWTH * len(pool))), most)
+        over_budget = draws_needed(size, pool.share) > most or wanted <= len(pool)
+        if worth >= _LEAST_WORTH * size or over_budget or enlargements == _MOST_ENLARGEMENTS:
             break
-        # The aim is one and a half effective draws for each that is wanted.
-        needed = 1.5 * size / pool.share - len(pool)
-        pool += sampler(int(max(needed, len(pool) / 3)))
+        pool += sampler(wanted - len(pool))
     pool.check()
     if worth < _LEAST_WORTH * size:
-        raise CheckError(f"its {size:,} draws are worth only {worth:,.0f} independent ones")
+        raise CheckError(
+            f"only {pool.share:.1%} of its importance draws are effective, which is too few for {size:,} draws"
+        )
     report: Report = {"effective_sample_size": worth}
     if not pool.bounded:
         report["pareto_k"] = pool.pareto_k

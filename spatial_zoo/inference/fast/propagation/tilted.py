@@ -1,11 +1,15 @@
-"""The tilted distributions: each row's cavity times its true likelihood."""
+"""The tilted distributions: each row's cavity times its true likelihood.
+
+The cavity is the marginal divided by the site. So a tilted distribution is also the marginal times
+the likelihood divided by the site, and the quadrature lays its nodes about the marginal.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from spatial_zoo.aliases import Values
+from spatial_zoo.aliases import Density, Values
 from spatial_zoo.inference.fast.gaussian.algebra import GaussianAlgebra
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import (
     GaussianVector,
@@ -50,7 +54,7 @@ class Tilted:
 
     @property
     def skewness(self) -> np.ndarray:
-        """The tilted skewness, once the mean and the variance are nearly matched."""
+        """The tilted skewness, to first order in the mismatch of the mean and the variance."""
         return self.moments[2] - 3 * self.moments[0]
 
     def hermite_means(self, orders: range) -> np.ndarray:
@@ -67,14 +71,25 @@ class Tilted:
         return np.array(means)
 
 
+def _log_ratios(
+    log_density: Density, centre: np.ndarray, x: np.ndarray, values: Values, sites: Sites
+) -> np.ndarray:
+    result = x * (sites.precision / 2 * x - sites.pull)
+    with np.errstate(all="ignore"):
+        result += log_density(x + centre, values)
+    return np.fmax(result, _IMPOSSIBLE, out=result)
+
+
 class RowLikelihoods:
     """The true likelihood of every row, as a function of its field less the algebra's centre."""
 
     def __init__(self, algebra: GaussianAlgebra, likelihood: Latent) -> None:
         spec = algebra.spec
-        self._centre = algebra.centre
+        self._spec, self._likelihood, self._centre = spec, likelihood, algebra.centre
         self._log_density = likelihood.density_of_all(spec.y, spec.bounds)
         self.log_concave = likelihood.concave
+        #: The projector that gives each row the field of its place.
+        self.places = spec.spatial.field.projector
         #: The lower and the upper bound on each row's x, if its response confines it.
         self.interval: np.ndarray | None = None
         if likelihood.noiseless:
@@ -82,10 +97,17 @@ class RowLikelihoods:
 
     def log_ratios(self, x: np.ndarray, values: Values, sites: Sites) -> np.ndarray:
         """Return the log of each likelihood divided by its site, at rows of x."""
-        result = x * (sites.precision / 2 * x - sites.pull)
-        with np.errstate(all="ignore"):
-            result += self._log_density(x + self._centre, values)
-        return np.fmax(result, _IMPOSSIBLE, out=result)
+        return _log_ratios(self._log_density, self._centre, x, values, sites)
+
+    def log_ratios_of(
+        self, values: Values, sites: Sites, rows: np.ndarray, x: np.ndarray
+    ) -> np.ndarray:
+        """Return the same for some of the `rows` alone."""
+        log_density = self._log_density
+        if len(rows) < len(self._centre):
+            log_density = self._likelihood.density_in(rows, self._spec.y, self._spec.bounds)
+        own = Sites(sites.precision[rows], sites.pull[rows])
+        return _log_ratios(log_density, self._centre[rows], x, values, own)
 
     def tilted(self, gaussian: LatentGaussian, values: Values, sites: Sites) -> Tilted:
         """Integrate each row's likelihood, divided by its site, against its marginal."""

@@ -1,0 +1,9 @@
+"""Carry Normal draws at a node to the true posterior there, by Markov moves.
+
+Write q for the Normal distribution that the sites give, and r for the log of the true likelihood
+divided by the sites. The true posterior is q exp(r). Annealed importance sampling (Neal, 2001) goes
+from one to the other through q exp(t r), as the temperature t rises from 0 to 1. Each draw gets a
+weight that makes the result exact, however few the temperatures. More of them even the weights out.
+
+`chains` holds the moves, and `schedule` chooses how many to make.
+"""
