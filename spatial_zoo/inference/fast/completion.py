@@ -9,23 +9,18 @@ no longer obeys its equation. Such a draw is noticed, and is drawn at its own hy
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from spatial_zoo.aliases import Function, Values
-from spatial_zoo.inference.fast.annealing.chains import Chains
-from spatial_zoo.inference.fast.annealing.schedule import FEWEST_CHAINS, Schedule
-from spatial_zoo.inference.fast.gaussian.coefficients import log_prior_ratio
-from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian
+from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian, Sites
 from spatial_zoo.inference.fast.hyperparameters.space import single_draws
 from spatial_zoo.inference.fast.hyperparameters.surface import Surface
 from spatial_zoo.inference.fast.nodes import Moments, Node, Nodes
 from spatial_zoo.inference.fast.propagation import shapes
-from spatial_zoo.inference.fast.propagation.sweeps import ExpectationPropagation
 from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.progress import track
 
@@ -37,15 +32,11 @@ _FIRST_CHECKED = 8
 _BATCH_VALUES, _FEWEST_IN_BATCH = 60_000, 16
 # Interpolation may stretch or shrink a node's standard deviation by exp of this, and no more.
 _MOST_LOG_STRETCH = 1.0
+# In a row whose sd is above the first of these, a shift may cost the second in log likelihood.
+_WIDE_SD, _MOST_HARM = 1.0, 3.0
 
-
-class _AtNode(NamedTuple):
-    """Draws at a node's own hyperparameters. The `deviations` are the variables less their mean."""
-
-    gamma: np.ndarray
-    widths: np.ndarray
-    deviations: np.ndarray
-    log_weights: np.ndarray
+#: Rows of gamma and of the variables. At a node, the variables are less their mean.
+type _Pair = tuple[np.ndarray, np.ndarray]
 
 
 class Completed(NamedTuple):
@@ -102,93 +93,96 @@ def _some(values: Values, rows: np.ndarray) -> Values:
     return {name: value[rows] for name, value in values.items()}
 
 
-class Completion:
-    """Draws the variables from the nodes.
+def batches(rows: np.ndarray, gaussian: LatentGaussian) -> list[np.ndarray]:
+    """Cut the draws at a node into batches that suit the processor's cache."""
+    values = max(len(gaussian.variables.base), gaussian.site_count)
+    return np.array_split(
+        rows, math.ceil(len(rows) / max(_FEWEST_IN_BATCH, _BATCH_VALUES // values))
+    )
 
-    What Gaussian sites miss of the likelihood is made up by Markov moves if there is a `schedule`
-    for them, and otherwise by changing the shape of each row's draws.
+
+class Completion:
+    """Draws the variables at the nodes, and shifts them to each draw's own hyperparameters.
+
+    It takes draws of the surface, with all that `Surface.at` gives. They may bring with them what
+    has already been drawn at their nodes: "node_gamma" with its "widths", and perhaps also the
+    "deviations" of the variables from their mean.
     """
 
-    def __init__(
-        self, nodes: Nodes, surface: Surface, schedule: Schedule | None, rng: np.random.Generator
-    ) -> None:
-        self._nodes, self._surface, self._schedule, self._rng = nodes, surface, schedule, rng
+    def __init__(self, nodes: Nodes, surface: Surface, rng: np.random.Generator) -> None:
+        self.nodes, self.surface, self._rng = nodes, surface, rng
         self._of_gamma = _stacked([node.of_gamma for node in nodes])
         self._of_variables = _stacked([node.of_variables for node in nodes])
-        self._has_stand_in_prior = nodes.spec.priors.beta.kind == "other"
 
-    def coefficients(self, draws: Values) -> dict[str, np.ndarray]:
-        """Draw "gamma" for draws of the surface, with its "widths" and its "node_gamma" before the shift."""
-        blank = Completed.blank(self._nodes, len(draws["node"]), with_variables=False)
-        found = {"gamma": blank.gamma, "node_gamma": blank.gamma.copy(), "widths": blank.widths}
-        for node, rows in self._by_node(draws):
-            gamma, found["widths"][rows] = node.coefficients.draw(len(rows), self._rng)
-            found["node_gamma"][rows] = gamma
-            found["gamma"][rows] = self._shifted_gamma(
-                node, self._surface.weights(draws["points"][rows]), gamma
-            )
-        return found
+    def blank(self, size: int) -> Completed:
+        """Return room for so many draws."""
+        return Completed.blank(self.nodes, size)
 
-    def at(self, draws: Values) -> Completed:
-        """Complete draws of the surface. They may have their `coefficients` already."""
-        result = Completed.blank(self._nodes, len(draws["node"]))
-        for node, rows in track(self._by_node(draws), "Drawing"):
-            for filled, part in self._from_node(node, rows, draws):
-                for whole, some in zip(result, part, strict=True):
-                    whole[filled] = some
-        return result
-
-    def _by_node(self, draws: Values) -> list[tuple[Node, np.ndarray]]:
+    def by_node(self, draws: Values) -> list[tuple[Node, np.ndarray]]:
         """Return each node with the draws that it is nearest to, the furthest of them first."""
         order = np.lexsort((-draws["distance"], draws["node"]))
         each = np.split(order, np.flatnonzero(np.diff(draws["node"][order])) + 1)
-        return [(self._nodes[draws["node"][rows[0]]], rows) for rows in each]
+        return [(self.nodes[draws["node"][rows[0]]], rows) for rows in each]
 
-    def _from_node(
-        self, node: Node, rows: np.ndarray, draws: Values
-    ) -> Iterator[tuple[np.ndarray, Completed]]:
-        """Yield batches of the `rows` that one node is nearest to, each with its completed draws."""
-        gaussian, points = self._nodes.gaussian(node), draws["points"][rows]
-        weights, values = self._surface.weights(points), self._nodes.space.values(points)
-        if self._schedule is None:
-            shaped = self._shaped_sampler(node, gaussian)
-            if "node_gamma" in draws:
-                node_gamma, widths = draws["node_gamma"][rows], draws["widths"][rows]
-            else:
-                node_gamma, widths = node.coefficients.draw(len(rows), self._rng)
-        # Only the field of a likelihood that is not Normal can have so small a sigma. And once a
-        # batch is sound, so are the later ones, which lie nearer to the node.
-        at_risk = self._nodes.propagation is not None
-        size = max(
-            _FEWEST_IN_BATCH, _BATCH_VALUES // max(len(node.of_variables.mean), gaussian.site_count)
-        )
-        for batch in np.array_split(np.arange(len(rows)), math.ceil(len(rows) / size)):
-            if self._schedule is None:
-                gamma = node_gamma[batch]
-                drawn = _AtNode(gamma, widths[batch], shaped(gamma), np.zeros(len(batch)))
-            else:
-                drawn = self._annealed(self._schedule, node, gaussian, weights[batch])
-            gamma = self._shifted_gamma(node, weights[batch], drawn.gamma)
-            x = _shifted(drawn.deviations, node.of_variables, self._of_variables, weights[batch])
-            if at_risk:
-                own_values = _some(values, batch)
-                distorted = self._distorted(
-                    node, own_values, (drawn.gamma, drawn.deviations), (gamma, x)
-                )
-                at_risk = len(distorted) > 0
-                for i in distorted:
-                    one = _AtNode(*(array[[i]] for array in drawn))
-                    own = _some(own_values, np.array([i]))
-                    gamma[[i]], x[[i]] = self._afresh(node, gaussian, own, one, gamma[[i]])
-            x = self._confined(gamma, x)
-            yield rows[batch], Completed(gamma, drawn.widths, x, drawn.log_weights)
-
-    def _shifted_gamma(self, node: Node, weights: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    def shifted_gamma(self, node: Node, weights: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        """Move rows of gamma from a node to the points that have these interpolation `weights`."""
         return _shifted(gamma - node.of_gamma.mean, node.of_gamma, self._of_gamma, weights)
 
-    def _shaped_sampler(self, node: Node, gaussian: LatentGaussian) -> Function:
+    def with_coefficients(self, draws: Values) -> dict[str, np.ndarray]:
+        """Add "node_gamma" and its "widths" to the draws, and "gamma" as it is once shifted."""
+        blank = Completed.blank(self.nodes, len(draws["node"]), with_variables=False)
+        gamma, widths, shifted = blank.gamma, blank.widths, blank.gamma.copy()
+        for node, rows in self.by_node(draws):
+            gamma[rows], widths[rows] = node.coefficients.draw(len(rows), self._rng)
+            weights = self.surface.weights(draws["points"][rows])
+            shifted[rows] = self.shifted_gamma(node, weights, gamma[rows])
+        return dict(draws) | {"node_gamma": gamma, "widths": widths, "gamma": shifted}
+
+    def at(self, draws: Values) -> Completed:
+        """Return the completed draws."""
+        result = self.blank(len(draws["node"]))
+        for node, rows in track(self.by_node(draws), "Drawing"):
+            if "node_gamma" in draws:
+                result.gamma[rows], result.widths[rows] = (
+                    draws["node_gamma"][rows],
+                    draws["widths"][rows],
+                )
+            else:
+                result.gamma[rows], result.widths[rows] = node.coefficients.draw(
+                    len(rows), self._rng
+                )
+            self._fill(result, node, rows, draws)
+        return result
+
+    def _fill(self, result: Completed, node: Node, rows: np.ndarray, draws: Values) -> None:
+        """Shift the `rows` of gamma, which are as drawn at their node, and fill in the variables."""
+        gaussian = self.nodes.gaussian(node)
+        sample = None if "deviations" in draws else self._sampler(node, gaussian)
+        # Only the field of a likelihood that is not Normal can have so small a sigma. And once a
+        # batch is sound, so are the later ones, which lie nearer to the node.
+        may_be_distorted = self.nodes.propagation is not None
+        for batch in batches(rows, gaussian):
+            points, node_gamma = draws["points"][batch], result.gamma[batch]
+            deviations = draws["deviations"][batch] if sample is None else sample(node_gamma)
+            weights = self.surface.weights(points)
+            gamma = self.shifted_gamma(node, weights, node_gamma)
+            x = _shifted(deviations, node.of_variables, self._of_variables, weights)
+            if may_be_distorted:
+                values = self.nodes.space.values(points)
+                distorted = self._distorted(node, values, (node_gamma, deviations), (gamma, x))
+                may_be_distorted = len(distorted) > 0
+                for i in distorted:
+                    one = np.array([i])
+                    at_node = node_gamma[one], deviations[one] if sample is None else None
+                    gamma[one], x[one] = self._afresh(
+                        node, gaussian, _some(values, one), at_node, gamma[one]
+                    )
+            self._undo_implausible(node, gaussian, (node_gamma, deviations), (gamma, x))
+            result.gamma[batch], result.x[batch] = gamma, self._confined(gamma, x)
+
+    def _sampler(self, node: Node, gaussian: LatentGaussian) -> Function:
         """Return the function from rows of gamma to draws of the variables less their mean."""
-        propagation, variables = self._nodes.propagation, gaussian.variables
+        propagation, variables = self.nodes.propagation, gaussian.variables
         if propagation is None:
             return partial(variables.deviations, rng=self._rng)
         rows = propagation.rows
@@ -201,42 +195,32 @@ class Completion:
         )
         return partial(variables.deviations, rng=self._rng, reshape=shape)
 
-    def _annealed(
-        self, schedule: Schedule, node: Node, gaussian: LatentGaussian, weights: np.ndarray
-    ) -> _AtNode:
-        """Return a draw for each row of interpolation `weights`, by Markov moves at the node."""
-        rows = cast(ExpectationPropagation, self._nodes.propagation).rows
-        count, chain_count = len(weights), max(len(weights), FEWEST_CHAINS)
-        of_chains = np.resize(weights, (chain_count, weights.shape[1]))
+    def _undo_implausible(
+        self, node: Node, gaussian: LatentGaussian, at_node: _Pair, shifted: _Pair
+    ) -> None:
+        """Put back at the node any draw that the shift has carried to where the data rule it out.
 
-        def prior_ratio(gamma: np.ndarray) -> np.ndarray:
-            # The true prior is to hold for gamma as it will be after the shift.
-            return log_prior_ratio(self._nodes.spec, self._shifted_gamma(node, of_chains, gamma))
-
-        chains = Chains(
-            self._nodes.algebra,
-            gaussian,
-            partial(rows.log_ratios, values=node.values, sites=node.sites),
-            prior_ratio if self._has_stand_in_prior else None,
-            chain_count,
-            self._rng,
-        )
-        log_weights = schedule.run(chains, node.skewness) - node.log_constant
-        drawn = chains.gamma, chains.widths, chains.deviations, log_weights
-        return _AtNode(*(array[:count] for array in drawn))
-
-    def _distorted(
-        self,
-        node: Node,
-        values: Values,
-        at_node: tuple[np.ndarray, np.ndarray],
-        shifted: tuple[np.ndarray, np.ndarray],
-    ) -> np.ndarray:
-        """Return the draws whose innovations were much changed when they were `shifted`.
-
-        Each pair holds gamma and the variables. Those `at_node` are less the node's mean.
+        A count of zero is a wall to a wide field, and a stretch can carry a draw through it.
         """
-        spec = self._nodes.spec
+        propagation = self.nodes.propagation
+        if propagation is None or propagation.rows.interval is not None:
+            return
+        if not len(wide := np.flatnonzero(gaussian.at_sites.sd > _WIDE_SD)):
+            return
+        before = at_node[0], at_node[1] + node.of_variables.mean
+        # Sites of zero leave the likelihood itself.
+        nothing = Sites(*np.zeros((2, len(node.skewness))))
+        field = np.vstack(
+            [self.nodes.algebra.at_sites(*pair)[:, wide] for pair in (before, shifted)]
+        )
+        then, now = np.vsplit(propagation.rows.log_ratios_of(node.values, nothing, wide, field), 2)
+        implausible = (then - now).max(axis=1) > _MOST_HARM
+        for moved, original in zip(shifted, before, strict=True):
+            moved[implausible] = original[implausible]
+
+    def _distorted(self, node: Node, values: Values, at_node: _Pair, shifted: _Pair) -> np.ndarray:
+        """Return the draws whose innovations were much changed when they were `shifted`."""
+        spec = self.nodes.spec
         rho_error = spec.rhos(node.values)[1].item()
 
         def among(draws: np.ndarray) -> np.ndarray:
@@ -252,53 +236,60 @@ class Completion:
 
     def _scaled_errors(self, values: Values, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return u / sigma, places by draws."""
-        rho = self._nodes.spec.rhos(values)[0]
-        return self._nodes.algebra.spatial_errors(rho, gamma, x) / values["sigma"]
+        rho = self.nodes.spec.rhos(values)[0]
+        return self.nodes.algebra.spatial_errors(rho, gamma, x) / values["sigma"]
 
     def _afresh(
         self,
         node: Node,
-        at_node: LatentGaussian,
+        of_node: LatentGaussian,
         values: Values,
-        drawn: _AtNode,
+        at_node: tuple[np.ndarray, np.ndarray | None],
         shifted_gamma: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return gamma and x for one draw, from the distribution at its own hyperparameters."""
+    ) -> _Pair:
+        """Return one draw from the distribution at its own hyperparameters.
+
+        `at_node` has its gamma at the node, and its deviations there if Markov moves made them.
+        """
         gaussian, node = self._at_own_values(node, values)
-        variables, coefficients = gaussian.variables, gaussian.coefficients
+        variables, coefficients, (node_gamma, deviations) = (
+            gaussian.variables,
+            gaussian.coefficients,
+            at_node,
+        )
         # The interpolated gamma may be what distorted the field, so its standard scores are kept
         # instead. That cannot be done if it has been weighted by its prior.
         gamma = shifted_gamma
-        if not self._has_stand_in_prior:
+        if coefficients.prior.kind != "other":
             gamma = (
-                coefficients.mean + at_node.coefficients.scores(drawn.gamma) @ coefficients.root.T
+                coefficients.mean + of_node.coefficients.scores(node_gamma) @ coefficients.root.T
             )
-        if self._schedule is None:
-            return gamma, variables.mean + self._shaped_sampler(node, gaussian)(gamma)
-        # The Markov moves have given the noise its shape, and only its size is changed.
-        before = at_node.variables
-        noise = drawn.deviations - (drawn.gamma - before.coefficients.mean) @ before.slopes.T
+        if deviations is None:
+            return gamma, variables.mean + self._sampler(node, gaussian)(gamma)
+        # The moves have given the noise its shape, and only its size is changed.
+        before = of_node.variables
+        noise = deviations - (node_gamma - before.coefficients.mean) @ before.slopes.T
         noise *= np.sqrt(variables.variances_given_gamma / before.variances_given_gamma)
         return gamma, variables.base + gamma @ variables.slopes.T + noise
 
     def _at_own_values(self, node: Node, values: Values) -> tuple[LatentGaussian, Node]:
         """Return the distribution at other hyperparameters with a node's sites, and that as a node."""
         try:
-            gaussian = self._nodes.algebra.given(values, node.sites)
+            gaussian = self.nodes.algebra.given(values, node.sites)
             gaussian.coefficients.mean  # noqa: B018  (this is the step that can fail)
             return gaussian, replace(node, values=values)
         except np.linalg.LinAlgError:
             # Under a wider prior than the node's, its negative precisions leave no distribution.
-            if (fit := self._nodes.fit(values, node.next_start)) is None:
+            if (fit := self.nodes.fit(values, node.next_start)) is None:
                 raise CheckError("expectation propagation does not settle at a draw") from None
             return fit.gaussian, Node.of(values, fit)
 
     def _confined(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Mend the small breaches of a bound or a constraint that the shift has left."""
-        propagation = self._nodes.propagation
+        propagation = self.nodes.propagation
         if propagation is not None and propagation.rows.interval is not None:
             low, high = propagation.rows.interval
             field = x[:, : len(low)]
             # A value beyond a bound is reflected in it.
             field += 2 * (np.maximum(low - field, 0) - np.maximum(field - high, 0))
-        return self._nodes.algebra.constrained(gamma, x)
+        return self.nodes.algebra.constrained(gamma, x)

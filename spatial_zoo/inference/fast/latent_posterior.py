@@ -24,6 +24,7 @@ from scipy.linalg import solve_triangular
 from spatial_zoo.aliases import Values
 from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.inference.fast.annealing.planning import Plan, plan_annealing, unweighted_schedule
+from spatial_zoo.inference.fast.annealing.sampler import annealed
 from spatial_zoo.inference.fast.annealing.schedule import Schedule
 from spatial_zoo.inference.fast.checks.score import check_score
 from spatial_zoo.inference.fast.checks.sites import (
@@ -161,8 +162,8 @@ class LatentPosterior:
         try:
             plan = self._plan(size)
             sampler = partial(self._annealed_draws, plan.schedule, rng=rng)
-            values, checks = resampled(sampler, size, rng, plan.share, plan.most)
-            check_score(self.spec, values)
+            kept, checks = resampled(sampler, size, rng, plan.share, plan.most)
+            values = self._completed(kept, rng)
             return values, checks | {"method": "importance"}
         except CheckError:
             if not self._sites_suffice:
@@ -204,8 +205,7 @@ class LatentPosterior:
         )
         if not self._weighs_prior:
             return pool
-        draws = _near_nodes(pool)
-        draws |= Completion(self._nodes, surface, None, rng).coefficients(draws)
+        draws = Completion(self._nodes, surface, rng).with_coefficients(_near_nodes(pool))
         return Pool(draws, pool.log_weights + log_prior_ratio(self.spec, draws["gamma"]))
 
     def _unweighted_draws(
@@ -213,21 +213,30 @@ class LatentPosterior:
     ) -> _Draws:
         """Resample first, so that only the draws that are kept need a field."""
         kept, checks = resampled(partial(self._surface_draws, rng=rng), size, rng)
-        completed = Completion(self._nodes, self._explored.surface, schedule, rng).at(kept)
-        values = self._named(kept["points"], completed)
-        if self._nodes.propagation is not None:
-            check_score(self.spec, values)
+        if schedule is not None:
+            kept = annealed(
+                Completion(self._nodes, self._explored.surface, rng), schedule, kept, rng
+            ).values
+        values = self._completed(kept, rng)
         return values, checks | ({"method": "importance"} if self._weighs_prior else {})
 
     def _annealed_draws(self, schedule: Schedule, size: int, rng: np.random.Generator) -> Pool:
-        """Return draws of every variable, with weights that make them those of the true posterior."""
+        """Return draws at the nodes, with weights that make them those of the true posterior."""
         surface = self._explored.surface
         # Annealing is costly, so it is spent on hyperparameters that are already evenly weighted.
         first = surface.pool(self._explored.proposal, _SURFACE_DRAWS_EACH * size, rng)
         chosen = resample(first.weights, size, rng)
         draws = {name: x[chosen] for name, x in first.values.items()}
-        completed = Completion(self._nodes, surface, schedule, rng).at(draws)
-        return Pool(self._named(draws["points"], completed), completed.log_weights + first.log_mean)
+        pool = annealed(Completion(self._nodes, surface, rng), schedule, draws, rng)
+        return Pool(pool.values, pool.log_weights + first.log_mean)
+
+    def _completed(self, draws: Values, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Return every variable for unweighted draws, once they have passed the last check."""
+        completed = Completion(self._nodes, self._explored.surface, rng).at(draws)
+        values = self._named(draws["points"], completed)
+        if self._nodes.propagation is not None:
+            check_score(self.spec, values)
+        return values
 
     def _solved_at_each_point(self, size: int, rng: np.random.Generator) -> Pool:
         """Return weighted draws of every variable, for a Normal response without a surface."""

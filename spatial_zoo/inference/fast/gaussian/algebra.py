@@ -57,6 +57,11 @@ class GaussianAlgebra:
             return x[:, : self.site_count]
         return self._in_gamma.predictor(self._components(x) | {"beta": gamma}).T
 
+    def at_sites(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the field less its centre at the sites, for rows of gamma and of x."""
+        change = self.change_at_sites(gamma, x)
+        return change if len(self.stored_rows) else change - self.centre
+
     def from_sites(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Turn rows of slopes in the field at the sites into slopes in gamma and in x."""
         predictor = self._in_gamma.predictor
