@@ -4,7 +4,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_
 # .ci/install leaves the tools' modules to be byte-compiled on first use, which has to be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-engines test-slow calibrate lint docs bench check-wheel check-install
+.PHONY: demo test test-engines test-slow calibrate sweep lint docs bench check-wheel check-install
 
 demo:
 	@sh .ci/install
@@ -25,6 +25,12 @@ test-slow:
 calibrate:
 	@sh .ci/install dev
 	$(ONE_THREAD) $(BIN)/python -m tests.calibration $(ARGS)
+	$(if $(ARGS),,$(ONE_THREAD) $(BIN)/python -m tests.sweep)
+
+# For example: make sweep ARGS="0-59 sparse --limit 20"
+sweep:
+	@sh .ci/install dev
+	$(ONE_THREAD) $(BIN)/python -m tests.sweep $(ARGS)
 
 lint:
 	@sh .ci/install dev

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,15 @@ SPARSE = 0.45
 #: The priors that a user might give, as the name of a PyMC distribution and its arguments.
 ON_BETA = (("Normal", 0, 2), ("Normal", 0, 10), ("Laplace", 0, 2), ("StudentT", 0, 2.5))
 ON_SCALES = (("Exponential", 1), ("Exponential", 3), ("Gamma", 2, 3), ("HalfNormal", 0.5))
+#: Options that suit few models, each with its test of a process, a likelihood and a layout. The
+#: models from `FIRST_RARE` on take them in turn.
+RARE = {
+    "splines": lambda process, likelihood, layout: layout == "plain" and likelihood != "normal",
+    "error_weights": lambda process, likelihood, layout: process in ("sac", "gnm"),
+    "own likelihood": lambda process, likelihood, layout: likelihood == "poisson",
+    "dynamic": lambda process, likelihood, layout: (likelihood, layout) == ("normal", "panel"),
+}
+FIRST_RARE = 300
 
 
 @dataclass
@@ -48,7 +57,7 @@ class Case:
         words = [self.process, self.likelihood, f"{len(self.A)} places", *self.notes]
         words += [f"{self.layout} of {len(self.data)} rows"] * (self.layout != "plain")
         words += [f"groups {'+'.join(self.groups)}"] * bool(self.groups) + ["offset"] * self.offset
-        words += [key for key in ("durbin", "case_weights", "splines") if key in self.options]
+        words += [key for key in ("durbin", "case_weights", *RARE) if key in self.options]
         words += ["unstandardized"] * ("standardize" in self.options)
         for name, prior in self.priors.items():
             if isinstance(prior, tuple):
@@ -65,7 +74,8 @@ class Case:
     def one_period(self):
         """The graph's `Dense` model, for the ranges of rho and the filters."""
         standardize = self.options.get("standardize", True)
-        return dense.Dense(self.process, None, self.A, standardize=standardize)
+        second = self.options.get("error_weights")
+        return dense.Dense(self.process, None, self.A, standardize, error_weights=second)
 
     def build(self):
         terms = [
@@ -79,8 +89,19 @@ class Case:
             options["area"] = "place"
         if self.layout == "panel":
             options["time"] = "year"
+        if options.pop("own likelihood", False):
+            options["likelihood"] = partial(own_poisson, options.pop("exposure", None))
+        data = self.data
+        if "dynamic" in options:
+            # The model conditions on a period before its rows.
+            last = data.tail(len(self.A))
+            data = pd.concat([last.assign(year=-1, y=last.y + last.a), data], ignore_index=True)
         with warnings.catch_warnings(action="ignore", category=sz.errors.SpatialZooWarning):
-            return getattr(sz, self.process)(" + ".join(terms), self.data, self.A, **options)
+            return getattr(sz, self.process)(" + ".join(terms), data, self.A, **options)
+
+
+def own_poisson(exposure, field, data):
+    return pm.Poisson.dist(pm.math.exp(field) * (data[exposure].to_numpy() if exposure else 1))
 
 
 def as_prior(prior):
@@ -169,6 +190,18 @@ def draw_options(rng, case):
         case.notes.append("nu=4")
 
 
+def add_rare_option(case, name, places):
+    if name == "splines":
+        case.options |= {"splines": 2, "coordinates": ("east", "north")}
+    elif name == "error_weights":
+        nearest = dense.decaying(places, 2) > 0
+        case.options[name] = 1.0 * (nearest | nearest.T)
+    else:
+        case.options[name] = True
+    if name == "dynamic":
+        case.groups = ("place",)
+
+
 def draw_priors(rng, case):
     kind, priors = rng.random(), case.priors
     if kind < 0.2:
@@ -243,7 +276,7 @@ def hide_responses(rng, case):
     y, chance = data.y.to_numpy(copy=True), 0.4 if continuous else 0.12
     if case.likelihood == "normal" and not case.groups and case.layout != "area":
         chance = 1
-    if rng.random() > chance:
+    if rng.random() > chance or {"dynamic", "own likelihood"} & set(case.options):
         return
     low, high = np.full((2, len(y)), np.nan)
     few = (y >= 1) & (y <= 2)
@@ -269,7 +302,9 @@ def hide_responses(rng, case):
 
 def draw(number):
     rng = np.random.default_rng([SEED, number])
-    process, likelihood, layout = draw_kind(rng)
+    rare = list(RARE)[number % len(RARE)] if number >= FIRST_RARE else None
+    kinds = (draw_kind(rng) for _ in range(10_000))
+    process, likelihood, layout = next(x for x in kinds if rare is None or RARE[rare](*x))
     most = {"plain": 60, "panel": 20, "area": 30}[layout]
     # Small maps are the harder ones for an approximation, so they are drawn more often.
     n = round(12 * (most / 12) ** rng.random() ** 1.3)
@@ -277,6 +312,8 @@ def draw(number):
     A, notes = draw_graph(rng, process, places)
     case = Case(number, process, likelihood, A, draw_rows(rng, places, layout), layout, notes=notes)
     draw_options(rng, case)
+    if rare:
+        add_rare_option(case, rare, places)
     draw_priors(rng, case)
     predictor = draw_predictor(rng, case)
     if likelihood in ("normal", "student_t"):

@@ -1,7 +1,9 @@
 """Write a `Case` as a `Target`, from the densities in models/ and docs/priors-and-likelihoods.md.
 
-Only the design matrix and the scales of the default prior are read from the package's model.
+Only the design matrix, its blocks and the scales of the default prior are read from the model.
 """
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -50,6 +52,8 @@ def error_filter(case, weights):
     kind, matrix = density.IDENTITY, np.eye(len(A))
     if name in dense.ERRORS:
         kind, matrix = KINDS[dense.ERRORS[name]], case.one_period.W
+        if "error_weights" in case.options:
+            matrix = replace(case.one_period, A=case.options["error_weights"]).W
     elif name in dense.CARS:
         kind, matrix = density.CAR, A / np.sqrt(np.outer(degrees, degrees)) if name == "wcar" else A
         if name != "hcar":
@@ -67,13 +71,13 @@ def error_filter(case, weights):
     return as_filter(kind, values, left, right), np.sqrt(np.mean(root**2))
 
 
-def beta_prior(case, Z, scales):
+def beta_prior(case, Z, scales, block_sizes):
     """Return the intercept's prior mean, a root of the covariance, and each column's block."""
     prior, (n, k) = case.priors.get("beta"), Z.shape
     if isinstance(prior, tuple):
         return 0.0, prior[2] * np.eye(k), []
     if prior == "adaptive":
-        blocks = [0, 0] + [1] * (k - 3)
+        blocks = [block for block, size in enumerate(block_sizes) for _ in range(size)]
         sds = np.sqrt(n) * np.append(scales.level, np.bincount(blocks)[blocks] ** -0.5)
         return scales.centre, np.linalg.solve(np.linalg.qr(Z)[1], np.diag(sds)), blocks
     to_level = np.eye(k)
@@ -155,7 +159,7 @@ def target_of(case, model):
     error, unit = error_filter(case, np.ones(len(case.A)) if shared else weights)
     eigenvalues, left, right = in_periods(case, case.one_period.W)
     lag = as_filter(KINDS.get(dense.LAGS.get(case.process), 0), eigenvalues, left, right)
-    centre, beta_root, blocks = beta_prior(case, Z, scales)
+    centre, beta_root, blocks = beta_prior(case, Z, scales, spec.priors.beta.blocks.values())
     widths = len(set(blocks))
 
     dummies = [pd.get_dummies(data[g]).to_numpy(float) for g in case.groups]

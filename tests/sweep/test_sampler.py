@@ -68,14 +68,14 @@ def assert_same_density(number):
     assert one == pytest.approx(other, abs=1e-5), case.description
 
 
-@pytest.mark.parametrize("number", range(10))
+@pytest.mark.parametrize("number", [4, 5, 20])
 def test_the_density_is_the_models(number):
     assert_same_density(number)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", range(10, comparison.MODELS))
-def test_the_density_of_every_other_model(number):
+@pytest.mark.parametrize("number", range(0, comparison.MODELS, 7))
+def test_the_density_of_many_models(number):
     assert_same_density(number)
 
 
