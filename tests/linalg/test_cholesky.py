@@ -134,6 +134,15 @@ def test_flops_are_those_of_the_dense_factors_nonzeros(kind):
     assert pattern.factor_size >= counts.sum()
 
 
+def test_groups_intercepts_are_eliminated_after_the_places():
+    groups = np.random.default_rng(0).integers(30, size=1600)
+    G = sparse.csr_array((np.ones(1600), (np.arange(1600), groups)))
+    K = sparse.block_array([[lattice(40), G], [G.T, G.T @ G]])
+    order = ordering.minimum_degree(Pattern(K)._upper)
+    assert sorted(order) == list(range(1630))
+    assert order[-30:].min() == 1600
+
+
 def test_dissection_is_taken_where_it_saves_work_and_is_not_needed(monkeypatch):
     pytest.importorskip("pymetis")
     K = lattice(16, dimensions=3)

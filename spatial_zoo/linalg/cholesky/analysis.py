@@ -6,7 +6,11 @@ from scipy import sparse
 
 from spatial_zoo.linalg.cholesky.base import Layout
 from spatial_zoo.linalg.cholesky.elimination import Tree
-from spatial_zoo.linalg.cholesky.ordering import minimum_degree, nested_dissection
+from spatial_zoo.linalg.cholesky.ordering import (
+    has_many_dense_rows,
+    minimum_degree,
+    nested_dissection,
+)
 from spatial_zoo.linalg.cholesky.simplicial import Columns
 from spatial_zoo.linalg.cholesky.supernodal import Panels
 
@@ -40,7 +44,8 @@ def layout_of(upper: sparse.csc_array) -> Layout:
         columns = by_amd(upper)
         return Panels.of(upper, Tree.of(upper, columns.order)) if _fills_in(columns) else columns
     tree = Tree.of(upper, minimum_degree(upper))
-    if tree.flops > _DISSECTION_FLOPS * upper.nnz and tree.size > _DISSECTION_FILL * upper.nnz:
+    costly = tree.flops > _DISSECTION_FLOPS * upper.nnz or has_many_dense_rows(upper)
+    if costly and tree.size > _DISSECTION_FILL * upper.nnz:
         order = nested_dissection(upper)
         if order is not None:
             tree = min(tree, Tree.of(upper, order), key=lambda candidate: candidate.flops)

@@ -73,9 +73,10 @@ class Tree:
         ends = np.zeros(n, np.int64)
         _postorder(self.parents, heads, widths, widths.copy(), ends)
         order = self.order[np.argsort(ends[heads], kind="stable")]
-        widths = np.diff(np.unique(ends[heads]), prepend=0)
-        pieces = -(-widths // _WIDEST)
-        even = (np.repeat(widths, pieces) + within_runs(pieces)) // np.repeat(pieces, pieces)
+        tops = np.unique(heads)
+        whole = widths[tops[np.argsort(ends[tops])]]
+        pieces = (whole + _WIDEST - 1) // _WIDEST
+        even = (np.repeat(whole, pieces) + within_runs(pieces)) // np.repeat(pieces, pieces)
         return order, np.append(0, np.cumsum(even))
 
 

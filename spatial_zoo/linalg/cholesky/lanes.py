@@ -11,9 +11,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_jitable, register_model
+from numba.extending import models, register_jitable, register_model
 
-from spatial_zoo.linalg.cholesky.native import Pointer, at
+from spatial_zoo.linalg.cholesky.native import Pointer, at, intrinsic
 
 #: In a kernel, one row of a slab.
 type Row = Any
@@ -65,7 +65,8 @@ def load(_: Any, slab: Any, index: Any, lanes: Any) -> tuple:
     row = _RowType(len(lanes))
 
     def generate(context: Any, builder: Any, signature: Any, values: tuple) -> Any:
-        return builder.load(_address(builder, *values[:2], context.get_value_type(row)), align=8)
+        address = _address(builder, values[0], values[1], context.get_value_type(row))
+        return builder.load(address, align=8)
 
     return row(slab, types.intp, lanes), generate
 
@@ -75,7 +76,7 @@ def store(_: Any, slab: Any, index: Any, row: Any) -> tuple:
     """Write a row of the slab."""
 
     def generate(context: Any, builder: Any, signature: Any, values: tuple) -> Any:
-        builder.store(values[2], _address(builder, *values[:2], values[2].type), align=8)
+        builder.store(values[2], _address(builder, values[0], values[1], values[2].type), align=8)
         return context.get_dummy_value()
 
     return types.none(slab, types.intp, row), generate

@@ -13,12 +13,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic, register_jitable
+from numba.extending import get_cython_function_address, register_jitable
 
 #: In a kernel `p[i]` reads and writes through one, with no test for a negative index.
 type Pointer = Any
+
+# numba's own annotation counts the typing context among a caller's arguments.
+intrinsic: Callable[[Callable], Callable] = extending.intrinsic
 
 _PLAIN, _TRANSPOSED, _LEFT, _RIGHT, _UPPER = b"NTLRU"
 

@@ -6,15 +6,25 @@ from scipy.sparse.linalg import spilu
 
 # Among n rows, one is dense if it has more than this times sqrt(n) entries, as in AMD.
 _DENSE_ROW = 10
-# So is one with this many times the mean, such as a group's intercept, if it is among the sqrt(n)
-# longest. So few add little work, even if they fill in wholly.
-_LONG_ROW = 10
+# So is one with this many times the mean, such as a group's intercept,
+_LONG_ROW = 3
+# if it is among this times sqrt(n) longest. Their own block then costs less than a map's factor.
+_MOST_LONG_ROWS = 4
+
+
+def _degrees(upper: sparse.csc_array) -> np.ndarray:
+    return np.diff(upper.indptr) + np.bincount(upper.indices, minlength=upper.shape[0])
 
 
 def _dense_rows(degrees: np.ndarray) -> np.ndarray:
     root = np.sqrt(len(degrees))
-    next_longest = np.sort(degrees)[-min(int(root) + 1, len(degrees))]
+    next_longest = np.sort(degrees)[-min(int(_MOST_LONG_ROWS * root) + 1, len(degrees))]
     return degrees > min(_DENSE_ROW * root, max(_LONG_ROW * degrees.mean(), next_longest))
+
+
+def has_many_dense_rows(upper: sparse.csc_array) -> bool:
+    """Whether `minimum_degree` leaves so many rows to the end that its order may be poor."""
+    return _dense_rows(_degrees(upper)).sum() ** 2 > upper.shape[0]
 
 
 def minimum_degree(upper: sparse.csc_array) -> np.ndarray:
@@ -23,8 +33,7 @@ def minimum_degree(upper: sparse.csc_array) -> np.ndarray:
     Dense rows would make the search take quadratic time. SciPy gives the order only with a factor,
     so we ask for an incomplete one of the identity, stored on this pattern, which costs little.
     """
-    n = upper.shape[0]
-    degrees = np.diff(upper.indptr) + np.bincount(upper.indices, minlength=n)
+    degrees = _degrees(upper)
     dense = _dense_rows(degrees)
     rest = np.flatnonzero(~dense)
     if not len(rest):
