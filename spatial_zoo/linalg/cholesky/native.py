@@ -4,7 +4,8 @@ A matrix is a pointer to its first entry and a stride, the distance between its 
 that as the transpose, so the wrappers swap sides and triangles. Nothing checks bounds.
 
 The routines are SciPy's. They are linked by name, because numba does not keep a kernel on disk
-that holds an address.
+that holds an address. It watches only a kernel's own file for changes: after editing this one or
+`lanes`, delete the `__pycache__` beside them.
 """
 
 from collections.abc import Callable
@@ -12,12 +13,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic, register_jitable
+from numba.extending import get_cython_function_address, register_jitable
 
 #: In a kernel `p[i]` reads and writes through one, with no test for a negative index.
 type Pointer = Any
+
+# numba's own annotation counts the typing context among a caller's arguments.
+intrinsic: Callable[[Callable], Callable] = extending.intrinsic
 
 _PLAIN, _TRANSPOSED, _LEFT, _RIGHT, _UPPER = b"NTLRU"
 
