@@ -8,14 +8,15 @@ Where sigma is very small, even a slight shift is large beside the errors u, and
 no longer obeys its equation. Such a draw is noticed, and is drawn at its own hyperparameters.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from spatial_zoo.aliases import Values
-from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian
+from spatial_zoo.aliases import Function, Values
+from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian, Sites
 from spatial_zoo.inference.fast.hyperparameters.space import single_draws
 from spatial_zoo.inference.fast.hyperparameters.surface import Surface
 from spatial_zoo.inference.fast.nodes import Moments, Node, Nodes
@@ -31,9 +32,11 @@ _FIRST_CHECKED = 8
 _BATCH_VALUES, _FEWEST_IN_BATCH = 60_000, 16
 # Interpolation may stretch or shrink a node's standard deviation by exp of this, and no more.
 _MOST_LOG_STRETCH = 1.0
+# In a row whose sd is above the first of these, a shift may cost the second in log likelihood.
+_WIDE_SD, _MOST_HARM = 1.0, 3.0
 
-#: From rows of gamma to rows of the variables less their mean, and the log weight of each row.
-type _NodeSampler = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+#: Rows of gamma and of the variables. At a node, the variables are less their mean.
+type _Pair = tuple[np.ndarray, np.ndarray]
 
 
 class Completed(NamedTuple):
@@ -45,12 +48,12 @@ class Completed(NamedTuple):
     log_weights: np.ndarray
 
     @classmethod
-    def blank(cls, nodes: Nodes, size: int) -> "Completed":
+    def blank(cls, nodes: Nodes, size: int, with_variables: bool = True) -> "Completed":
         """Return room for so many draws, which have no weight until they are filled."""
         prior = nodes.spec.priors.beta
         gamma = np.zeros((size, len(nodes.spec.names)))
         widths = np.zeros((size, len(prior.blocks) if prior.adaptive else 0))
-        x = np.zeros((size, len(nodes[0].of_variables.mean)))
+        x = np.zeros((size, len(nodes[0].of_variables.mean) if with_variables else 0))
         return cls(gamma, widths, x, np.full(size, -np.inf))
 
 
@@ -90,108 +93,140 @@ def _some(values: Values, rows: np.ndarray) -> Values:
     return {name: value[rows] for name, value in values.items()}
 
 
-class Completion:
-    """Draws the variables from the nodes.
+def batches(rows: np.ndarray, gaussian: LatentGaussian) -> list[np.ndarray]:
+    """Cut the draws at a node into batches that suit the processor's cache."""
+    values = max(len(gaussian.variables.base), gaussian.site_count)
+    return np.array_split(
+        rows, math.ceil(len(rows) / max(_FEWEST_IN_BATCH, _BATCH_VALUES // values))
+    )
 
-    What Gaussian sites miss of the likelihood is made up by importance weights if the draws are to
-    be `weighted`, and otherwise by changing the shape of each row's draws.
+
+class Completion:
+    """Draws the variables at the nodes, and shifts them to each draw's own hyperparameters.
+
+    It takes draws of the surface, with all that `Surface.at` gives. They may bring with them what
+    has already been drawn at their nodes: "node_gamma" with its "widths", and perhaps also the
+    "deviations" of the variables from their mean.
     """
 
-    def __init__(
-        self, nodes: Nodes, surface: Surface, weighted: bool, rng: np.random.Generator
-    ) -> None:
-        self._nodes, self._surface, self._weighted, self._rng = nodes, surface, weighted, rng
+    def __init__(self, nodes: Nodes, surface: Surface, rng: np.random.Generator) -> None:
+        self.nodes, self.surface, self._rng = nodes, surface, rng
         self._of_gamma = _stacked([node.of_gamma for node in nodes])
         self._of_variables = _stacked([node.of_variables for node in nodes])
 
-    def at(self, draws: Values) -> Completed:
-        """Complete draws of the surface, which have all that `Surface.at` gives."""
-        result = Completed.blank(self._nodes, len(draws["node"]))
-        values = self._nodes.space.values(draws["points"])
-        weights = self._surface.weights(draws["points"])
+    def blank(self, size: int) -> Completed:
+        """Return room for so many draws."""
+        return Completed.blank(self.nodes, size)
+
+    def by_node(self, draws: Values) -> list[tuple[Node, np.ndarray]]:
+        """Return each node with the draws that it is nearest to, the furthest of them first."""
         order = np.lexsort((-draws["distance"], draws["node"]))
-        by_node = np.split(order, np.flatnonzero(np.diff(draws["node"][order])) + 1)
-        for rows in track(by_node, "Drawing"):
-            self._fill(result, rows, self._nodes[draws["node"][rows[0]]], values, weights)
+        each = np.split(order, np.flatnonzero(np.diff(draws["node"][order])) + 1)
+        return [(self.nodes[draws["node"][rows[0]]], rows) for rows in each]
+
+    def shifted_gamma(self, node: Node, weights: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        """Move rows of gamma from a node to the points that have these interpolation `weights`."""
+        return _shifted(gamma - node.of_gamma.mean, node.of_gamma, self._of_gamma, weights)
+
+    def with_coefficients(self, draws: Values) -> dict[str, np.ndarray]:
+        """Add "node_gamma" and its "widths" to the draws, and "gamma" as it is once shifted."""
+        blank = Completed.blank(self.nodes, len(draws["node"]), with_variables=False)
+        gamma, widths, shifted = blank.gamma, blank.widths, blank.gamma.copy()
+        for node, rows in self.by_node(draws):
+            gamma[rows], widths[rows] = node.coefficients.draw(len(rows), self._rng)
+            weights = self.surface.weights(draws["points"][rows])
+            shifted[rows] = self.shifted_gamma(node, weights, gamma[rows])
+        return dict(draws) | {"node_gamma": gamma, "widths": widths, "gamma": shifted}
+
+    def at(self, draws: Values) -> Completed:
+        """Return the completed draws."""
+        result = self.blank(len(draws["node"]))
+        for node, rows in track(self.by_node(draws), "Drawing"):
+            if "node_gamma" in draws:
+                result.gamma[rows], result.widths[rows] = (
+                    draws["node_gamma"][rows],
+                    draws["widths"][rows],
+                )
+            else:
+                result.gamma[rows], result.widths[rows] = node.coefficients.draw(
+                    len(rows), self._rng
+                )
+            self._fill(result, node, rows, draws)
         return result
 
-    def _fill(
-        self, result: Completed, rows: np.ndarray, node: Node, values: Values, weights: np.ndarray
-    ) -> None:
-        """Fill the `rows` that one node is nearest to, which come with the furthest first."""
-        gaussian = self._nodes.gaussian(node)
-        coefficients, sample = gaussian.coefficients, self._sampler(node, gaussian)
-        node_gamma, result.widths[rows] = coefficients.draw(len(rows), self._rng)
-        shifted_gamma = _shifted(
-            node_gamma - coefficients.mean, node.of_gamma, self._of_gamma, weights[rows]
-        )
-        # Only the field of a likelihood that is not Normal can have so small a sigma.
-        at_risk = self._nodes.propagation is not None
-        step = max(_FEWEST_IN_BATCH, _BATCH_VALUES // len(node.of_variables.mean))
-        for start in range(0, len(rows), step):
-            batch = slice(start, start + step)
-            own, gamma = rows[batch], shifted_gamma[batch]
-            deviations, log_weights = sample(node_gamma[batch])
-            x = _shifted(deviations, node.of_variables, self._of_variables, weights[own])
-            if at_risk:
-                own_values = _some(values, own)
-                distorted = self._distorted(
-                    node, own_values, (node_gamma[batch], deviations), (gamma, x)
-                )
-                at_risk = len(distorted) > 0
-                for i in distorted[:, None]:
-                    scores = coefficients.scores(node_gamma[batch][i])
-                    gamma[i], x[i], log_weights[i] = self._afresh(
-                        node, _some(own_values, i), scores
+    def _fill(self, result: Completed, node: Node, rows: np.ndarray, draws: Values) -> None:
+        """Shift the `rows` of gamma, which are as drawn at their node, and fill in the variables."""
+        gaussian = self.nodes.gaussian(node)
+        sample = None if "deviations" in draws else self._sampler(node, gaussian)
+        # Only the field of a likelihood that is not Normal can have so small a sigma. And once a
+        # batch is sound, so are the later ones, which lie nearer to the node.
+        may_be_distorted = self.nodes.propagation is not None
+        for batch in batches(rows, gaussian):
+            points, node_gamma = draws["points"][batch], result.gamma[batch]
+            deviations = draws["deviations"][batch] if sample is None else sample(node_gamma)
+            weights = self.surface.weights(points)
+            gamma = self.shifted_gamma(node, weights, node_gamma)
+            x = _shifted(deviations, node.of_variables, self._of_variables, weights)
+            if may_be_distorted:
+                values = self.nodes.space.values(points)
+                distorted = self._distorted(node, values, (node_gamma, deviations), (gamma, x))
+                may_be_distorted = len(distorted) > 0
+                for i in distorted:
+                    one = np.array([i])
+                    at_node = node_gamma[one], deviations[one] if sample is None else None
+                    gamma[one], x[one] = self._afresh(
+                        node, gaussian, _some(values, one), at_node, gamma[one]
                     )
-            result.gamma[own], result.log_weights[own] = gamma, log_weights
-            result.x[own] = self._confined(gamma, x)
+            self._undo_implausible(node, gaussian, (node_gamma, deviations), (gamma, x))
+            result.gamma[batch], result.x[batch] = gamma, self._confined(gamma, x)
 
-    def _sampler(self, node: Node, gaussian: LatentGaussian) -> _NodeSampler:
-        """Return the function that draws the variables at one node."""
-        propagation, variables, rng = self._nodes.propagation, gaussian.variables, self._rng
-
-        def normal(gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return variables.deviations(gamma, rng), np.zeros(len(gamma))
-
+    def _sampler(self, node: Node, gaussian: LatentGaussian) -> Function:
+        """Return the function from rows of gamma to draws of the variables less their mean."""
+        propagation, variables = self.nodes.propagation, gaussian.variables
         if propagation is None:
-            return normal
+            return partial(variables.deviations, rng=self._rng)
         rows = propagation.rows
-
-        def weighted(gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            deviations = variables.deviations(gamma, rng)
-            field = self._nodes.algebra.at_sites(gamma, variables.mean + deviations)
-            log_ratios = rows.log_ratios(field, node.values, node.sites)
-            return deviations, log_ratios.sum(axis=1) - node.log_constant
-
-        if self._weighted:
-            return weighted
         if rows.interval is not None:
             truncate = shapes.truncated(variables, node.sites, rows.interval)
-            return lambda gamma: (truncate(variables.deviations(gamma, rng)), np.zeros(len(gamma)))
-        skew = shapes.skewed(variables, node.skewness[: len(self._nodes.algebra.stored_rows)])
-        return lambda gamma: (variables.deviations(gamma, rng, skew), np.zeros(len(gamma)))
+            return lambda gamma: truncate(variables.deviations(gamma, self._rng))
+        log_ratios = partial(rows.log_ratios_of, node.values, node.sites)
+        shape = shapes.tilted_shape(
+            gaussian, rows.places, node.skewness, log_ratios, rows.log_concave
+        )
+        return partial(variables.deviations, rng=self._rng, reshape=shape)
 
-    def _distorted(
-        self,
-        node: Node,
-        values: Values,
-        at_node: tuple[np.ndarray, np.ndarray],
-        shifted: tuple[np.ndarray, np.ndarray],
-    ) -> np.ndarray:
-        """Return the draws whose innovations were much changed when they were `shifted`.
+    def _undo_implausible(
+        self, node: Node, gaussian: LatentGaussian, at_node: _Pair, shifted: _Pair
+    ) -> None:
+        """Put back at the node any draw that the shift has carried to where the data rule it out.
 
-        Each pair holds gamma and the variables. Those `at_node` are less the node's mean.
+        A count of zero is a wall to a wide field, and a stretch can carry a draw through it.
         """
-        spec = self._nodes.spec
+        propagation = self.nodes.propagation
+        if propagation is None or propagation.rows.interval is not None:
+            return
+        if not len(wide := np.flatnonzero(gaussian.at_sites.sd > _WIDE_SD)):
+            return
+        before = at_node[0], at_node[1] + node.of_variables.mean
+        # Sites of zero leave the likelihood itself.
+        nothing = Sites(*np.zeros((2, len(node.skewness))))
+        field = np.vstack(
+            [self.nodes.algebra.at_sites(*pair)[:, wide] for pair in (before, shifted)]
+        )
+        then, now = np.vsplit(propagation.rows.log_ratios_of(node.values, nothing, wide, field), 2)
+        implausible = (then - now).max(axis=1) > _MOST_HARM
+        for moved, original in zip(shifted, before, strict=True):
+            moved[implausible] = original[implausible]
+
+    def _distorted(self, node: Node, values: Values, at_node: _Pair, shifted: _Pair) -> np.ndarray:
+        """Return the draws whose innovations were much changed when they were `shifted`."""
+        spec = self.nodes.spec
         rho_error = spec.rhos(node.values)[1].item()
 
         def among(draws: np.ndarray) -> np.ndarray:
             before = at_node[0][draws], at_node[1][draws] + node.of_variables.mean
-            change = self._standard_errors(
-                _some(values, draws), shifted[0][draws], shifted[1][draws]
-            )
-            change -= self._standard_errors(node.values, *before)
+            change = self._scaled_errors(_some(values, draws), shifted[0][draws], shifted[1][draws])
+            change -= self._scaled_errors(node.values, *before)
             mean_square = spec.equation.error.roughness(rho_error, change) / len(change)
             return np.flatnonzero(mean_square > _MOST_DISTORTION)
 
@@ -199,41 +234,62 @@ class Completion:
         among_furthest = among(every[:_FIRST_CHECKED])
         return among(every) if len(among_furthest) else among_furthest
 
-    def _standard_errors(self, values: Values, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def _scaled_errors(self, values: Values, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return u / sigma, places by draws."""
-        rho = self._nodes.spec.rhos(values)[0]
-        return self._nodes.algebra.spatial_errors(rho, gamma, x) / values["sigma"]
+        rho = self.nodes.spec.rhos(values)[0]
+        return self.nodes.algebra.spatial_errors(rho, gamma, x) / values["sigma"]
 
     def _afresh(
-        self, node: Node, values: Values, scores: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return gamma, x and the log weight, at a draw's own hyperparameters and a node's sites.
+        self,
+        node: Node,
+        of_node: LatentGaussian,
+        values: Values,
+        at_node: tuple[np.ndarray, np.ndarray | None],
+        shifted_gamma: np.ndarray,
+    ) -> _Pair:
+        """Return one draw from the distribution at its own hyperparameters.
 
-        Gamma keeps its standard `scores`. Its interpolated value may be what distorted the field.
+        `at_node` has its gamma at the node, and its deviations there if Markov moves made them.
         """
+        gaussian, node = self._at_own_values(node, values)
+        variables, coefficients, (node_gamma, deviations) = (
+            gaussian.variables,
+            gaussian.coefficients,
+            at_node,
+        )
+        # The interpolated gamma may be what distorted the field, so its standard scores are kept
+        # instead. That cannot be done if it has been weighted by its prior.
+        gamma = shifted_gamma
+        if coefficients.prior.kind != "other":
+            gamma = (
+                coefficients.mean + of_node.coefficients.scores(node_gamma) @ coefficients.root.T
+            )
+        if deviations is None:
+            return gamma, variables.mean + self._sampler(node, gaussian)(gamma)
+        # The moves have given the noise its shape, and only its size is changed.
+        before = of_node.variables
+        noise = deviations - (node_gamma - before.coefficients.mean) @ before.slopes.T
+        noise *= np.sqrt(variables.variances_given_gamma / before.variances_given_gamma)
+        return gamma, variables.base + gamma @ variables.slopes.T + noise
+
+    def _at_own_values(self, node: Node, values: Values) -> tuple[LatentGaussian, Node]:
+        """Return the distribution at other hyperparameters with a node's sites, and that as a node."""
         try:
-            gaussian = self._nodes.algebra.given(values, node.sites)
-            mean = gaussian.variables.mean
-            node = replace(node, values=values)
+            gaussian = self.nodes.algebra.given(values, node.sites)
+            gaussian.coefficients.mean  # noqa: B018  (this is the step that can fail)
+            return gaussian, replace(node, values=values)
         except np.linalg.LinAlgError:
             # Under a wider prior than the node's, its negative precisions leave no distribution.
-            if (fit := self._nodes.fit(values, node.next_start)) is None:
+            if (fit := self.nodes.fit(values, node.next_start)) is None:
                 raise CheckError("expectation propagation does not settle at a draw") from None
-            gaussian, node = fit.gaussian, Node.of(values, fit)
-            mean = gaussian.variables.mean
-        if self._weighted:
-            constants = self._nodes.fitter.log_constants(gaussian, values, node.sites)
-            node = replace(node, log_constant=constants.sum())
-        gamma = gaussian.coefficients.mean + scores @ gaussian.coefficients.root.T
-        deviations, log_weight = self._sampler(node, gaussian)(gamma)
-        return gamma, mean + deviations, log_weight
+            return fit.gaussian, Node.of(values, fit)
 
     def _confined(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Mend the small breaches of a bound or a constraint that the shift has left."""
-        propagation = self._nodes.propagation
+        propagation = self.nodes.propagation
         if propagation is not None and propagation.rows.interval is not None:
             low, high = propagation.rows.interval
             field = x[:, : len(low)]
             # A value beyond a bound is reflected in it.
             field += 2 * (np.maximum(low - field, 0) - np.maximum(field - high, 0))
-        return self._nodes.algebra.constrained(gamma, x)
+        return self.nodes.algebra.constrained(gamma, x)
