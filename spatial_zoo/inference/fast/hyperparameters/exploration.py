@@ -45,8 +45,10 @@ _GROWTH = 1 / 6
 _MOST_UNCOVERED = 0.003
 # The error in the tails, weighted by their mass, must be this share of the tolerance or less.
 _TAIL_SHARE = 0.25
-# The proposal fits the surface once this share of its draws are effective.
-_GOOD_PROPOSAL = 0.1
+# A proposal is left as it is if the first of these shares of its draws are effective. One refit is
+# enough at the second, and at the third it is still of use.
+_GOOD_SHARE, _FAIR_SHARE, _LEAST_SHARE = 0.75, 0.25, 0.1
+_MOST_REFITS = 3
 # Remote nodes are chosen by distance times the density to this power, which reaches far out.
 _TEMPERING = 1 / 7
 # A miss of more than this in the log density counts as this much.
@@ -143,6 +145,22 @@ def _add_round(design: _Design, surface: Surface, pool: Pool, rng: np.random.Gen
     return _Errors(float(np.sqrt(np.mean(of_typical**2))), float(masses @ of_remote))
 
 
+def _adapted(
+    proposal: CopulaProposal, surface: Surface, rng: np.random.Generator
+) -> tuple[CopulaProposal, Pool]:
+    """Return a proposal that has been refitted to a surface if it needed that, and its pool."""
+    size = _POOL_SIZE * min(surface.nodes.shape[1], 5)
+    pool = surface.pool(proposal, size, rng)
+    for _ in range(_MOST_REFITS):
+        if pool.share > _GOOD_SHARE:
+            break
+        proposal, earlier_share = proposal.refitted(pool, rng), pool.share
+        pool = surface.pool(proposal, size, rng)
+        if min(earlier_share, pool.share) > _FAIR_SHARE:
+            break
+    return proposal, pool
+
+
 def _change(before: Surface, pool: Pool, rng: np.random.Generator) -> float:
     """Return how far the surface `before` is from that of a pool, over the latter's posterior.
 
@@ -150,7 +168,8 @@ def _change(before: Surface, pool: Pool, rng: np.random.Generator) -> float:
     """
     rows = resample(pool.weights, _SAMPLE_SIZE, rng)
     change = before.at(pool.values["points"][rows])["height"] - pool.values["height"][rows]
-    return float(np.sqrt(np.mean(np.minimum(change**2, 1))))
+    # For Normal errors this is their root mean square, and it is less swayed by a single draw.
+    return float(np.sqrt(np.pi / 2) * np.minimum(abs(change), 1).mean())
 
 
 def _is_accurate(
@@ -164,7 +183,7 @@ def _is_accurate(
         errors.typical < allowed
         and errors.tails < _TAIL_SHARE * allowed
         and uncovered < _MOST_UNCOVERED * min(easing, 3)
-        and pool.share > _GOOD_PROPOSAL
+        and pool.share > _LEAST_SHARE
     )
 
 
@@ -195,8 +214,8 @@ def explore(
     before: Surface | None = None
     while True:  # Each round tries more nodes, so the budget ends it.
         surface = Surface(design.nodes, design.values, space.log_prior, warp, sample)
-        pool = surface.pool(proposal, _POOL_SIZE * min(d, 5), rng)
-        proposal, warp = proposal.refitted(pool, rng), surface.warp
+        proposal, pool = _adapted(proposal, surface, rng)
+        warp = surface.warp
         sample = pool.values["points"][resample(tempered(pool.log_weights), _SAMPLE_SIZE, rng)]
         if before is not None:
             errors = errors._replace(typical=max(errors.typical, _change(before, pool, rng)))

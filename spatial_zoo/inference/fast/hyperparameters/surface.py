@@ -26,6 +26,11 @@ _MOST_RISE = 1.0
 # Distances give this much weight to the coordinates as they are, and the rest to the warped ones.
 # The warp makes a point of a tail that is flat on the whole, which may not be so everywhere.
 _UNWARPED = 0.4
+# Beyond this many sd, those coordinates are drawn in logarithmically.
+_TAIL = 2.0
+# What is added to the quadratic may pass its value at the nearest node by no more than the first
+# of these, plus the second for each standard deviation from that node.
+_MOST_JUMP, _MOST_SLOPE = 0.5, 2.0
 
 
 def _softened(depths: np.ndarray, limit: float) -> np.ndarray:
@@ -76,7 +81,7 @@ class Surface:
         return self._blended(points, self.warp(points))
 
     def _blended(self, points: np.ndarray, warped: np.ndarray) -> np.ndarray:
-        plain = (points - self._centres[0]) * (_UNWARPED / self._sds[0])
+        plain = np.arcsinh((points - self._centres[0]) / (_TAIL * self._sds[0])) * (_TAIL * _UNWARPED)
         return plain + (warped - self._centres[1]) * ((1 - _UNWARPED) / self._sds[1])
 
     def weights(self, points: np.ndarray) -> np.ndarray:
@@ -87,6 +92,7 @@ class Surface:
         """Return the log of likelihood times prior ("height"), and each point's nearest "node"."""
         warped = self.warp(points)
         residuals, distance, node = self._basis.at(self._blended(points, warped), self._residuals)
+        residuals = np.minimum(residuals, self._residuals[node] + _MOST_JUMP + _MOST_SLOPE * distance)
         height = self._level + self._trend(warped) + residuals + self.log_prior(points)
         beyond = np.maximum(distance - self.trusted_distance, 0) / _FALL_OFF_SD
         height = np.minimum(height, self._peak + _MOST_RISE) - beyond**2 / 2
