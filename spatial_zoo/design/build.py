@@ -1,6 +1,6 @@
 """Build the response and the design matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -12,9 +12,12 @@ from spatial_zoo.design.coding.encoding import Encoding, encode, learn_encoding
 from spatial_zoo.design.columns import check_frame
 from spatial_zoo.design.computing.variables import Recipe, Role, Variable, compute
 from spatial_zoo.design.groups import Grouping
+from spatial_zoo.design.parsing.expressions import Expression
 from spatial_zoo.design.parsing.formula import ParsedFormula, parse_formula
 from spatial_zoo.design.parsing.tokens import canonical, outermost, tokenize
 from spatial_zoo.design.rows import drop_bad_rows, on_new_rows, refuse_bad_rows
+from spatial_zoo.design.temporal.history import History
+from spatial_zoo.design.temporal.operations import split
 from spatial_zoo.errors import DataError, FormulaError, ModelError, suggestion
 from spatial_zoo.limits import check_width
 
@@ -46,12 +49,31 @@ class Design:
     groupings: tuple[Grouping, ...] = field(default=(), repr=False)
     #: Whether the formula's intercept has been left to a panel's fixed effects.
     absorbed: bool = False
+    #: The columns of the encoding that `X` goes without, since a panel's effects stand for them.
+    _omitted: frozenset[int] = field(default=frozenset(), repr=False)
+    #: A panel's terms that look at other periods, if it has any.
+    history: History | None = field(default=None, repr=False)
 
     def without_intercept(self) -> "Design":
         """Return the design without that column, and with the others coded as beside it."""
         if not self.intercept:
             return self
-        return replace(self, X=self.X[:, 1:], names=self.names[1:], intercept=False, absorbed=True)
+        return replace(self.without([0]), intercept=False, absorbed=True)
+
+    def without(self, columns: Sequence[int]) -> "Design":
+        """Return the design without some columns of `X`. A term that has none left is gone."""
+        shown = self._shown
+        return replace(
+            self,
+            X=np.asfortranarray(np.delete(self.X, columns, axis=1)),
+            names=tuple(name for j, name in enumerate(self.names) if j not in columns),
+            _omitted=self._omitted | {shown[j] for j in columns},
+        )
+
+    @property
+    def _shown(self) -> list[int]:
+        """The column of the encoding that each column of `X` is."""
+        return [j for j in range(len(self._encoding.names)) if j not in self._omitted]
 
     @property
     def terms(self) -> dict[str, Sequence[int]]:
@@ -60,8 +82,32 @@ class Design:
 
     @property
     def _columns(self) -> dict[tuple[str, ...], Sequence[int]]:
+        moved = {j: i for i, j in enumerate(self._shown)}
         terms = self._encoding.terms.items()
-        return {term: tuple(j - self.absorbed for j in own) for term, own in terms if term}
+        columns = {term: tuple(moved[j] for j in own if j in moved) for term, own in terms}
+        return {term: own for term, own in columns.items() if term and own}
+
+    @property
+    def margins(self) -> list[int]:
+        """The columns of each term that is part of an interaction, as a is of a:b."""
+        terms = self._columns
+        inner = (term for term in terms if any(set(term) < set(other) for other in terms))
+        return [j for term in inner for j in terms[term]]
+
+    def dummies_of(self, column: Hashable) -> list[int]:
+        """Return the columns of `X` of any term that is only the categories of this `column`."""
+        expressions = (r.expression for r in self._recipes if r.role == "term")
+        labels = (e.label for e in expressions if e.columns == (column,))
+        terms = self._columns
+        return [j for x in labels if x in self._encoding.levels for j in terms.get((x,), ())]
+
+    @property
+    def past_responses(self) -> list[str]:
+        """The terms and offsets that read the response of other periods, such as ``lag(y)``."""
+        if self.history is None:
+            return []
+        expressions = (r.expression for r in self._recipes if r.role != "trial count")
+        return [e.label for e in expressions if set(e.columns) & set(self.history.of_response)]
 
     @property
     def tied_to_offset(self) -> list[str]:
@@ -90,7 +136,7 @@ class Design:
     def transform(self, new_data: pd.DataFrame) -> NDArray[np.float64]:
         """Return `X` for new rows, with the centres, bases and levels learned from the old."""
         X = encode(self._encoding, self._at("term", new_data), new_data.index)
-        return X[:, 1:] if self.absorbed else X
+        return X[:, self._shown] if self._omitted else X
 
     def offset_at(self, new_data: pd.DataFrame) -> NDArray[np.float64] | None:
         """Return `offset` for new rows."""
@@ -101,21 +147,32 @@ class Design:
         return _total(self._at("trial count", new_data), "trial count")
 
     def _at(self, role: Role, new_data: pd.DataFrame) -> list[Variable]:
-        return on_new_rows([recipe for recipe in self._recipes if recipe.role == role], new_data)
+        recipes = [recipe for recipe in self._recipes if recipe.role == role]
+        if self.history is not None:
+            new_data = self.history.continued(new_data, [recipe.expression for recipe in recipes])
+        return on_new_rows(recipes, new_data)
 
 
 def build_design(
-    formula: str, data: pd.DataFrame, *, missing: str = "raise", required: Sequence[str] = ()
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    missing: str = "raise",
+    required: Sequence[str] = (),
+    history: History | None = None,
 ) -> Design:
     """Evaluate an R-style formula on a table, which is neither changed nor kept.
 
     `missing` is the factories' option. Under "drop", a gap in a `required` column drops a row too.
+    A panel's rows are among those of its `history`.
     """
     if not isinstance(missing, str) or missing not in _MISSING:
         raise ModelError(f"missing={missing!r} is not an option. {suggestion(missing, _MISSING)}")
     check_frame(data)
     parsed = parse_formula(formula, data)
-    variables = _compute_all(parsed, data)
+    if history is not None:
+        data = history.beside(data)
+    variables = _compute_all(parsed, data, in_panel=history is not None)
     kept = np.arange(len(data))
     grouped = list(dict.fromkeys(name for columns in parsed.groups for name in columns))
     if missing == "drop":
@@ -146,17 +203,24 @@ def build_design(
         _recipes=tuple(variable.recipe for variable in variables[1:]),
         _encoding=encoding,
         groupings=tuple(Grouping.of(own, data[list(own)].iloc[kept]) for own in parsed.groups),
+        history=history,
     )
 
 
-def _compute_all(parsed: ParsedFormula, data: pd.DataFrame) -> Sequence[Variable]:
+def _compute_all(parsed: ParsedFormula, data: pd.DataFrame, in_panel: bool) -> Sequence[Variable]:
     """Compute every variable of the formula, the response first."""
     check_width(len(data), len(parsed.terms), "Use fewer terms.")
-    variables = [compute(parsed.response, "response", data)]
-    if parsed.trials is not None:
-        variables.append(compute(parsed.trials, "trial count", data))
-    variables += [compute(expression, "term", data) for expression in parsed.variables]
-    return variables + [compute(expression, "offset", data) for expression in parsed.offsets]
+    roles: dict[Role, Iterable[Expression]] = {
+        "response": [parsed.response],
+        "trial count": filter(None, [parsed.trials]),
+        "term": parsed.variables,
+        "offset": parsed.offsets,
+    }
+    return [
+        compute(split(expression)[0] if in_panel else expression, role, data)
+        for role, expressions in roles.items()
+        for expression in expressions
+    ]
 
 
 def _total(variables: Sequence[Variable], role: Role) -> NDArray[np.float64] | None:

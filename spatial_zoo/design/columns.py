@@ -1,7 +1,7 @@
 """Take columns out of the caller's table, whatever their storage type."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 
 import numpy as np
 import pandas as pd
@@ -32,10 +32,19 @@ def check_frame(data: object, name: str = "data") -> None:
     check_places(len(data))
     if not data.index.is_unique:
         repeated = data.index[data.index.duplicated()].unique()
+        long_table = " If a place has several rows, name its column as area=, and in a panel time=."
         raise DataError(
             f"The index of {name} has duplicate ids: {listing(repeated)}. Give each row its own "
             "id, with set_index on a unique column or with reset_index(drop=True)."
+            + long_table
+            * (name == "data")
         )
+
+
+def with_levels(data: pd.DataFrame, names: Container[Hashable]) -> pd.DataFrame:
+    """Return the table with a column for each level of its index that is among `names`."""
+    levels = [x for x in data.index.names if isinstance(x, str) and x in names and x not in data]
+    return data.assign(**{x: data.index.get_level_values(x) for x in levels}) if levels else data
 
 
 def get_column(data: pd.DataFrame, name: Hashable, role: str) -> pd.Series:

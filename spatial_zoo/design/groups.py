@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from spatial_zoo.design.columns import get_column
+from spatial_zoo.design.columns import get_column, with_levels
 from spatial_zoo.design.options import refuse_rows
 from spatial_zoo.design.parsing.tokens import Token, closing, outermost, spelling
 from spatial_zoo.errors import FormulaError, suggestion
@@ -105,6 +105,7 @@ class Grouping:
 
 def labels_of(columns: Columns, data: pd.DataFrame) -> pd.Index:
     """Return each row's level: a value, or for several columns their texts joined by colons."""
+    data = with_levels(data, columns)
     values = [get_column(data, name, "a term (1|...)") for name in columns]
     for name, column in zip(columns, values, strict=True):
         blank = column.isna()

@@ -12,10 +12,11 @@ from spatial_zoo.design.coding.encoding import Encoding
 def with_terms(whole: Design, terms: Container[str]) -> Design:
     """Keep the intercept, the offsets and these terms, on the same rows and coded as before."""
     places = {term: own for term, own in whole.terms.items() if term in terms}
-    # The encoding still has an intercept that fixed effects have absorbed.
-    absorbed = int(whole.absorbed)
-    columns = [0, *(j + absorbed for own in places.values() for j in own)]
+    # The encoding still has the columns that fixed effects have absorbed, the intercept first.
+    of_terms = (own for term, own in whole._encoding.terms.items() if ":".join(term) in places)
+    columns = [0, *(j for own in of_terms for j in own)]
     encoding = _with_columns(whole._encoding, columns)
+    shown = [*[0] * whole.intercept, *(j for own in places.values() for j in own)]
     needed = {part.label for block in encoding.blocks for part in block}
     recipes = [r for r in whole._recipes if r.role != "term" or r.expression.label in needed]
     offsets = [r.expression.label for r in recipes if r.role == "offset"]
@@ -23,8 +24,9 @@ def with_terms(whole: Design, terms: Container[str]) -> Design:
     return replace(
         whole,
         formula=f"{whole.response} ~ {' + '.join([*places, *offsets]) or 1}",
-        X=whole.X[:, [j - absorbed for j in columns[absorbed:]]],
-        names=encoding.names[absorbed:],
+        X=whole.X[:, shown],
+        names=tuple(whole.names[j] for j in shown),
+        _omitted=frozenset(i for i, j in enumerate(columns) if j in whole._omitted),
         _recipes=tuple(recipes),
         _encoding=encoding,
     )

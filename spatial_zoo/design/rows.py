@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from spatial_zoo.design.columns import check_frame, get_column
+from spatial_zoo.design.columns import check_frame, get_column, with_levels
 from spatial_zoo.design.computing.variables import Recipe, Variable, compute, recompute
 from spatial_zoo.errors import DataError, DataWarning, listing, warn
 
@@ -69,6 +69,7 @@ def _relearn(
 def on_new_rows(recipes: Sequence[Recipe], new_data: pd.DataFrame) -> list[Variable]:
     """Compute variables for new rows, none of which may fail."""
     check_frame(new_data, "new_data")
+    new_data = with_levels(new_data, {name for r in recipes for name in r.expression.columns})
     variables = [recompute(recipe, new_data) for recipe in recipes]
     if faults := _faults(variables, new_data.index):
         raise DataError(f"In the new data, {faults}. Fill in those values or remove the rows.")
@@ -94,4 +95,4 @@ def _undefined(variable: Variable) -> str:
     expression = variable.recipe.expression
     if any(step.kind == "function" and step.name == "cut" for step in expression.steps):
         return "outside its breaks (see include.lowest) or undefined"
-    return "infinite" if expression.is_column else "infinite or undefined, like log(0),"
+    return "infinite" if expression.is_name else "infinite or undefined, like log(0),"

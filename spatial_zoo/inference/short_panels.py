@@ -8,7 +8,7 @@ that times its variance, which is small where the covariates explain much of the
 import numpy as np
 import xarray as xr
 
-from spatial_zoo.errors import BiasWarning, warn
+from spatial_zoo.errors import BiasWarning, listing, warn
 from spatial_zoo.inference.ml.result import Fitted
 from spatial_zoo.specification.spec import Specification
 
@@ -29,7 +29,16 @@ def likely_bias(estimate: float, variance: float, places: int, periods: int) -> 
 def warn_of_short_panel(spec: Specification, fitted: Fitted) -> None:
     """Warn if a dynamic panel with place effects has a bias that its interval does not cover."""
     contrasts = spec.spatial.contrasts
-    if contrasts is None or not contrasts.by_area or not spec.spatial.past_names:
+    if contrasts is None or not contrasts.by_area:
+        return
+    if not spec.spatial.past_names:
+        if terms := spec.design.past_responses:
+            warn(
+                f"Place effects bias the coefficient of {listing(terms)} in a short panel, by an "
+                f"amount of the order of 1 / {contrasts.periods} here, and it is not corrected. "
+                "With dynamic=True in its place, the likely size of the bias is stated.",
+                BiasWarning,
+            )
         return
     if not isinstance(fitted, xr.DataTree):
         estimate, sd = fitted.params["lag_y"], fitted.standard_errors["lag_y"]

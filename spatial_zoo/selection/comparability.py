@@ -6,7 +6,15 @@ import numpy as np
 
 from spatial_zoo.errors import ComparisonError, listing
 from spatial_zoo.priors.presets import IMPROPER
+from spatial_zoo.specification.identity import ids_in_table
 from spatial_zoo.specification.spec import Specification
+
+type Rows = np.ndarray | slice
+
+_LOST_PERIODS = (
+    " A lag, a difference or dynamic=True costs the first periods: fit the models without one to "
+    "the periods that are left."
+)
 
 
 def check_comparable(specs: Mapping[str, Specification]) -> None:
@@ -14,9 +22,10 @@ def check_comparable(specs: Mapping[str, Specification]) -> None:
     (first_name, first), *others = specs.items()
     for name, spec in others:
         pair = f"{first_name!r} and {name!r}"
-        order = _matching_rows(first, spec, pair)
+        own, theirs = _matching_rows(first, spec, pair)
         check_contrasts(first, spec, pair)
-        if not np.allclose(_response(first), _response(spec)[:, order], 1e-10, 0, equal_nan=True):
+        known = _response(first)[:, own], _response(spec)[:, theirs]
+        if not np.allclose(*known, 1e-10, 0, equal_nan=True):
             responses = first.design.response, spec.design.response
             what = " and ".join(responses) if len(set(responses)) > 1 else "their values differ"
             raise ComparisonError(
@@ -73,16 +82,37 @@ def check_contrasts(first: Specification, other: Specification, pair: str) -> No
         )
 
 
-def _matching_rows(first: Specification, other: Specification, pair: str) -> np.ndarray | slice:
+def _matching_rows(first: Specification, other: Specification, pair: str) -> tuple[Rows, Rows]:
+    """Return the rows of each model, in an order that pairs them."""
     if first.index.equals(other.index):
-        return slice(None)
+        return slice(None), slice(None)
     ids, other_ids = first.index.map(str), other.index.map(str)
+    rows = np.arange(len(ids)), np.arange(len(other_ids))
+    one_panel = (first.spatial.panel is None) != (other.spatial.panel is None)
+    if one_panel and not ids.isin(other_ids).any():
+        # A row that a panel has added has no response, and so no part in the evidence.
+        rows = _given_rows(first), _given_rows(other)
+        ids, other_ids = (
+            ids_in_table(first)[rows[0]].map(str),
+            ids_in_table(other)[rows[1]].map(str),
+        )
     if len(unshared := ids.symmetric_difference(other_ids)):
         raise ComparisonError(
             f"{pair} use different rows; only one of them has {listing(unshared)}. Build every "
             "model on the same rows, dropping incomplete ones beforehand."
+            + _LOST_PERIODS
+            * any(map(_loses_periods, (first, other)))
         )
-    return other_ids.get_indexer(ids)
+    return rows[0], rows[1][other_ids.get_indexer(ids)]
+
+
+def _given_rows(spec: Specification) -> np.ndarray:
+    panel = spec.spatial.panel
+    return np.arange(len(spec.y)) if panel is None else np.flatnonzero(panel.rows_in_source() >= 0)
+
+
+def _loses_periods(spec: Specification) -> bool:
+    return spec.design.history is not None or bool(spec.spatial.past_names)
 
 
 def _response(spec: Specification) -> np.ndarray:
@@ -96,7 +126,8 @@ def same_columns(first: Specification, other: Specification) -> bool:
     """Whether the designs hold the same columns, in any order."""
     if any(spec.spatial.learned is not None and spec.spatial.lagged for spec in (first, other)):
         return False
-    A, B = first.equation.Z, other.equation.Z[_matching_rows(first, other, "The models")]
+    own, theirs = _matching_rows(first, other, "The models")
+    A, B = first.equation.Z[own], other.equation.Z[theirs]
     if A.shape != B.shape:
         return False
     sizes = np.abs(A).max(axis=0)

@@ -18,6 +18,8 @@ from spatial_zoo.likelihoods import Latent
 from spatial_zoo.limits import check_pointwise
 from spatial_zoo.progress import obeys_progressbar
 from spatial_zoo.selection.smoothing import smoothed_loo
+from spatial_zoo.specification.identity import ids_in_table, in_order_of_table
+from spatial_zoo.specification.spec import Specification
 
 if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
@@ -31,19 +33,30 @@ _DYNAMIC = (
 _orders: dict[int, int] = {}
 
 
-def _warn_of_order(places: np.ndarray, y: np.ndarray) -> None:
-    """Warn if an earlier result has the same places and responses in another order."""
-    pairs = [f"{place} {value:.6g}" for place, value in zip(places, y, strict=True)]
+def _is_dynamic(spec: Specification) -> bool:
+    return bool(spec.spatial.past_names or spec.design.past_responses)
+
+
+def _seen_in_another_order(ids: np.ndarray, y: np.ndarray) -> bool:
+    pairs = [f"{place} {value:.6g}" for place, value in zip(ids, y, strict=True)]
     digests = pd.util.hash_array(np.array(pairs, dtype=object))
     order = hash(digests.tobytes())
-    if _orders.setdefault(int(digests.sum()), order) != order:
+    return _orders.setdefault(int(digests.sum()), order) != order
+
+
+def _warn_of_order(spec: Specification, rows: np.ndarray) -> None:
+    """Warn if an earlier result has the same places and responses in another order."""
+    # A panel's rows are known by their place and period, and by their ids in the table.
+    namings = [spec.index] if spec.spatial.panel is None else [spec.index, ids_in_table(spec)]
+    seen = [_seen_in_another_order(ids.to_numpy()[rows], spec.design.y[rows]) for ids in namings]
+    if any(seen):
         warn(
             "An earlier sz.loo had these places in another order. az.compare pairs places by "
             "position, so between those two results its standard errors and weights would be "
             "wrong. Give both models their rows in one order, as by data.sort_index().",
             DataWarning,
         )
-    if len(_orders) > 100:
+    while len(_orders) > 100:
         del _orders[next(iter(_orders))]
 
 
@@ -66,7 +79,7 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
     With ``area=`` it leaves out one row at a time. Fixed effects are integrated out, and the
     intercepts of groups are given. Where rows share a place, its field is integrated out for a
     Normal response. For any other it is given, unless the row is alone in a place of a field that
-    is no `icar`. A dynamic panel is refused.
+    is no `icar`. A dynamic panel is refused, as is one with a lag of the response.
 
     Parameters
     ----------
@@ -77,21 +90,22 @@ def loo(model: pm.Model, idata: xr.DataTree, *, progressbar: bool = True) -> "EL
     Returns
     -------
     arviz ELPDData
-        With pointwise values. A dict of these can go to ``az.compare``, which needs the
-        models' rows in one order.
+        With pointwise values, in the order of the table that was given, for a panel too. So a dict
+        of these for one table can go to ``az.compare``, which pairs rows by position.
     """
     draws = _many(model, idata)
     spec = draws.spec
-    if spec.spatial.past_names:
+    if _is_dynamic(spec):
         raise ModelError(f"{_DYNAMIC}. Use sz.compare, or the DIC of sz.information_criteria.")
-    places = spec.labels[spec.scored]
-    _warn_of_order(places, spec.design.y[spec.scored])
+    order = in_order_of_table(spec, spec.scored)
+    places = spec.labels[spec.scored][order]
+    _warn_of_order(spec, np.flatnonzero(spec.scored)[order])
     check_pointwise(draws.size, len(places))
     values = np.empty((len(places), draws.size))
     for positions, some in conditional_log_densities(draws):
         # NumPy copies to a slice several times faster than to a list of columns.
         in_a_run = (np.diff(positions) == 1).all()
-        values[:, slice(positions[0], positions[-1] + 1) if in_a_run else positions] = some.T
+        values[:, slice(positions[0], positions[-1] + 1) if in_a_run else positions] = some.T[order]
     scalars = (name for name in ("sigma", *spec.processes) if name not in spec.fixed)
     densities = draws.labelled(values.T, "y", **{spec.dim: places}).transpose(spec.dim, ...)
     return smoothed_loo(draws.posterior[["beta", *scalars]], densities)
@@ -129,7 +143,7 @@ def information_criteria(
             "when some are imputed or censored. Use sz.loo."
         )
     deviances = _deviances(draws)
-    if draws.spec.spatial.past_names:
+    if _is_dynamic(draws.spec):
         warn(f"{_DYNAMIC}, and log_cpo is NaN. Use the DIC, or sz.compare.", AccuracyWarning)
         return pd.Series([*deviances, np.nan], [*_DEVIANCES, "log_cpo"])
     inverse = -np.inf

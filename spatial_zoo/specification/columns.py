@@ -16,6 +16,11 @@ from spatial_zoo.specification.spatial_design import SpatialDesign
 _ROUNDING = 1e-13
 
 
+def vanished(whole: np.ndarray, left: np.ndarray) -> np.ndarray:
+    """Mark the columns of which nothing but rounding errors is `left`."""
+    return np.linalg.norm(left, axis=0) <= _ROUNDING * np.linalg.norm(whole, axis=0)
+
+
 def _sums_vary(W: Matrix) -> bool:
     """Whether the row sums differ, by more than the rounding of standardised weights explains."""
     if np.ptp(W.row_sums) <= 1e-9 * W.norm:
@@ -29,6 +34,17 @@ def _sums_vary(W: Matrix) -> bool:
     return bool(plain or (np.abs(W.row_sums - 1) > slack + 1e-12).any())
 
 
+def _of_periods(design: Design) -> list[int]:
+    """Return a panel's columns that are the same for every place in a period.
+
+    Like the intercept, such a column is its own lag.
+    """
+    period = design.index.codes[1]
+    follows = period[1:] == period[:-1]
+    changes = np.diff(design.X, axis=0)[follows]
+    return np.flatnonzero(vanished(design.X, changes)).tolist()
+
+
 def lagged_columns(
     design: Design, durbin: bool | Sequence[str], options: Options, W: Matrix | LearnedGraph
 ) -> tuple[int, ...]:
@@ -38,7 +54,8 @@ def lagged_columns(
     varying = isinstance(W, Matrix) and not options.standardize and _sums_vary(W)
     first = int(design.intercept and not varying)
     if isinstance(durbin, bool):
-        return tuple(range(first, len(design.names)))
+        own_lags = [] if varying or options.time is None else _of_periods(design)
+        return tuple(j for j in range(first, len(design.names)) if j not in own_lags)
     columns = design.columns_of(durbin)
     if columns[0] < first:
         raise FormulaError(
@@ -78,7 +95,7 @@ def _check_unabsorbed(
     spatial: SpatialDesign, contrasts: Contrasts, design: Design, names: Sequence[str]
 ) -> None:
     whole, left = spatial.columns(spatial.typical.W), spatial.typical.Z
-    gone = np.linalg.norm(left, axis=0) <= _ROUNDING * np.linalg.norm(whole, axis=0)
+    gone = vanished(whole, left)
     absorbed = [name for name, lost in zip(names, gone, strict=True) if lost]
     for grouping in design.groupings:
         probe = np.random.default_rng(0).standard_normal(len(grouping.levels))[grouping.codes]

@@ -7,7 +7,8 @@ import pandas as pd
 
 from spatial_zoo.design.columns import get_column
 from spatial_zoo.design.options import refuse_rows
-from spatial_zoo.errors import DataError, WeightsError, listing
+from spatial_zoo.design.temporal.periods import times_of
+from spatial_zoo.errors import WeightsError
 from spatial_zoo.weights.alignment.ids import id_keys, id_ranks, row_numbers
 
 
@@ -52,46 +53,20 @@ def in_a_matrix(column: pd.Series, size: int) -> pd.Index:
 
 def periods_of(column: pd.Series) -> tuple[pd.Index, np.ndarray]:
     """Return the periods in order, and each row's position among them."""
-    if column.dtype.kind in "iufM" or isinstance(column.dtype, pd.PeriodDtype):
+    if column.dtype.kind in "iufMm" or isinstance(column.dtype, pd.PeriodDtype):
         codes, periods = pd.factorize(column, sort=True)
         return pd.Index(periods, name=column.name), codes
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         codes, periods = pd.factorize(column, sort=True)
-        return pd.CategoricalIndex(periods, name=column.name), codes
+        times = times_of(pd.Index(np.asarray(periods)))
+        # Categories that were left in the order of the alphabet put "Q1 2020" before "Q2 2019".
+        misordered = times is not None and (np.diff(times) < 0).any()
+        if not (misordered and column.cat.categories.is_monotonic_increasing):
+            return pd.CategoricalIndex(periods, name=column.name), codes
     if pd.api.types.infer_dtype(column) in ("date", "datetime"):
         return periods_of(pd.to_datetime(column))
-    return distinct(column)
-
-
-def _clock(periods: pd.Index) -> np.ndarray:
-    """Return the periods as numbers, in a unit in which even steps are equal."""
-    if isinstance(periods, pd.CategoricalIndex):
-        return periods.codes.astype(float)
-    if isinstance(periods, pd.PeriodIndex):
-        return periods.asi8.astype(float)
-    if isinstance(periods, pd.DatetimeIndex):
-        months = periods.year * 12 + periods.month
-        if months.is_unique and (periods.day.nunique() == 1 or periods.is_month_end.all()):
-            return months.to_numpy(dtype=float)
-        local = periods.tz_localize(None)
-        return ((local - local[0]) / pd.Timedelta(days=1)).to_numpy()
-    numbers = pd.to_numeric(periods, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    if np.isnan(numbers).any():
-        raise DataError(
-            f"A dynamic model needs its periods in order, and {periods.name!r} holds text "
-            f"({listing(periods, 3)}). Use numbers, dates or an ordered Categorical."
-        )
-    return numbers
-
-
-def check_even(periods: pd.Index) -> None:
-    """Refuse periods that have no order, or whose steps differ."""
-    steps = np.diff(_clock(periods))
-    least = 1 if isinstance(periods, pd.CategoricalIndex) else steps.min()
-    if len(wide := np.flatnonzero(~np.isclose(steps, least, rtol=1e-6))):
-        gaps = [f"{periods[i]} to {periods[i + 1]}" for i in wide]
-        raise DataError(
-            f"A dynamic model needs evenly spaced periods, and {periods.name!r} has a gap from "
-            f"{', '.join(gaps[:5])}{' and more' * (len(gaps) > 5)}. Add the periods between, or "
-            "keep a run without a gap."
-        )
+    periods, codes = distinct(column)
+    if (times := times_of(periods)) is None:
+        return periods, codes
+    order = np.argsort(times)
+    return periods[order], np.argsort(order)[codes]

@@ -1,7 +1,8 @@
 """A long table in any order, laid out period by period."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,13 @@ import pandas as pd
 
 from spatial_zoo.aliases import Weights
 from spatial_zoo.design import Design, build_design, numeric_column
+from spatial_zoo.design.parsing.formula import ParsedFormula, parse_formula
 from spatial_zoo.design.parsing.tokens import outermost, tokenize
+from spatial_zoo.design.temporal.history import History
+from spatial_zoo.design.temporal.periods import check_even
 from spatial_zoo.errors import DataError, DataWarning, WeightsError, listing, warn
 from spatial_zoo.limits import check_places
-from spatial_zoo.specification.keys import check_even, distinct, in_a_matrix, key_column, periods_of
+from spatial_zoo.specification.keys import distinct, in_a_matrix, key_column, periods_of
 from spatial_zoo.specification.options import Options
 from spatial_zoo.weights.alignment.align import is_matrix
 from spatial_zoo.weights.alignment.ids import find
@@ -59,6 +63,27 @@ class Panel:
         period, place = np.divmod(cells, len(self.areas))
         return pd.MultiIndex.from_arrays([self.areas[place], self.periods[period]])
 
+    @property
+    def periods_with_first(self) -> pd.Index:
+        """The `periods`, after the one that a dynamic model conditions on."""
+        if self.past is None or self.source is None:
+            return self.periods
+        start = self.source.periods.get_loc(self.periods[0])
+        return self.source.periods[start - 1 : start + len(self.periods)]
+
+    def rows_in_source(self, with_first: bool = False) -> np.ndarray:
+        """Return each row's position in the table that was given, or -1 if that lacks it.
+
+        `with_first` puts the rows of a dynamic model's first period before the others.
+        """
+        assert self.source is not None
+        periods, cells, N = self.periods, self.cells, len(self.areas)
+        if with_first and self.past is not None:
+            periods, cells = self.periods_with_first, np.append(np.arange(N), N + cells)
+        period = self.source.periods.get_indexer(periods)[cells // N]
+        place = self.source.areas.get_indexer(self.areas)[cells % N]
+        return pd.Index(self.source.cells).get_indexer(period * len(self.source.areas) + place)
+
 
 class Table(NamedTuple):
     """A panel's `rows` in order, with `options` whose arrays follow them.
@@ -92,6 +117,17 @@ class Table(NamedTuple):
             changes["censored"] = tuple(follow(given, "censored") for given in options.censored)
         return self._replace(panel=panel, rows=rows, options=replace(options, **changes))
 
+    def in_periods(self, wanted: np.ndarray) -> "Table":
+        """Return the table of the periods that are marked as `wanted`."""
+        period, place = np.divmod(self.panel.cells, N := len(self.panel.areas))
+        cells = (np.cumsum(wanted) - 1)[period] * N + place
+        shorter = self._replace(panel=replace(self.panel, periods=self.panel.periods[wanted]))
+        return shorter.taken(cells[wanted[period]], np.flatnonzero(wanted[period]))
+
+
+def _fewest_periods(options: Options) -> int:
+    return 2 + (options.dynamic and options.fixed_effects in ("area", "both"))
+
 
 def _sorted(data: pd.DataFrame, weights: Weights | None, options: Options) -> Table:
     column = key_column(data, options.area, "area")
@@ -104,7 +140,7 @@ def _sorted(data: pd.DataFrame, weights: Weights | None, options: Options) -> Ta
             )
         areas, place = in_order, found[place]
     periods, period = periods_of(key_column(data, options.time, "time"))
-    if len(periods) < 2 + (options.dynamic and options.fixed_effects in ("area", "both")):
+    if len(periods) < _fewest_periods(options):
         raise DataError(
             f"This panel model needs more periods than {listing(periods)}. For one period, leave "
             "area= and time= out and index the data by place."
@@ -169,14 +205,15 @@ def _left_side(formula: str) -> str:
 
 
 def _dynamic(
-    table: Table, formula: str, missing: str, build: Callable[[pd.DataFrame], Design]
+    table: Table,
+    build: Callable[[pd.DataFrame], Design],
+    of_response: Callable[[pd.DataFrame], Design],
 ) -> tuple[Table, Design, np.ndarray]:
     """Return the table and design of the later periods, and the cells that have all they need."""
     panel, N = table.panel, len(table.panel.areas)
-    response = build_design(_left_side(formula), table.rows, missing=missing)
+    response = of_response(table.rows)
     later = np.flatnonzero(panel.cells >= N)
-    shorter = table._replace(panel=replace(panel, periods=panel.periods[1:]))
-    shorter = shorter.taken(panel.cells[later] - N, later)
+    shorter = table.in_periods(np.arange(len(panel.periods)) > 0)
     design = build(shorter.rows)
     good = np.intersect1d(response.kept, [*range(later[0]), *later[design.kept]])
     if len(good) == np.prod(panel.shape):
@@ -186,27 +223,124 @@ def _dynamic(
     return shorter, design, panel.cells[good]
 
 
+def _without_periods(table: Table, blank: np.ndarray, reason: str) -> Table:
+    """Drop the periods that are marked as `blank`, and keep their places."""
+    periods, options = table.panel.periods, table.options
+    lost = f"{reason} in {listing(periods[blank])}"
+    within_places = options.dynamic or options.fixed_effects in ("area", "both")
+    if (~blank).sum() < (_fewest_periods(options) if within_places else 1):
+        raise DataError(
+            f"{lost}, which leaves too few periods for this model. Use more periods, shorter lags "
+            "or other terms."
+        )
+    if options.dynamic and np.ptp(np.flatnonzero(~blank)) >= (~blank).sum():
+        raise DataError(
+            f"{lost}, which leaves a gap, and a dynamic model needs a run of periods without one. "
+            "Fill in the values, or keep only the periods on one side of the gap."
+        )
+    those = "that period is" if blank.sum() == 1 else "those periods are"
+    warn(f"{lost}, so {those} left out.", DataWarning)
+    return table.in_periods(~blank)
+
+
+def _without_periods_before_lags(table: Table, parsed: ParsedFormula, history: History) -> Table:
+    """Drop the periods in which a lag, or the like, has no value for any place."""
+    periods = table.panel.periods
+    blank = periods.isin(history.blank_periods(parsed.expressions))
+    if table.options.dynamic:
+        # The period that the model conditions on needs only its response.
+        first = max(np.argmin(blank) - 1, 0)
+        blank[first] = periods[first] in history.blank_periods([parsed.response])
+    if not blank.any():
+        return table
+    labels = [e.label for e in parsed.expressions if len(history.blank_periods([e]))]
+    return _without_periods(table, blank, f"No place has a value of {listing(labels)}")
+
+
+def _with_no_size(table: Table, absent: np.ndarray) -> Table:
+    """Give the `absent` rows an exposure or trials of zero, since their size is unknown."""
+    rows, options = table.rows, table.options
+    for role in ("exposure", "trials"):
+        if (given := getattr(options, role)) is None:
+            continue
+        sizes = np.where(absent, 0.0, numeric_column(rows, given, role))
+        if isinstance(given, str):
+            rows = rows.assign(**{given: sizes})
+        else:
+            changes: dict = {role: sizes}
+            options = replace(options, **changes)
+        warn(
+            f"The panel has no rows for {listing(rows.index[absent])}. They keep their places and "
+            f"get a field, but with {role} of zero, so their counts are zero. To impute those, "
+            f"add the rows with their {role} and a blank response.",
+            DataWarning,
+        )
+    return table._replace(rows=rows, options=options)
+
+
+def _imputing(table: Table, build: Callable[[pd.DataFrame], Design]) -> tuple[Table, Design]:
+    """Return the table and design of a panel that keeps the rows that it was not given."""
+    absent = table.panel.rows_in_source() < 0
+    if not absent.any():
+        return table, build(table.rows)
+    lacking = f"The panel has no rows for {listing(table.rows.index[absent])}"
+    if table.options.case_weights is not None:
+        raise DataError(f'{lacking}, so they lack case weights. Add them, or use missing="drop".')
+    try:
+        design = build(table.rows)
+    except DataError as error:
+        raise DataError(f"{lacking}, so all their values are blank. {error}") from None
+    return _with_no_size(table, absent), design
+
+
 def lay_out(
     formula: str,
     data: pd.DataFrame,
     weights: Weights | None,
     options: Options,
     missing: str,
-    build: Callable[[pd.DataFrame], Design],
+    required: Sequence[str],
 ) -> tuple[Table, Design]:
-    """Return a panel's table and the design that `build` makes of its rows."""
+    """Return a panel's table and the design of its rows."""
     table = _sorted(data, weights, options)
     if options.dynamic:
         check_even(table.panel.periods)
     table = _with_absent_rows(table, missing)
+    parsed = parse_formula(formula, table.rows)
+    history = History.of(parsed, table.rows, table.panel.periods)
+    if history is not None and missing != "raise":
+        table = _without_periods_before_lags(table, parsed, history)
+    build = partial(build_design, formula, missing=missing, required=required, history=history)
+    of_response = partial(build_design, _left_side(formula), missing=missing, history=history)
+    if missing == "impute":
+        return _imputing(table, build)
     while True:
         if options.dynamic:
-            used, design, good = _dynamic(table, formula, missing, build)
+            used, design, good = _dynamic(table, build, of_response)
         else:
             used, design = table, build(table.rows)
             good = table.panel.cells[design.kept]
-        if len(good) == np.prod(table.panel.shape):
+        T, N = table.panel.shape
+        if len(good) == T * N:
             return used, design
         if not (options.dynamic or options.fixed_effects):
             return used._replace(panel=replace(used.panel, cells=good)), design
-        table = _whole_places(table, good)
+        if (blank := _blank_periods(table, good, of_response)).any():
+            table = _without_periods(table, blank, "No place has all its values")
+        else:
+            table = _whole_places(table, good)
+
+
+def _blank_periods(
+    table: Table, good: np.ndarray, of_response: Callable[[pd.DataFrame], Design]
+) -> np.ndarray:
+    """Mark the periods that the model cannot use, since they have none of the `good` cells."""
+    T, N = table.panel.shape
+    blank = np.bincount(good // N, minlength=T) == 0
+    if not table.options.dynamic or not blank[:2].any() or blank[1:].all():
+        return blank
+    # A dynamic model starts one period before the first that is complete, if that has responses.
+    first = np.argmin(blank[1:])
+    answered = (table.panel.cells[of_response(table.rows).kept] // N == first).any()
+    blank[:first], blank[first] = True, not answered
+    return blank

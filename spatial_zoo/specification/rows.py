@@ -11,8 +11,19 @@ from scipy import sparse
 
 from spatial_zoo.aliases import Weights
 from spatial_zoo.design import Design, build_design
-from spatial_zoo.design.columns import check_frame
-from spatial_zoo.errors import DataError, ModelError, WeightsError, listing, suggestion
+from spatial_zoo.design.columns import check_frame, with_levels
+from spatial_zoo.design.parsing.formula import parse_formula
+from spatial_zoo.design.parsing.tokens import names_in
+from spatial_zoo.design.temporal.operations import split
+from spatial_zoo.errors import (
+    DataError,
+    DataWarning,
+    ModelError,
+    WeightsError,
+    listing,
+    suggestion,
+    warn,
+)
 from spatial_zoo.likelihoods import Latent, Likelihood
 from spatial_zoo.limits import check_links
 from spatial_zoo.linalg.matrix import Matrix, repeated
@@ -103,18 +114,32 @@ def read_rows(
     bounded = options.censored is not None and options.missing == "raise"
     missing = "impute" if bounded else options.missing
     build = partial(build_design, formula, missing=missing, required=required)
+    if isinstance(data, pd.DataFrame) and isinstance(formula, str):
+        data = with_levels(data, names_in(formula))
     if options.area is None:
         return Rows(data, build(data), options)
     check_frame(data.reset_index(drop=True) if isinstance(data, pd.DataFrame) else data)
     if options.time is not None:
-        table, design = lay_out(formula, data, weights, options, missing, build)
+        table, design = lay_out(formula, data, weights, options, missing, required)
         design = design.without_intercept() if options.fixed_effects else design
         return Rows(table.rows, design, table.options, table)
     nest = Nest.of(data, options.area, weights)
     # An index that repeats is the place's, and the rows then go by their numbers.
     data = data if data.index.is_unique else data.reset_index(drop=True)
     design = build(data)
+    _warn_of_terms_across_places(formula, data)
     return Rows(data, design, options, nest=replace(nest, codes=nest.codes[design.kept]))
+
+
+def _warn_of_terms_across_places(formula: str, data: pd.DataFrame) -> None:
+    """Warn of terms such as x.shift() where rows have places, but no periods to order them."""
+    expressions = parse_formula(formula, data).expressions
+    if labels := [e.label for e in expressions if not all(op.grouped for op in split(e)[1])]:
+        warn(
+            f"{listing(labels)} runs across places, down the rows of the table. To act within "
+            "each place, give time= too, or compute it as a column with groupby.",
+            DataWarning,
+        )
 
 
 def graphs_of(

@@ -21,6 +21,7 @@ from spatial_zoo.priors.presets import IMPROPER, Priors, Request, resolve_priors
 from spatial_zoo.priors.scalars import half_normal
 from spatial_zoo.processes import Exponential
 from spatial_zoo.processes.laplacian import Intrinsic
+from spatial_zoo.specification.absorbed import without_absorbed
 from spatial_zoo.specification.columns import check_columns, lagged_columns
 from spatial_zoo.specification.graphs import LearnedGraph
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
@@ -65,6 +66,7 @@ def specify(
         splines = splines if isinstance(splines, Splines) else Splines(splines)
         basis = SplineBasis.learn(points.xy, splines)
     spatial = _spatial_design(model_type, rows, weights, durbin, points, basis)
+    design, spatial = without_absorbed(design, spatial, options)
     lag_names = (f"W_{design.names[j]}" for j in spatial.lagged)
     names = (*design.names, *lag_names, *(basis.names if basis else ()), *spatial.past_names)
     check_columns(spatial, design, names)

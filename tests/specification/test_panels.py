@@ -86,6 +86,34 @@ def test_an_absent_row_is_imputed_if_it_lacks_only_the_response():
         panel(DATA.drop(13), missing="impute")
 
 
+@pytest.mark.parametrize(("likelihood", "role"), [("poisson", "exposure"), ("binomial", "trials")])
+def test_an_absent_row_of_counts_keeps_its_place_and_adds_nothing(likelihood, role):
+    data = DATA.assign(y=np.arange(N * T) % 7, size=20.0)
+    options = {"likelihood": likelihood, role: "size", "missing": "impute", "name": "leroux"}
+    with pytest.warns(DataWarning, match=rf"no rows for \('p4', 2002\).*{role} of zero"):
+        absent = panel(data.drop(13), "y ~ 1", **options)
+    blank = panel(data.assign(y=data.y.mask(data.index == 13)), "y ~ 1", **options)
+    one, other = (sz.marginal_likelihood(model, random_seed=0) for model in (absent, blank))
+    assert abs(one.log_value - other.log_value) < 4 * np.hypot(one.mcse, other.mcse)
+    with pytest.raises(DataError, match=r"no rows for \('p4', 2002\).*'log\(size\)' is missing"):
+        panel(data.drop(13), "y ~ log(size)", **options)
+
+
+def test_a_formula_reads_the_levels_of_the_index():
+    formula = "y ~ a + year + (1|place) + (1|kind)"
+    indexed = panel(DATA.set_index(["kind", "place", "year"]), formula)
+    assert spec_of(indexed).describe() == spec_of(panel(DATA, formula)).describe()
+    data = DATA.set_index(["place", "year"])
+    model = panel(data.query("year < 2004"), "y ~ year + (1|place)")
+    forecast = sz.predict(model, sz.fit_ml(model), data.query("year == 2004"), kind="trend")
+    assert forecast.sizes["area"] == N
+
+
+def test_a_long_table_without_area_is_pointed_to_it():
+    with pytest.raises(DataError, match="duplicate ids.*area="):
+        sz.sar(FORMULA, DATA.set_index("place"), GRAPH)
+
+
 FIXED = DATA.assign(
     size=np.tile(1e9 * PLACES.units, T),
     rate=np.sin(DATA.year),
@@ -97,7 +125,7 @@ FIXED = DATA.assign(
     ("effects", "column"), [("area", "size"), ("time", "rate"), ("both", "age")]
 )
 def test_a_column_that_the_effects_absorb_is_named_with_its_lag(effects, column):
-    with pytest.raises(FormulaError, match=f"absorb '{column}'" + ", 'W_" * (column != "age")):
+    with pytest.raises(FormulaError, match=f"absorb '{column}'" + ", 'W_" * (column == "size")):
         panel(FIXED, f"y ~ a + {column}", name="sdm", fixed_effects=effects)
 
 

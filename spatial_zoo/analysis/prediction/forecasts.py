@@ -17,12 +17,13 @@ from spatial_zoo.analysis.prediction.new_rows import (
     precisions_of,
     splines_of,
 )
+from spatial_zoo.design.temporal.periods import check_even, joined
 from spatial_zoo.errors import DataError, ModelError, WeightsError, listing
 from spatial_zoo.linalg.matrix import Matrix, prepare
 from spatial_zoo.processes import NUMERIC, Process
 from spatial_zoo.progress import track
 from spatial_zoo.specification.graphs import read_graphs
-from spatial_zoo.specification.keys import check_even, key_column, periods_of
+from spatial_zoo.specification.keys import key_column, periods_of
 from spatial_zoo.specification.panel import Panel
 from spatial_zoo.specification.spatial_design import SpatialDesign
 from spatial_zoo.specification.spec import Specification
@@ -131,7 +132,7 @@ def _source(
 
 
 def _check_periods(panel: Panel, periods: pd.Index) -> None:
-    fitted = panel.periods if panel.source is None else panel.source.periods
+    fitted = panel.periods_with_first
     if (known := find(pd.Index(np.asarray(periods)), pd.Index(np.asarray(fitted))) >= 0).any():
         raise DataError(
             f"The periods {listing(periods[known])} of new_data were fitted. Give only later "
@@ -139,13 +140,10 @@ def _check_periods(panel: Panel, periods: pd.Index) -> None:
         )
     if panel.past is None:
         return
-    whole = fitted.append(periods)
-    if isinstance(fitted, pd.CategoricalIndex):
-        kind = periods.dtype if isinstance(periods, pd.CategoricalIndex) else fitted.dtype
-        whole = pd.CategoricalIndex(whole.where(whole.isin(kind.categories)), dtype=kind)
+    whole = joined(fitted, periods)
+    follows = whole is not None
     try:
-        follows = not whole.hasnans and (np.diff(periods_of(pd.Series(whole))[1]) == 1).all()
-        check_even(whole)
+        check_even(fitted if whole is None else whole)
     except DataError:
         follows = False
     if not follows:

@@ -14,6 +14,7 @@ from spatial_zoo.aliases import Seed, Weights
 from spatial_zoo.analysis.prediction.forecasts import rolled
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.design import numeric_column
+from spatial_zoo.design.parsing.tokens import names_in
 from spatial_zoo.errors import ModelError, listing, suggestion
 from spatial_zoo.linalg.matrix import prepare
 from spatial_zoo.priors.numbers import Range
@@ -26,6 +27,10 @@ from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.alignment.ids import find
 
 _PLACEHOLDER = "simulated"
+_OBSERVED_PAST = (
+    "would hold the observed responses, and not the simulated ones. Use dynamic=True in its place, "
+    "which rolls the response forward."
+)
 
 
 def simulate(
@@ -81,16 +86,22 @@ def simulate(
         # The old response must not come back as a covariate through a dot.
         old = (set(re.findall(r"[\w.]+", left)) - set(re.findall(r"[\w.]+", right))) & set(data)
         old -= {value for value in options.values() if isinstance(value, str)}
+        responses = names_in(left) & set(data)
         data = data.drop(columns=list(old)).assign(**{_PLACEHOLDER: coins})
         with warnings.catch_warnings():
             # The coins may be separated by chance, which says nothing of the draw.
             warnings.filterwarnings("ignore", f"The response {_PLACEHOLDER!r} is predicted")
             model = model(f"{_PLACEHOLDER} ~ {right}", data, weights, **options)
+        history = spec_of(model).design.history
+        if history is not None and responses and responses <= set(history.given):
+            raise ModelError(f"A lag of {left.strip()!r} {_OBSERVED_PAST}")
         if options.get("dynamic"):
             parameters.setdefault("initial", 0.0)
     elif formula is not None or data is not None or weights is not None:
         raise ModelError("A built model has its data already. Give parameters by name: beta=...")
     spec, rng = spec_of(model), generator(random_seed)
+    if terms := spec.design.past_responses:
+        raise ModelError(f"{listing(terms)} {_OBSERVED_PAST}")
     labels = _labelled_parameters(spec)
     given = {k: _by_id(k, parameters.pop(k), ids) for k, ids in labels.items() if k in parameters}
     # Intercepts that are given need no standard deviation.
@@ -178,11 +189,9 @@ def _as_given(spec: Specification, y: np.ndarray, first: np.ndarray) -> pd.Serie
         )
     if panel is None or (source := panel.source) is None:
         return result.set_axis(spec.index)
-    period, place = np.divmod(
-        np.append(np.arange(len(first)), len(first) + panel.cells), len(panel.areas)
-    )
-    cells = period * len(source.areas) + source.areas.get_indexer(panel.areas)[place]
-    return result.set_axis(cells).reindex(source.cells).set_axis(source.index)
+    rows = panel.rows_in_source(with_first=True)
+    given = result.set_axis(rows)[rows >= 0]
+    return given.reindex(range(len(source.index))).set_axis(source.index)
 
 
 def _checked(

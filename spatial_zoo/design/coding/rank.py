@@ -27,20 +27,24 @@ def check_rank(Z: NDArray[np.float64], names: Sequence[str]) -> None:
             f"The design has {excess} ({columns:,} columns, {rows:,} rows), and it needs more rows "
             "than columns. Use fewer terms, levels, lags or spline columns."
         )
-    if columns == 0 or _clearly_full_rank(Z):
-        return
-    peak = np.maximum(Z.max(axis=0), -Z.min(axis=0))
-    if not np.isfinite(peak).all():
-        bad = [names[j] for j in range(columns) if not np.isfinite(peak[j])]
-        raise DataError(f"The design has NaN or infinite values in {listing(bad)}. Rescale them.")
-    faults = _redundancies(_compress(Z, np.where(peak > 0, peak, 1.0)), names)
-    if faults:
+    if faults := list(redundant_columns(Z, names).values()):
         more = f"; and {len(faults) - 5} more" if len(faults) > 5 else ""
         raise FormulaError(
             f"The design has redundant columns: {'; '.join(faults[:5])}{more}. Take them out of "
             "the formula, or for a lag list only the other terms in durbin=[...]. Beside an "
             "intercept, a set of dummies must leave one level out."
         )
+
+
+def redundant_columns(Z: NDArray[np.float64], names: Sequence[str]) -> dict[int, str]:
+    """Return the position of each column that the earlier ones span, and a phrase that says how."""
+    if Z.shape[1] == 0 or _clearly_full_rank(Z):
+        return {}
+    peak = np.maximum(Z.max(axis=0), -Z.min(axis=0))
+    if not np.isfinite(peak).all():
+        bad = [name for name, size in zip(names, peak, strict=True) if not np.isfinite(size)]
+        raise DataError(f"The design has NaN or infinite values in {listing(bad)}. Rescale them.")
+    return _redundancies(_compress(Z, np.where(peak > 0, peak, 1.0)), names)
 
 
 def _clearly_full_rank(Z: NDArray[np.float64]) -> bool:
@@ -73,15 +77,15 @@ def _compress(Z: NDArray[np.float64], scale: NDArray[np.float64]) -> NDArray[np.
     return factor[:, 1:] + np.outer(factor[:, 0], offset)
 
 
-def _redundancies(small: NDArray[np.float64], names: Sequence[str]) -> list[str]:
+def _redundancies(small: NDArray[np.float64], names: Sequence[str]) -> dict[int, str]:
     """Orthogonalise the columns in order, and describe each that the earlier ones span."""
     norms, spreads = np.linalg.norm(small, axis=0), np.linalg.norm(small[1:], axis=0)
     basis, triangle = np.zeros_like(small), np.zeros((len(names), len(names)))
     kept: list[int] = []
-    faults = []
+    faults = {}
     for j, name in enumerate(names):
         if norms[j] == 0:
-            faults.append(f"{name!r} is zero in every row")
+            faults[j] = f"{name!r} is zero in every row"
             continue
         k = len(kept)
         residual, along = small[:, j].copy(), np.zeros(k)
@@ -100,5 +104,5 @@ def _redundancies(small: NDArray[np.float64], names: Sequence[str]) -> list[str]
         sources = [names[i] for i in np.compress(needed, kept)]
         relation = "duplicates" if len(sources) == 1 else "is a combination of"
         constant = "is constant, so it " if spreads[j] <= _ROUNDING * norms[j] else ""
-        faults.append(f"{name!r} {constant}{relation} {listing(sources, 8)}")
+        faults[j] = f"{name!r} {constant}{relation} {listing(sources, 8)}"
     return faults

@@ -62,9 +62,20 @@ class Value:
 
 
 class Run:
-    """One pass over the steps. `trace` keeps the results of those that NumPy or pandas compute."""
+    """One pass over the steps. `trace` keeps the results of those that NumPy or pandas compute.
 
-    def __init__(self, expression: Expression, columns: Columns, state: State, learning: bool):
+    If it `keeps_blanks`, what they compute is missing in a row where any of their operands is.
+    """
+
+    def __init__(
+        self,
+        expression: Expression,
+        columns: Columns,
+        state: State,
+        learning: bool,
+        keeps_blanks: bool = True,
+    ):
+        self.keeps_blanks = keeps_blanks
         self.expression = expression
         self.columns = columns
         self.state = state
@@ -185,7 +196,7 @@ class Run:
             result = foreign.call(getattr(subject, name), args, kwargs)
         else:
             result = getattr(subject, name)
-        if name in foreign.FILL_FROM_OTHER_ROWS:
+        if name in foreign.FILL_FROM_OTHER_ROWS or not self.keeps_blanks:
             return result
         return foreign.spoil(result, self._missing(parts))
 

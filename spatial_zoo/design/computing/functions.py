@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from spatial_zoo.design.computing.vectors import (
     times,
     whole,
 )
+from spatial_zoo.errors import FormulaError
 
 _UNITS_IN_A_DAY = {"secs": 86_400, "mins": 1_440, "hours": 24, "days": 1, "weeks": 1 / 7}
 
@@ -137,6 +139,15 @@ def _as_date(x: Vector, format: str | None = None) -> Vector:
     return shaped(dates.dt.tz_localize(None).dt.normalize(), x)
 
 
+def _outside_a_panel(name: str, /, *args: object, **kwargs: object) -> NoReturn:
+    """Stand for `lag` and `diff`, which a panel computes before the rest of its formula."""
+    spatial = " For spatial lags of covariates, pass durbin=True or a list of terms."
+    raise FormulaError(
+        f"{name}(...) looks at a place's earlier period, and so needs a panel: give area= and "
+        f"time=.{spatial * (name == 'lag')}"
+    )
+
+
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _FROM_NUMPY = (
     *("exp", "expm1", "log1p", "log2", "log10", "sqrt", "sign", "floor", "trunc"),
@@ -171,6 +182,7 @@ FUNCTIONS: dict[str, Callable] = {
     **{name: transform(name) for name in _CONTRASTS},
     **{name: partial(_of_numbers, getattr(np, name)) for name in _FROM_NUMPY},
     **{f"contr.{name}": partial(ContrastsCall, name) for name in FAMILIES},
+    **{name: partial(_outside_a_panel, name) for name in ("lag", "diff")},
     "I": lambda x: x,
     "abs": _abs,
     "log": _log,
@@ -202,7 +214,7 @@ CONSTANTS: dict[str, object] = {
 }
 
 REFUSED = {
-    "lag": "For spatial lags of covariates, pass durbin=True or a list of terms.",
+    "lead": "In a panel, lag(x, -1) is the value of the next period.",
     "offset": "Write offset(...) as a term of its own on the right side, joined by +.",
     "cbind": "Write cbind(successes, failures) as the whole left side.",
     "s": "Use bs(x, df=4) for a spline of a covariate, or splines= for one of the coordinates.",

@@ -1,6 +1,8 @@
 """Compute a formula's variables on a table: numbers or categories, and the rows that fail."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -69,13 +71,18 @@ def compute(
 
 def recompute(recipe: Recipe, new_data: pd.DataFrame) -> Variable:
     """Evaluate an expression on new rows, with what it learned from the fitted ones."""
-    if recipe.state.across_rows:
+    check_carries_over(recipe.expression.label, recipe.state)
+    return _compute(recipe.expression, recipe.role, new_data, None, recipe.state)
+
+
+def check_carries_over(label: str, state: State) -> None:
+    """Refuse to compute for new rows what depends on the other rows."""
+    if state.across_rows:
         raise FormulaError(
-            f"{recipe.expression.label!r} depends on the other rows, so its values for new rows "
+            f"{label!r} depends on the other rows, so its values for new rows "
             "would not be on the scale of the fitted ones. Compute it as a column, in the fitted "
             "and the new data alike, and fit the model again."
         )
-    return _compute(recipe.expression, recipe.role, new_data, None, recipe.state)
 
 
 def _compute(
@@ -96,7 +103,7 @@ def _compute(
             recipe, bad = Recipe(expression, role, State()), _unusable(plain, role)
             return Variable(recipe, plain, np.isnan(plain), bad)
         columns[name] = (column if rows is None else column.iloc[rows]).reset_index(drop=True)
-    outcome = _evaluate(expression, columns, state)
+    outcome = evaluate(expression, columns, state)
     if not columns:  # The trials of cbind(k, 10 - k).
         outcome = Outcome(np.full(size, outcome.result), State())
     values = _classify(expression, outcome.result, size, role)
@@ -126,11 +133,19 @@ def _unusable(values: NDArray[np.float64] | Categories, role: Role) -> NDArray[n
     return ~usable.reshape(len(values), -1).all(axis=1)
 
 
-def _evaluate(expression: Expression, columns: Columns, state: State | None) -> Outcome:
-    try:
+def evaluate(expression: Expression, columns: Columns, state: State | None) -> Outcome:
+    """Run an expression on its columns, and learn from them unless it has a `state`."""
+    with explained(expression, columns):
         if state is None:
             return learn(expression, columns)
         return replay(expression, columns, state)
+
+
+@contextmanager
+def explained(expression: Expression, columns: Columns) -> Iterator[None]:
+    """Turn any failure to compute an expression into an error that names it."""
+    try:
+        yield
     except (SpatialZooError, MemoryError):
         raise
     except Exception as error:  # A formula is the user's code: it can raise anything.
@@ -182,7 +197,7 @@ def _classify(
     if numbers is not None:
         return numbers
 
-    typed = quote(label) if expression.is_column else label
+    typed = quote(label) if expression.is_name else label
     if not marked and not isinstance(series.dtype, pd.CategoricalDtype):
         kind = pd.api.types.infer_dtype(series) if _is_text(series) else series.dtype.name
         if kind.startswith(("date", "time", "period")) or (

@@ -57,6 +57,11 @@ class Expression:
         """Whether it is a column as it stands."""
         return len(self.steps) == 1
 
+    @property
+    def is_name(self) -> bool:
+        """Whether it is typed as a column's name. A panel's ``lag(x)`` is a column, but not so."""
+        return self.is_column and self.label.strip("`") == str(self.steps[0].name)
+
 
 def column_expression(name: Hashable) -> Expression:
     """Return the expression for a column as it stands."""

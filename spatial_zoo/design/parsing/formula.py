@@ -50,6 +50,11 @@ class ParsedFormula:
         """The distinct variables of the terms."""
         return tuple(dict.fromkeys(variable for term in self.terms for variable in term))
 
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """Everything that is computed from the data."""
+        return self.response, *filter(None, [self.trials]), *self.variables, *self.offsets
+
 
 def parse_formula(formula: str, data: pd.DataFrame) -> ParsedFormula:
     """Read `formula` against the columns of `data`."""

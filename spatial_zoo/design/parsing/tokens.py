@@ -48,6 +48,12 @@ def tokenize(formula: str) -> list[Token]:
     return tokens
 
 
+def names_in(formula: str) -> set[str]:
+    """Return all that may name a column in a formula, as ``sold`` may in ``sold.dt.year``."""
+    names = [token.text for token in tokenize(formula) if token.kind in ("name", "column")]
+    return {*names, *(name.partition(".")[0] for name in names)}
+
+
 class Cursor:
     """A place in a run of tokens, for a reader that takes them from left to right."""
 
