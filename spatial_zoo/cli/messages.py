@@ -76,7 +76,7 @@ _REMEDIES = [
     (r" and index the data by place\.", ", and name the places with --id."),
     (r"Give both the same weights, or link the islands with sz\.weights\.connect\.", _CONNECT),
     (r"See sz\.stability\. ", ""),
-    (r"Use numbers, dates or an ordered Categorical", "Use numbers, or dates such as 2020-01-31"),
+    (r", or an ordered Categorical", ""),
     # These remedies exist only in Python.
     (r" A function \(field, data\) -> distribution also works\.", ""),
     (r" To change single priors pass a dict, .*\}\.| For a prior, use priors=.*\}\.", ""),

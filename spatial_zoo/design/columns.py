@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from spatial_zoo.errors import DataError, listing, suggestion
 from spatial_zoo.limits import check_places
+from spatial_zoo.weights.alignment.ids import long_table_hint
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _SPELLED_DATE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T]\d+:.*)?\s*")
@@ -32,11 +33,10 @@ def check_frame(data: object, name: str = "data") -> None:
     check_places(len(data))
     if not data.index.is_unique:
         repeated = data.index[data.index.duplicated()].unique()
-        long_table = " If a place has several rows, name its column as area=, and in a panel time=."
         raise DataError(
             f"The index of {name} has duplicate ids: {listing(repeated)}. Give each row its own "
             "id, with set_index on a unique column or with reset_index(drop=True)."
-            + long_table
+            + long_table_hint(len(data), data.index.nunique())
             * (name == "data")
         )
 

@@ -28,7 +28,8 @@ def without_absorbed(
     if spatial.contrasts is None and not dummies:
         return design, spatial
     lost = _absorbed_columns(design, spatial, dummies)
-    names = [design.names[j] for j in lost]
+    names = _named(design, lost)
+    has_reference = any(name not in design.terms for name in names)
     if lost:
         kept = [j for j in range(len(design.names)) if j not in lost]
         moved = {j: i for i, j in enumerate(kept)}
@@ -38,17 +39,26 @@ def without_absorbed(
         dummies = [moved[j] for j in dummies if j in moved]
     if lags := _absorbed_lags(design, spatial, dummies):
         # That a dummy of a place or period gets no lag needs no saying.
-        names += [f"W_{design.names[j]}" for j in lags if j not in dummies]
+        names += [f"W_{name}" for name in _named(design, [j for j in lags if j not in dummies])]
         spatial = replace(spatial, lagged=tuple(j for j in spatial.lagged if j not in lags))
     if names:
         effects = "dummies of places or periods" if spatial.contrasts is None else "fixed effects"
+        reference = " A level that is left out is the reference for the rest of its term."
         warn(
-            f"Beside the {effects} these columns are redundant, and are left out: "
-            f"{listing(names, 10)}. A level that is left out is the reference for the others of "
-            "its term.",
+            f"Beside the {effects} these are redundant, and are left out: {listing(names, 10)}."
+            + reference * has_reference,
             DataWarning,
         )
     return design, spatial
+
+
+def _named(design: Design, columns: Sequence[int]) -> list[str]:
+    """Name some columns of X. Those that make up a whole term go by its name."""
+    names = {j: design.names[j] for j in columns}
+    for term, own in design.terms.items():
+        if names.keys() >= set(own):
+            names |= dict.fromkeys(own, term)
+    return list(dict.fromkeys(names.values()))
 
 
 def _effects(

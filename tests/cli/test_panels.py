@@ -43,6 +43,17 @@ def by_name(entries):
     return {entry["model"]: entry.get("reason") for entry in entries}
 
 
+@pytest.mark.filterwarnings("ignore::spatial_zoo.errors.DataWarning")
+def test_a_lag_follows_quarters_that_are_written_as_text(cli, long):
+    quarters = long.year.map(lambda year: f"Q{year % 4 + 1}-{1500 + year // 4}")
+    long.assign(year=quarters).to_csv("long.csv", index=False)
+    words = f"fit {PANEL} --fixed-effects area --model sar --weights towns.gal --missing drop"
+    found = cli(f"{words} --formula y~a+lag(a) {QUICK}").json
+    assert [found[key] for key in ("places", "periods")] == [N, 5]
+    earlier = long.sort_values(["year", "code"]).a[:-N]
+    np.testing.assert_array_equal(spec_of(rebuilt(found)["model"]).design.X[:, 1], earlier)
+
+
 def test_a_panel_is_the_one_that_python_fits(cli, long):
     words = f"fit {PANEL} --fixed-effects both --model sar --weights towns.gal --formula y~a"
     result = cli(f"{words} {QUICK}")

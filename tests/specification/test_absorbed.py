@@ -62,6 +62,11 @@ def test_an_event_study_is_measured_from_the_year_that_is_named():
     np.testing.assert_allclose(sz.fit_ml(model).params[:3], (gaps - gaps[2004])[:3])
 
 
+def test_the_main_effects_of_an_interaction_are_named_as_terms():
+    with pytest.warns(DataWarning, match=r"left out: 'treated', 'factor\(year\)'\.$"):
+        sz.linear("y ~ treated * factor(year)", TABLE, fixed_effects="both", **KEYS)
+
+
 @pytest.mark.parametrize(
     ("terms", "message"),
     [

@@ -112,6 +112,9 @@ def test_a_formula_reads_the_levels_of_the_index():
 def test_a_long_table_without_area_is_pointed_to_it():
     with pytest.raises(DataError, match="duplicate ids.*area="):
         sz.sar(FORMULA, DATA.set_index("place"), GRAPH)
+    for weights in (GRAPH, A):
+        with pytest.raises(WeightsError, match="several rows, give area="):
+            sz.sar(FORMULA, DATA, weights)
 
 
 FIXED = DATA.assign(

@@ -143,8 +143,8 @@ def _outside_a_panel(name: str, /, *args: object, **kwargs: object) -> NoReturn:
     """Stand for `lag` and `diff`, which a panel computes before the rest of its formula."""
     spatial = " For spatial lags of covariates, pass durbin=True or a list of terms."
     raise FormulaError(
-        f"{name}(...) looks at a place's earlier period, and so needs a panel: give area= and "
-        f"time=.{spatial * (name == 'lag')}"
+        f"{name}(...) looks at a place's earlier period, and so needs a panel, with area= and "
+        f"time= given.{spatial * (name == 'lag')}"
     )
 
 

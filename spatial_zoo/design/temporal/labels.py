@@ -84,6 +84,8 @@ def _are_months_apart(dates: pd.DatetimeIndex) -> bool:
 
 def read_numbers(numbers: np.ndarray) -> np.ndarray:
     """Read numbers, which may be codes such as 201912 or 2019.4, or rounded fractions of years."""
+    if is_even(numbers):
+        return numbers
     if (numbers % 1 == 0).all():
         coded = read_text([f"{x:.0f}" for x in numbers]) if numbers.min() >= 10_000 else None
         return numbers if coded is None else coded
@@ -94,11 +96,11 @@ def read_numbers(numbers: np.ndarray) -> np.ndarray:
             coded = _parts_of_years([f"{x:.{decimals}f}" for x in numbers])
             if coded is not None:
                 return coded
-    for parts in _FRACTIONS if len(numbers) > 1 else ():
+    for parts in _FRACTIONS:
         counted = (numbers - numbers.min()) * parts
         whole = counted.round()
         if np.abs(counted - whole).max() < _ROUNDED and np.diff(np.sort(whole)).min() == 1:
-            return numbers if is_even(numbers) else whole
+            return whole
     return numbers
 
 

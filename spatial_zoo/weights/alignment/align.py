@@ -10,7 +10,7 @@ from scipy import sparse
 from spatial_zoo.errors import DataWarning, WeightsError, listing, warn
 from spatial_zoo.limits import check_links, check_places
 from spatial_zoo.weights.alignment.graphs import links_of
-from spatial_zoo.weights.alignment.ids import checked_ids, match
+from spatial_zoo.weights.alignment.ids import checked_ids, long_table_hint, match
 from spatial_zoo.weights.alignment.links import Links
 from spatial_zoo.weights.alignment.matching import atlas_of, check_matrix, settled
 
@@ -89,6 +89,7 @@ def _from_matrix(weights: sparse.sparray, ids: pd.Index | None) -> sparse.csr_ar
         raise WeightsError(
             f"The weights matrix is {n:,} by {n:,} but the data have {len(ids):,} rows. "
             "A matrix is matched by position: give it one row and column for each row of the data."
+            + long_table_hint(len(ids), n)
         )
     _check_real(weights.dtype)
     check_places(n)

@@ -113,12 +113,19 @@ def match(graph_ids: pd.Index, index: pd.Index) -> np.ndarray:
     if len(graph_ids) == len(data_ids) and (positions >= 0).all():
         return positions
     message = _mismatch(graph_ids[positions < 0], data_ids, ~data_keys.isin(graph_keys))
+    message += long_table_hint(len(data_ids), len(graph_ids))
     if len(graph_ids) == len(data_ids) and row_numbers(graph_ids) is not None:
         message += (
             " If the weights only number the rows, pass them as a matrix, or read their file "
             "with ids=data.index."
         )
     raise WeightsError(message)
+
+
+def long_table_hint(rows: int, places: int) -> str:
+    """Return a further sentence for an error, if there are rows enough for two in each place."""
+    hint = " If a place has several rows, give area= for its column, and in a panel time= too."
+    return hint * (rows >= 2 * places)
 
 
 def unambiguous_keys(ids: pd.Index, owner: str) -> pd.Index:

@@ -148,7 +148,7 @@ def test_what_cannot_act_within_a_place_is_refused(term, message):
 
 
 def test_outside_a_panel_a_lag_asks_for_one_and_a_column_keeps_its_name():
-    with pytest.raises(FormulaError, match="give area= and time="):
+    with pytest.raises(FormulaError, match="with area= and time="):
         sz.linear("y ~ diff(x)", DATA, area="place")
     with pytest.warns(DataWarning, match="runs across places"):
         sz.linear("y ~ cumsum(x)", DATA, area="place")
