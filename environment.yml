@@ -22,6 +22,7 @@ dependencies:
   - pooch>=1.8
   - pyarrow>=17
   - pymc>=6.5,<7
+  - pymetis>=2025.2.2
   - pyogrio>=0.11
   - pytensor>=3.4.1,<4
   - qdldl-python>=0.1.7.post2
@@ -32,7 +33,7 @@ dependencies:
   - threadpoolctl>=3.5
   - typer>=0.16
   - wrapt>=1.16
-  - xarray>=2025.1.2
+  - xarray>=2025.8
   - xlrd>=2.0.1
   - pip
   - pip:

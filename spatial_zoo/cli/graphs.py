@@ -2,8 +2,9 @@
 
 import os
 import re
+from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -12,14 +13,17 @@ from spatial_zoo.cli.options import Request
 from spatial_zoo.cli.source import Source
 from spatial_zoo.datasets.catalogue import CATALOGUE
 from spatial_zoo.errors import DataWarning, SpatialZooError, WeightsError, listing, suggestion, warn
-from spatial_zoo.specification.nest import Nest
+from spatial_zoo.specification.placement import Nest
 from spatial_zoo.weights import LearnedKNN, connect
 from spatial_zoo.weights.alignment.align import align
 from spatial_zoo.weights.alignment.graphs import to_graph
 from spatial_zoo.weights.alignment.ids import row_numbers
-from spatial_zoo.weights.alignment.keying import Keying, keying_of
+from spatial_zoo.weights.keying import Keying, keying_of
 from spatial_zoo.weights.locations.geometry import geometry_column
 from spatial_zoo.weights.locations.points import locate
+
+if TYPE_CHECKING:
+    import libpysal
 
 _EXAMPLES = {
     "queen": "queen",
@@ -76,7 +80,7 @@ class Graph:
 
     name: str
     call: Call
-    weights: Any
+    weights: "libpysal.graph.Graph | LearnedKNN"
     added: list[tuple] | None = None
 
     @property
@@ -85,7 +89,7 @@ class Graph:
         return not isinstance(self.weights, LearnedKNN) and len(self.weights.isolates) > 0
 
 
-def _prefix(text: str, choices: dict[str, Any]) -> tuple[str | None, str]:
+def _prefix(text: str, choices: Container[str]) -> tuple[str | None, str]:
     head, colon, rest = text.partition(":")
     return (head, rest) if colon and head in choices else (None, text)
 

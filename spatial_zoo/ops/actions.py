@@ -36,7 +36,7 @@ class Action(Op):
         return scalars
 
     @override
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         tensors: list[Any] = [pt.as_tensor_variable(value) for value in inputs]
         data, indices, indptr, v, *scalars = tensors
         v = v.astype("float64")
@@ -100,6 +100,21 @@ def as_csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> sparse.
     return sparse.csr_array((data, indices.view(np.int32), indptr.view(np.int32)), (n, n))
 
 
+class InPython(Op):
+    """Call a NumPy `function` of some arrays. The result is like the first, and has no gradient."""
+
+    def __init__(self, function: Callable[..., np.ndarray]) -> None:
+        self.function = function
+
+    @override
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    @override
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
+        outputs[0][0] = self.function(*inputs)
+
+
 class Product(Action):
     """W v."""
 
@@ -155,7 +170,7 @@ class Expanded(Op):
     __props__ = ()
 
     @override
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return Apply(
             self, list(inputs), [pt.tensor(dtype="float64", shape=inputs[3].type.shape[1:])]
         )
@@ -189,7 +204,7 @@ class ExponentialByLinks(Op):
     __props__ = ()
 
     @override
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, list(inputs), [inputs[0].type()])
 
     def infer_shape(self, node: Apply, shapes: Sequence[tuple]) -> list[tuple]:
