@@ -31,7 +31,8 @@ from spatial_zoo.processes.within import Contrasts
 from spatial_zoo.specification.graphs import read_graphs
 from spatial_zoo.specification.model_types import ModelType
 from spatial_zoo.specification.options import Options
-from spatial_zoo.specification.panel import FIXED_EFFECTS, Table, lay_out
+from spatial_zoo.specification.panel import FIXED_EFFECTS, Table
+from spatial_zoo.specification.panel_design import lay_out
 from spatial_zoo.specification.placement import Nest
 from spatial_zoo.weights import LearnedKNN
 from spatial_zoo.weights.alignment.align import align
