@@ -62,6 +62,11 @@ _DATE_FORMATS = (
     *("%d-%b-%Y", "%d-%B-%Y", "%b-%d-%Y", "%B-%d-%Y", "%d%b%Y", "%d-%b-%y"),
 )
 
+# A year with a part has five digits or more, as has a count of days to any recent date.
+_LEAST_CODE = 10_000
+# The days from which Excel, Stata and R count.
+_ORIGINS = ("1899-12-30", "1960-01-01", "1970-01-01")
+
 # Fractions of a year are tried as these parts of it: thirds, quarters, sixths, months and weeks.
 _FRACTIONS = (3, 4, 6, 12, 52)
 # How far a rounded fraction may be from a whole number of parts. 2019.2 for 2019.25 is a fifth off.
@@ -87,8 +92,7 @@ def read_numbers(numbers: np.ndarray) -> np.ndarray:
     if is_even(numbers):
         return numbers
     if (numbers % 1 == 0).all():
-        coded = read_text([f"{x:.0f}" for x in numbers]) if numbers.min() >= 10_000 else None
-        return numbers if coded is None else coded
+        return _whole_numbers(numbers)
     if not ((numbers >= 1000) & (numbers < 3000)).all():
         return numbers
     for decimals in (1, 2):
@@ -101,6 +105,19 @@ def read_numbers(numbers: np.ndarray) -> np.ndarray:
         whole = counted.round()
         if np.abs(counted - whole).max() < _ROUNDED and np.diff(np.sort(whole)).min() == 1:
             return whole
+    return numbers
+
+
+def _whole_numbers(numbers: np.ndarray) -> np.ndarray:
+    """Read codes such as 201912, or counts of days that lie whole months apart."""
+    if numbers.min() < _LEAST_CODE:
+        return numbers
+    if (coded := read_text([f"{x:.0f}" for x in numbers])) is not None:
+        return coded
+    for origin in _ORIGINS if numbers.max() < 10 * _LEAST_CODE else ():
+        dates = pd.DatetimeIndex(np.datetime64(origin) + numbers.astype("timedelta64[D]"))
+        if _are_months_apart(dates):
+            return read_dates(dates)
     return numbers
 
 

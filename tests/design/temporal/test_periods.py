@@ -33,6 +33,7 @@ RUNS = {
     "ISO weeks": list(WEEKS.strftime("%G-W%V")),
     "weeks as numbers": [int(x) for x in WEEKS.strftime("%G%V")],
     "days as numbers": [int(x) for x in DAYS.strftime("%Y%m%d")],
+    "Excel's days": list((MONTHS.to_timestamp() - pd.Timestamp("1899-12-30")).days),
     "months as numbers": [100 * m.year + m.month for m in MONTHS],
     "months as decimals": [m.year + m.month / 100 for m in MONTHS],
     "quarters as numbers": [10 * q.year + q.quarter for q in QUARTERS],
