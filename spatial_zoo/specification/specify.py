@@ -22,6 +22,7 @@ from spatial_zoo.priors.numbers import narrowed
 from spatial_zoo.priors.presets import IMPROPER, Request
 from spatial_zoo.processes import Exponential
 from spatial_zoo.processes.laplacian import Intrinsic
+from spatial_zoo.specification.absorbed import without_absorbed
 from spatial_zoo.specification.columns import check_columns, lagged_columns
 from spatial_zoo.specification.graphs import LearnedGraph
 from spatial_zoo.specification.hyperparameters import choose_priors, list_hyperparameters
@@ -73,6 +74,7 @@ def specify(
     terms: list[Component] = [LevelEffects.of(g.name, g, IID) for g in design.groupings]
     terms += [make(data.iloc[kept]) for make in further_terms]
     spatial = _spatial_design(model_type, rows, weights, durbin, points, basis, terms)
+    design, spatial = without_absorbed(design, spatial, options)
     lag_names = (f"W_{design.names[j]}" for j in spatial.lagged)
     names = (*design.names, *lag_names, *(basis.names if basis else ()), *spatial.past_names)
     check_columns(spatial, names)
