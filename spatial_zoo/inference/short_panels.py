@@ -5,12 +5,16 @@ Demeaning ties a place's past to its errors, so that over T periods the score of
 that times its variance, which is small where the covariates explain much of the past.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import xarray as xr
 
 from spatial_zoo.errors import BiasWarning, listing, warn
-from spatial_zoo.inference.ml.result import Fitted
 from spatial_zoo.specification.spec import Specification
+
+if TYPE_CHECKING:  # That module loads scipy.stats, which takes longer than an exact fit.
+    from spatial_zoo.inference.ml.result import Fitted
 
 # A bias of this many standard errors leaves a 95% interval a coverage of 92%.
 _NOTABLE = 0.5
@@ -26,7 +30,7 @@ def likely_bias(estimate: float, variance: float, places: int, periods: int) -> 
     return float(bias)
 
 
-def warn_of_short_panel(spec: Specification, fitted: Fitted) -> None:
+def warn_of_short_panel(spec: Specification, fitted: "Fitted") -> None:
     """Warn if a dynamic panel with place effects has a bias that its interval does not cover."""
     contrasts = spec.spatial.contrasts
     if contrasts is None or not contrasts.by_area:

@@ -55,7 +55,10 @@ class Component:
         return [Scale.of(self.scale, half_normal(typical_size)), *shapes]
 
     def own[T](self, values: Mapping[str, T]) -> dict[str, T]:
-        """Pick its hyperparameters out of a model's, and name them as its GMRF does."""
+        """Pick its hyperparameters out of a model's, and name them as its GMRF does.
+
+        The spatial field has no prefix, so it is given all of them, and takes what it knows.
+        """
         mine = (name for name in values if name.startswith(self.prefix))
         return {name.removeprefix(self.prefix): values[name] for name in mine}
 
@@ -64,7 +67,11 @@ class Component:
         return values[self.scale] * self.gmrf.correlate(self.own(values), noise)
 
     def on_rows(self, rows: pd.DataFrame) -> Self:
-        """Return the component of other rows. Any levels that are new come after the others."""
+        """Return the component of other rows. Any levels that are new come after the others.
+
+        Each kind of component knows how its rows find their levels. The spatial field has no such
+        method, since new places need a new graph, which `analysis/prediction` joins to the old.
+        """
         raise NotImplementedError
 
     def draws_with_new_levels(self, values: Values, rng: np.random.Generator | None) -> np.ndarray:

@@ -37,7 +37,8 @@ class GMRF:
     PyMC its graph. The scale sigma is not part of a GMRF: its `Component` adds that.
 
     A new GMRF defines `terms` and `log_det`. It defines `parameters` and `coefficients` if it has
-    hyperparameters, and `constraints` if its precision is singular.
+    hyperparameters, and `constraints` if its precision is singular. It then inherits a draw from
+    its prior (`correlate`), and a prediction at new levels (`extended`, then `continued`).
     """
 
     levels: pd.Index

@@ -112,7 +112,10 @@ class Hyperparameter:
 
 @dataclass(frozen=True, eq=False)
 class Scale(Hyperparameter):
-    """A standard deviation. At the value `unit`, the values that it scales vary by about one."""
+    """A standard deviation, by which a GMRF or the errors are multiplied.
+
+    `unit` is the value that would give the product a standard deviation of about one.
+    """
 
     unit: float = 1.0
 

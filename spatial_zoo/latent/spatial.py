@@ -19,7 +19,7 @@ from spatial_zoo.processes.laplacian import Intrinsic
 
 
 def quadratic_nodes(process: Process) -> list[float]:
-    """Return values of rho that determine whatever is quadratic in it, such as a precision."""
+    """Return three values of rho, between which a quadratic in rho is interpolated exactly."""
     if not process.dependent:
         return [0.0]
     low, high = map(float, process.bounds)

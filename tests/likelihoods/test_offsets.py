@@ -58,7 +58,8 @@ def test_models_with_and_without_an_offset_share_a_response():
 def test_imputed_responses_include_the_offset():
     gaps = DATA.assign(y=DATA.y.mask(DATA.index == "p3"))
     model, shifted = with_and_without("sar", gaps, missing="impute", likelihood="student_t")
-    points = POINT | {"y_missing": [4.0 + DATA.o["p3"]]}, POINT | {"y_missing": [4.0]}
+    point = {name: POINT[name] for name in ("beta", "sigma", "rho", "nu")}
+    points = point | {"y_missing": [4.0 + DATA.o["p3"]]}, point | {"y_missing": [4.0]}
     assert log_density(model, points[0]) == pytest.approx(log_density(shifted, points[1]))
     found, expected = (
         sz.residuals(m, dense.as_draws(m, [p]))

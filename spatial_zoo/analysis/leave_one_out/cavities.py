@@ -1,7 +1,7 @@
 """Leave-one-out densities from the fast engine, for its own draws over a latent field.
 
 Its cavities have the whole field, beta and any groups integrated out. Importance weights are then
-needed for the few scalar parameters alone, and so are nearly even.
+needed for the few hyperparameters alone, and so are nearly even.
 """
 
 from collections.abc import Iterator
@@ -21,7 +21,8 @@ def from_cavities(draws: Draws) -> Iterator[tuple[np.ndarray, np.ndarray]] | Non
     if not isinstance(posterior := approximate(spec), LatentPosterior):
         return None
     densities, (group,) = posterior.left_out(), draws.groups()
-    # ArviZ refuses a row whose density is the same in every draw, as it is with no scalar free.
+    # ArviZ refuses a row whose density is the same in every draw, as it is with every
+    # hyperparameter fixed.
     jitter = 1e-9 * np.random.default_rng(0).random((draws.size, 1))
     batches = group.batches(len(spec.y))
     return ((batch.positions, densities(batch.values) + jitter[cut]) for cut, batch in batches)

@@ -1,4 +1,15 @@
-"""Choose the fast engine's method for a model."""
+"""Choose the fast engine's method for a model.
+
+==============================================================  =================
+the model has                                                   it gets
+==============================================================  =================
+a latent field                                                  `LatentPosterior`
+a Normal response and components, such as groups                `LatentPosterior`
+many missing Normal responses                                   `LatentPosterior`
+a few missing Normal responses, and a Normal or flat prior      `LatentPosterior`
+anything else: heavy tails, censoring, or another prior         `DirectPosterior`
+==============================================================  =================
+"""
 
 import numpy as np
 

@@ -53,8 +53,10 @@ class _Widened(NamedTuple):
     sites: Sites
     #: The log of the factor that the integration leaves.
     log_constant: float
-    #: Given that sum s, the field's mean is ``follows * s + variance * pull`` at each site.
-    follows: np.ndarray
+    #: Given that sum s, the field is Normal(s, noise) times its site. That product has the variance
+    #: ``shrinkage * noise`` and the mean ``shrinkage * s + variance * pull``, where the shrinkage
+    #: is 1 / (1 + precision * noise).
+    shrinkage: np.ndarray
     variance: np.ndarray
 
 
@@ -118,11 +120,10 @@ class ComponentAlgebra(GaussianAlgebra):
         self._to_rows = Projection(to_rows, pattern)
         self._to_variables = Projection(to_variables, pattern)
 
-        # Taking a fit out first keeps sums of squares from being differences of large ones.
-        self._fit = spec.equation.least_squares(centre)
+        self._anchor = spec.equation.least_squares(centre)
         U = spec.equation.orthogonal[0]
-        #: centre - U gamma is this times v = (fit - gamma, 1).
-        self._gap = np.column_stack([U, centre - U @ self._fit])
+        #: centre - U gamma is this times v = (anchor - gamma, 1).
+        self._gap = np.column_stack([U, centre - U @ self._anchor])
         self._last: tuple[Point, StackPrior] | None = None
 
     def _prior(self, point: Point) -> StackPrior:
@@ -165,20 +166,22 @@ class ComponentAlgebra(GaussianAlgebra):
         squares = -pulls.T @ of_rows
         squares[:, -1] += on_sums.pull @ self._gap
         log_constant += posterior.log_det_ratio / 2
-        coefficients = CoefficientPosterior.of(self.spec, point, self._fit, squares, log_constant)
+        coefficients = CoefficientPosterior.of(
+            self.spec, point, self._anchor, squares, log_constant
+        )
 
         stored = len(self.stored_rows)
         means = self._to_variables(of_stack)
         means[:stored] = of_rows[self.stored_rows]
         covariance: Covariance = ProjectedCovariance(posterior, self._to_variables)
         if widened is not None:
-            factors = np.append(widened.follows, np.ones(len(means) - stored))
+            factors = np.append(widened.shrinkage, np.ones(len(means) - stored))
             means *= factors[:, None]
             means[:stored, -1] += widened.variance * sites.pull
             covariance = _WithRowNoise(covariance, factors, widened.variance, covariance.size)
-        variables = GaussianVector.from_columns(covariance, means, self._fit, coefficients)
+        variables = GaussianVector.from_columns(covariance, means, self._anchor, coefficients)
         if stored == self.site_count:
             return LatentGaussian(variables, stored)
-        in_rows = ProjectedCovariance(posterior, self._to_rows)
-        predictor = GaussianVector.from_columns(in_rows, of_rows, self._fit, coefficients)
-        return LatentGaussian(variables, self.site_count, predictor)
+        of_sums = ProjectedCovariance(posterior, self._to_rows)
+        in_rows = GaussianVector.from_columns(of_sums, of_rows, self._anchor, coefficients)
+        return LatentGaussian(variables, self.site_count, in_rows)

@@ -2,7 +2,9 @@
 
 The coefficients are gamma = R beta. The prior makes gamma ``origin + spread @ e``, where the
 effects e are independent. They are standard Normal, or flat, or under the adaptive prior Normal
-with a width for each block of columns. The widths are summed out as in the exact engine.
+with a standard deviation, called a width, for each block of columns. The widths are summed out as
+in the exact engine (`inference/exact/widths.py`), and everything from `_effects` on serves that
+sum.
 """
 
 from dataclasses import dataclass
@@ -75,11 +77,11 @@ class CoefficientPosterior:
         cls,
         spec: Specification,
         point: Point,
-        fit: np.ndarray,
+        anchor: np.ndarray,
         squares: np.ndarray,
         constant: float,
     ) -> Self:
-        """Read the log likelihood ``constant - v' squares v / 2``, for v = (fit - gamma, 1)."""
+        """Read the log likelihood ``constant - v' squares v / 2``, for v = (anchor - gamma, 1)."""
         prior = spec.priors.beta
         R = spec.equation.orthogonal[1]
         origin, spread = normal_prior(spec)
@@ -88,9 +90,9 @@ class CoefficientPosterior:
         if prior.kind == "conjugate":
             spread = spread * point["sigma"]
         if prior.kind == "flat":
-            origin = fit
-            constant += len(fit) * LOG_2PI / 2 - np.log(np.diag(R)).sum()
-        at_origin = np.concatenate((fit - origin, (1.0,)))
+            origin = anchor
+            constant += len(anchor) * LOG_2PI / 2 - np.log(np.diag(R)).sum()
+        at_origin = np.concatenate((anchor - origin, (1.0,)))
         gram = spread.T @ squares[:-1, :-1] @ spread
         pull = squares[:-1] @ at_origin @ spread
         constant -= at_origin @ squares @ at_origin / 2
@@ -107,7 +109,10 @@ class CoefficientPosterior:
         return self.spread @ self._normal.root
 
     def scores(self, gamma: np.ndarray) -> np.ndarray:
-        """Return rows of z, for rows of gamma = `mean` + `root` z."""
+        """Return rows of z, for rows of gamma = `mean` + `root` z.
+
+        That is only a change of variables, so it holds for draws of any distribution.
+        """
         return np.linalg.solve(self.root, (gamma - self.mean).T).T
 
     @property

@@ -3,6 +3,11 @@
 The coefficients are handled as gamma = R beta, where Z = U R and U has orthonormal columns. Given
 gamma, all the other unknowns are Normal with a sparse precision. Integrating them out leaves a
 Gaussian likelihood of gamma, so that its prior, however dense, is a matter of small matrices.
+
+Means given gamma are linear in it, and the log likelihood is quadratic. Both are written in terms
+of v = (anchor - gamma, 1), where the anchor is a least-squares estimate of gamma. A mean is then X
+v for one matrix X, whose last column is the mean at the anchor, so one sparse solve gives all of
+it. Measuring from the anchor keeps sums of squares from being differences of large numbers.
 """
 
 from dataclasses import dataclass, replace
@@ -58,11 +63,11 @@ class GaussianVector:
         cls,
         covariance: Covariance,
         X: np.ndarray,
-        fit: np.ndarray,
+        anchor: np.ndarray,
         coefficients: CoefficientPosterior,
     ) -> Self:
-        """Return the vector whose mean given gamma is ``X @ (fit - gamma, 1)``."""
-        return cls(covariance, -X[:, :-1], X[:, -1] + X[:, :-1] @ fit, coefficients)
+        """Return the vector whose mean given gamma is ``X @ (anchor - gamma, 1)``."""
+        return cls(covariance, -X[:, :-1], X[:, -1] + X[:, :-1] @ anchor, coefficients)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -129,7 +134,7 @@ class LatentGaussian:
     #: The number of sites.
     site_count: int
     #: The field at the rows that have sites, unless it is the first of the `variables`.
-    predictor: GaussianVector | None = None
+    in_rows: GaussianVector | None = None
 
     @property
     def coefficients(self) -> CoefficientPosterior:
@@ -139,7 +144,7 @@ class LatentGaussian:
     @cached_property
     def at_sites(self) -> GaussianVector:
         """The field, less its centre, at the rows that have sites."""
-        return self.predictor or self.variables.leading(self.site_count)
+        return self.in_rows or self.variables.leading(self.site_count)
 
     def with_variances(self, variances: np.ndarray) -> Self:
         """Return it with the variables' variances given gamma, which spares finding them."""

@@ -1,8 +1,12 @@
 """Several components as one Normal vector w, whose prior precision is sparse and block diagonal.
 
 Each component is the sum of one or more GMRFs, each multiplied by a gain that includes its sigma.
-w holds those GMRFs at unit scale, end to end. Its precision is then free of every sigma, and stays
-well conditioned as one of them nears zero.
+w holds those GMRFs at unit scale, end to end, which is the non-centred form. Its precision is then
+free of every sigma, and stays well conditioned as one of them nears zero.
+
+A `Stack` lays w out. A `PlacedStack` puts its prior into the sparsity pattern of the posterior
+precision, adds what the data say and factorises the sum, which gives a `StackPosterior`. A
+`Projection` then reads linear combinations from that, such as the sum in each row.
 """
 
 from collections.abc import Sequence
@@ -156,7 +160,7 @@ class StackPosterior:
 
     @property
     def lost(self) -> np.ndarray:
-        """The constraints take this times its transpose from that covariance."""
+        """The matrix V for which imposing the constraints takes V V' from that covariance."""
         return self._gains * self._factors.lost
 
 

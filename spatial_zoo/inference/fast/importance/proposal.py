@@ -76,6 +76,7 @@ class Proposal:
 
     def refitted(self, pool: Pool, rng: np.random.Generator) -> Self:
         """Return a better proposal, given a pool of this one's "points" and their "density"."""
+        # The weights are p / q. To aim at p^a they must be p^a / q = (p / q)^a q^(a - 1).
         flatter = _FLATTENING * pool.log_weights - (1 - _FLATTENING) * pool.values["density"]
         return self.fitted(pool.values["points"], tempered(flatter), rng)
 

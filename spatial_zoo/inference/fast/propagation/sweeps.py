@@ -35,14 +35,19 @@ class _Update(NamedTuple):
 
 
 def _update(tilted: Tilted, negative_allowance: float) -> _Update:
+    """Return the textbook update, in which the new site is the tilted Normal over the cavity.
+
+    The marginal is the old site times the cavity, so the change of the site is the tilted Normal
+    over the marginal. It is found in the marginal's standard scores, where nothing large cancels.
+    """
     mean, sd = tilted.marginals.mean, tilted.marginals.sd
     shift, square, _ = tilted.moments
     # In standard scores the marginal has a precision of one, and this is what it lacks.
-    gain = 1 / np.maximum(square - shift**2, _LEAST_VARIANCE) - 1
-    gain = np.maximum(gain, -tilted.sites.precision * sd**2 - negative_allowance)
-    precision = gain / sd**2
-    pull = precision * mean + shift * (1 + gain) / sd
-    return _Update(Sites(precision, pull), shift @ shift + gain @ gain / 2)
+    lacking = 1 / np.maximum(square - shift**2, _LEAST_VARIANCE) - 1
+    lacking = np.maximum(lacking, -tilted.sites.precision * sd**2 - negative_allowance)
+    precision = lacking / sd**2
+    pull = precision * mean + shift * (1 + lacking) / sd
+    return _Update(Sites(precision, pull), shift @ shift + lacking @ lacking / 2)
 
 
 def _moved(sites: Sites, change: Sites, step: float) -> Sites:
@@ -95,7 +100,8 @@ class ExpectationPropagation:
     def log_likelihood_near(self, fit: SiteFit, values: Values) -> float:
         """Return the log likelihood near a fit, up to a constant, with that fit's own sites.
 
-        It is stationary in the sites, so holding them leaves its slope right.
+        It is stationary in the sites, so holding them leaves its slope right. Its curvature is only
+        near the true one, which is enough to scale a search and a first proposal.
         """
         total = self._algebra.given(values, fit.sites).coefficients.log_evidence
         if self._has_hyperparameters:
