@@ -1,6 +1,5 @@
 """A long table in any order, laid out period by period."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from spatial_zoo.aliases import Weights
-from spatial_zoo.design import Design, build_design, numeric_column
-from spatial_zoo.design.parsing.tokens import outermost, tokenize
-from spatial_zoo.errors import DataError, DataWarning, WeightsError, listing, warn
+from spatial_zoo.design import numeric_column
+from spatial_zoo.errors import DataError, WeightsError, listing
 from spatial_zoo.limits import check_places
-from spatial_zoo.specification.keys import check_even, distinct, in_a_matrix, key_column, periods_of
+from spatial_zoo.specification.keys import distinct, in_a_matrix, key_column, periods_of
 from spatial_zoo.specification.options import Options
 from spatial_zoo.weights.alignment.align import is_matrix
 from spatial_zoo.weights.alignment.ids import find
@@ -59,6 +57,27 @@ class Panel:
         period, place = np.divmod(cells, len(self.areas))
         return pd.MultiIndex.from_arrays([self.areas[place], self.periods[period]])
 
+    @property
+    def periods_with_first(self) -> pd.Index:
+        """The `periods`, after the one that a dynamic model conditions on."""
+        if self.past is None or self.source is None:
+            return self.periods
+        start = self.source.periods.get_loc(self.periods[0])
+        return self.source.periods[start - 1 : start + len(self.periods)]
+
+    def rows_in_source(self, with_first: bool = False) -> np.ndarray:
+        """Return each row's position in the table that was given, or -1 if that lacks it.
+
+        `with_first` puts the rows of a dynamic model's first period before the others.
+        """
+        assert self.source is not None
+        periods, cells, N = self.periods, self.cells, len(self.areas)
+        if with_first and self.past is not None:
+            periods, cells = self.periods_with_first, np.append(np.arange(N), N + cells)
+        period = self.source.periods.get_indexer(periods)[cells // N]
+        place = self.source.areas.get_indexer(self.areas)[cells % N]
+        return pd.Index(self.source.cells).get_indexer(period * len(self.source.areas) + place)
+
 
 class Table(NamedTuple):
     """A panel's `rows` in order, with `options` whose arrays follow them.
@@ -92,8 +111,21 @@ class Table(NamedTuple):
             changes["censored"] = tuple(follow(given, "censored") for given in options.censored)
         return self._replace(panel=panel, rows=rows, options=replace(options, **changes))
 
+    def in_periods(self, wanted: np.ndarray) -> "Table":
+        """Return the table of the periods that are marked as `wanted`."""
+        period, place = np.divmod(self.panel.cells, N := len(self.panel.areas))
+        cells = (np.cumsum(wanted) - 1)[period] * N + place
+        shorter = self._replace(panel=replace(self.panel, periods=self.panel.periods[wanted]))
+        return shorter.taken(cells[wanted[period]], np.flatnonzero(wanted[period]))
 
-def _sorted(data: pd.DataFrame, weights: Weights | None, options: Options) -> Table:
+
+def fewest_periods(options: Options) -> int:
+    """Return the number of periods that a panel with these options needs."""
+    return 2 + (options.dynamic and options.fixed_effects in ("area", "both"))
+
+
+def sort_rows(data: pd.DataFrame, weights: Weights | None, options: Options) -> Table:
+    """Put a long table's rows in order: period by period, and by place within each."""
     column = key_column(data, options.area, "area")
     areas, place = distinct(column)
     if is_matrix(weights):
@@ -104,7 +136,7 @@ def _sorted(data: pd.DataFrame, weights: Weights | None, options: Options) -> Ta
             )
         areas, place = in_order, found[place]
     periods, period = periods_of(key_column(data, options.time, "time"))
-    if len(periods) < 2 + (options.dynamic and options.fixed_effects in ("area", "both")):
+    if len(periods) < fewest_periods(options):
         raise DataError(
             f"This panel model needs more periods than {listing(periods)}. For one period, leave "
             "area= and time= out and index the data by place."
@@ -123,90 +155,3 @@ def _sorted(data: pd.DataFrame, weights: Weights | None, options: Options) -> Ta
     rows = data if data.index.is_unique else data.reset_index(drop=True)
     order = np.argsort(cells)
     return Table(panel, rows, options, places, np.arange(len(areas))).taken(cells[order], order)
-
-
-def _with_absent_rows(table: Table, missing: str) -> Table:
-    """Treat a row that is not there as one whose values are all missing."""
-    panel = table.panel
-    if panel.balanced:
-        return table
-    positions = np.full(np.prod(panel.shape), -1)
-    positions[panel.cells] = np.arange(len(panel.cells))
-    absent = panel.index(np.flatnonzero(positions < 0))
-    if missing == "impute":
-        return table.taken(np.arange(len(positions)), positions)
-    if missing == "drop":
-        warn(f"The panel has no rows for {listing(absent)}, which are left out.", DataWarning)
-        return table
-    raise DataError(
-        f"The panel is unbalanced: it has no rows for {listing(absent)}. Add them, or pass "
-        'missing="drop" to go without them, or missing="impute" if they lack only the response.'
-    )
-
-
-def _whole_places(table: Table, good: np.ndarray) -> Table:
-    """Keep the places that have one of the `good` cells in every period."""
-    panel = table.panel
-    T, N = panel.shape
-    whole = np.bincount(good % N, minlength=N) == T
-    reason = "Fixed effects and dynamic models need every period of a place"
-    remedy = 'Keep fewer periods, or use (1|place) in a static model, or missing="impute".'
-    if whole.sum() < 3:
-        raise DataError(f"{reason}, and {whole.sum()} of {N:,} places have them. {remedy}")
-    warn(
-        f"{reason}, so all rows of these places are dropped: {listing(panel.areas[~whole])}. "
-        + remedy,
-        DataWarning,
-    )
-    table = table._replace(panel=replace(panel, areas=panel.areas[whole]), kept=table.kept[whole])
-    return table.taken(np.arange(T * whole.sum()), np.flatnonzero(whole[panel.cells % N]))
-
-
-def _left_side(formula: str) -> str:
-    tokens = tokenize(formula) if isinstance(formula, str) else []
-    tilde = next((tokens[i] for i in outermost(tokens) if tokens[i].is_symbol("~")), None)
-    return formula if tilde is None else f"{formula[: tilde.start]} ~ 1"
-
-
-def _dynamic(
-    table: Table, formula: str, missing: str, build: Callable[[pd.DataFrame], Design]
-) -> tuple[Table, Design, np.ndarray]:
-    """Return the table and design of the later periods, and the cells that have all they need."""
-    panel, N = table.panel, len(table.panel.areas)
-    response = build_design(_left_side(formula), table.rows, missing=missing)
-    later = np.flatnonzero(panel.cells >= N)
-    shorter = table._replace(panel=replace(panel, periods=panel.periods[1:]))
-    shorter = shorter.taken(panel.cells[later] - N, later)
-    design = build(shorter.rows)
-    good = np.intersect1d(response.kept, [*range(later[0]), *later[design.kept]])
-    if len(good) == np.prod(panel.shape):
-        # A transform such as scale(y) must be the same for the response and for its past.
-        design = replace(design, y=response.y[N:])
-        shorter = shorter._replace(panel=replace(shorter.panel, past=response.y[:-N]))
-    return shorter, design, panel.cells[good]
-
-
-def lay_out(
-    formula: str,
-    data: pd.DataFrame,
-    weights: Weights | None,
-    options: Options,
-    missing: str,
-    build: Callable[[pd.DataFrame], Design],
-) -> tuple[Table, Design]:
-    """Return a panel's table and the design that `build` makes of its rows."""
-    table = _sorted(data, weights, options)
-    if options.dynamic:
-        check_even(table.panel.periods)
-    table = _with_absent_rows(table, missing)
-    while True:
-        if options.dynamic:
-            used, design, good = _dynamic(table, formula, missing, build)
-        else:
-            used, design = table, build(table.rows)
-            good = table.panel.cells[design.kept]
-        if len(good) == np.prod(table.panel.shape):
-            return used, design
-        if not (options.dynamic or options.fixed_effects):
-            return used._replace(panel=replace(used.panel, cells=good)), design
-        table = _whole_places(table, good)
