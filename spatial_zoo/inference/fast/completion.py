@@ -143,19 +143,15 @@ class Completion:
         result = self.blank(len(draws["node"]))
         for node, rows in track(self.by_node(draws), "Drawing"):
             if "node_gamma" in draws:
-                result.gamma[rows], result.widths[rows] = (
-                    draws["node_gamma"][rows],
-                    draws["widths"][rows],
-                )
+                drawn = draws["node_gamma"][rows], draws["widths"][rows]
             else:
-                result.gamma[rows], result.widths[rows] = node.coefficients.draw(
-                    len(rows), self._rng
-                )
+                drawn = node.coefficients.draw(len(rows), self._rng)
+            result.gamma[rows], result.widths[rows] = drawn
             self._fill(result, node, rows, draws)
         return result
 
     def _fill(self, result: Completed, node: Node, rows: np.ndarray, draws: Values) -> None:
-        """Shift the `rows` of gamma, which are as drawn at their node, and fill in the variables."""
+        """Shift these `rows` of gamma from their node, and fill in the variables."""
         gaussian = self.nodes.gaussian(node)
         sample = None if "deviations" in draws else self._sampler(node, gaussian)
         # Only the field of a likelihood that is not Normal can have so small a sigma. And once a
@@ -252,18 +248,14 @@ class Completion:
         `at_node` has its gamma at the node, and its deviations there if Markov moves made them.
         """
         gaussian, node = self._at_own_values(node, values)
-        variables, coefficients, (node_gamma, deviations) = (
-            gaussian.variables,
-            gaussian.coefficients,
-            at_node,
-        )
+        variables, coefficients = gaussian.variables, gaussian.coefficients
+        node_gamma, deviations = at_node
         # The interpolated gamma may be what distorted the field, so its standard scores are kept
         # instead. That cannot be done if it has been weighted by its prior.
         gamma = shifted_gamma
         if coefficients.prior.kind != "other":
-            gamma = (
-                coefficients.mean + of_node.coefficients.scores(node_gamma) @ coefficients.root.T
-            )
+            scores = of_node.coefficients.scores(node_gamma)
+            gamma = coefficients.mean + scores @ coefficients.root.T
         if deviations is None:
             return gamma, variables.mean + self._sampler(node, gaussian)(gamma)
         # The moves have given the noise its shape, and only its size is changed.
@@ -273,7 +265,7 @@ class Completion:
         return gamma, variables.base + gamma @ variables.slopes.T + noise
 
     def _at_own_values(self, node: Node, values: Values) -> tuple[LatentGaussian, Node]:
-        """Return the distribution at other hyperparameters with a node's sites, and that as a node."""
+        """Return the distribution at other hyperparameters with a node's sites, also as a node."""
         try:
             gaussian = self.nodes.algebra.given(values, node.sites)
             gaussian.coefficients.mean  # noqa: B018  (this is the step that can fail)

@@ -61,7 +61,7 @@ class Chains:
 
     @property
     def log_ratio(self) -> np.ndarray:
-        """R for each chain."""
+        """The value of r in each chain."""
         return self._by_row.sum(axis=1) + self._of_prior
 
     @property

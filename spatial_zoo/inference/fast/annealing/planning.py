@@ -32,7 +32,7 @@ _UNWEIGHTED_EFFORT = 3
 
 
 class Plan(NamedTuple):
-    """A `schedule`, the `share` of its draws that are effective, and the `most` that can be made."""
+    """A `schedule`, the `share` of its draws that are effective, and the `most` within budget."""
 
     schedule: Schedule
     share: float
@@ -65,7 +65,7 @@ def _first_schedule(nodes: Nodes) -> Schedule:
 
 
 def could_anneal(nodes: Nodes, node: Node) -> bool:
-    """Say whether the least annealing would be within the budget, if all nodes were like this one."""
+    """Say whether the least annealing would be within budget, if all nodes were like this one."""
     return _first_schedule(nodes).work(node.skewness, draws_needed(0, 1.0)) < _MOST_WORK
 
 

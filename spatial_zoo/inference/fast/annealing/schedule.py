@@ -30,7 +30,7 @@ _SETTLING_MOVES = 3
 
 
 def _difficulty(skewness: np.ndarray) -> float:
-    """Return about the variance of r under q, to which a row adds a sixth of its squared skewness."""
+    """Return roughly the variance of r under q. A row adds a sixth of its squared skewness."""
     return float(skewness @ skewness) / 6
 
 
@@ -39,7 +39,8 @@ class Schedule:
     """The temperatures are `effort` times as many as a node's sites seem to need.
 
     If it is not `weighted`, the temperatures only lead the chains gently to the true posterior, and
-    the draws are taken as they are. That corrects them at each node, but not the nodes' likelihoods.
+    the draws are taken as they are. That corrects them at each node, but not the nodes'
+    likelihoods.
     """
 
     effort: float
@@ -59,7 +60,7 @@ class Schedule:
         return steps * (max(chains, FEWEST_CHAINS) * len(skewness) + _OVERHEAD)
 
     def run(self, chains: Chains, skewness: np.ndarray) -> np.ndarray:
-        """Move the chains, and return the log weights whose mean estimates that of exp(r) under q."""
+        """Move the chains, and return log weights. The mean weight estimates E exp(r) under q."""
         log_weights, reached, step = np.zeros(len(chains.log_ratio)), 0.0, _FIRST_STEP
         for temperature in self.temperatures(skewness):
             log_weights += (temperature - reached) * chains.log_ratio

@@ -1,1 +1,1 @@
-"""The checks of expectation propagation: of its `sites` before drawing, and of the draws' `score`."""
+"""Checks of expectation propagation: of its `sites` before drawing, and of the `score` after."""

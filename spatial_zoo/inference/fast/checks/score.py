@@ -2,8 +2,8 @@
 
 Raise the intercept, and with it the field in every row. The slope of the log posterior in that
 direction has a mean of zero, as any score has. For Poisson counts this says that the fitted counts
-add up to the observed total, but for the pull of the intercept's prior. A few impossible draws break
-it at once, wherever on the map they are.
+add up to the observed total, but for the pull of the intercept's prior. A few impossible draws
+break it at once, wherever on the map they are.
 """
 
 import numpy as np
@@ -34,7 +34,7 @@ def _rise_of_field(spec: Specification, values: Values) -> np.ndarray | None:
 
 
 def _of_prior(spec: Specification, values: Values) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the slope of the log prior in the intercept, and minus its curvature, if it is Normal."""
+    """Return the slope of a Normal or flat log prior in the intercept, and minus its curvature."""
     prior, size = spec.priors.beta, len(values["beta"])
     if prior.kind == "flat":
         return np.zeros(size), np.zeros(size)

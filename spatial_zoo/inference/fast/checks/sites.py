@@ -47,7 +47,7 @@ def _accuracy_at(nodes: Nodes, node: Node) -> Accuracy:
 
 
 def refuse_if_hopeless(nodes: Nodes, best: Node) -> None:
-    """Give up before building a surface, if the sites fail at the mode and nothing could mend them."""
+    """Give up before building a surface, if the sites fail at the mode beyond all mending."""
     if not could_anneal(nodes, best):
         error = _accuracy_at(nodes, best).of_marginals
         if error > _HOPELESS_ERROR:

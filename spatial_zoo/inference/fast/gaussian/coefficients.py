@@ -52,7 +52,7 @@ def normal_prior(spec: Specification) -> tuple[np.ndarray, np.ndarray]:
 
 
 def log_prior_ratio(spec: Specification, gamma: np.ndarray) -> np.ndarray:
-    """Return the log of beta's own prior divided by the Normal that stands in for it, at rows of gamma."""
+    """Return the log of beta's own prior over the Normal that stands in, at rows of gamma."""
     (origin, spread), R = normal_prior(spec), spec.equation.orthogonal[1]
     e = solve_triangular(spread, (gamma - origin).T)
     log_volume = np.log(np.diag(spread) / np.diag(R)).sum()

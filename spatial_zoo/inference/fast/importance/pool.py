@@ -137,7 +137,7 @@ def log_evidence(sampler: Sampler, most: int = MOST_DRAWS) -> tuple[float, float
 
 
 def draws_needed(size: int, share: float) -> int:
-    """Return the size of a pool, with this `share` effective, that gives a sample with few repeats."""
+    """Return the size of a pool, with this `share` effective, whose sample has few repeats."""
     return max(_FIRST_SIZE, int(_EFFECTIVE_PER_DRAW * size / share))
 
 
@@ -169,7 +169,8 @@ def resampled(
     pool.check()
     if worth < _LEAST_WORTH * size:
         raise CheckError(
-            f"only {pool.share:.1%} of its importance draws are effective, which is too few for {size:,} draws"
+            f"only {pool.share:.1%} of its importance draws are effective, "
+            f"which is too few for {size:,} draws"
         )
     report: Report = {"effective_sample_size": worth}
     if not pool.bounded:

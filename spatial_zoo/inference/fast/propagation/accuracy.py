@@ -70,7 +70,7 @@ def _correlations(marginals: GaussianVector, chosen: np.ndarray) -> np.ndarray:
 def _second_order_term(
     r: np.ndarray, sampled: np.ndarray, hermite: np.ndarray
 ) -> tuple[float, float]:
-    """Return the sum over pairs, and the standard error of estimating it from the `sampled` rows."""
+    """Return the sum over pairs, estimated from the `sampled` rows, and its standard error."""
     rows = len(r)
     power, by_row = r.copy(), np.zeros(len(sampled))
     for order, a in zip(_ORDERS, hermite, strict=True):

@@ -70,7 +70,7 @@ def _quadratic(skewness: np.ndarray, sd: np.ndarray) -> Function:
 
 
 def _quantile_table(log_density: np.ndarray) -> np.ndarray:
-    """Return standardised quantiles at the `_QUANTILE_SCORES`, a row for each column of densities."""
+    """Return standardised quantiles at `_QUANTILE_SCORES`, a row for each column of densities."""
     count, scores = log_density.shape[1], _DENSITY_SCORES
     log_density = np.maximum(log_density - log_density.max(axis=0), -100)
     # Between two scores the log density is taken as a line, which follows even a sudden collapse.
