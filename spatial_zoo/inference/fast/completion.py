@@ -5,7 +5,8 @@ node, and is then shifted and stretched to the means and standard deviations tha
 interpolate at its own hyperparameters.
 
 Where sigma is very small, even a slight shift is large beside the errors u, and the shifted field
-no longer obeys its equation. Such a draw is noticed, and is drawn at its own hyperparameters.
+no longer obeys its equation. And a stretch can upset the `Balance` of terms whose sum the data fix.
+A draw that is spoiled in either way is noticed, and is drawn at its own hyperparameters.
 """
 
 import math
@@ -16,12 +17,14 @@ from typing import NamedTuple
 import numpy as np
 
 from spatial_zoo.aliases import Function, Values
+from spatial_zoo.errors import AccuracyWarning, warn
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian, Sites
 from spatial_zoo.inference.fast.hyperparameters.space import single_draws
 from spatial_zoo.inference.fast.hyperparameters.surface import Surface
-from spatial_zoo.inference.fast.nodes import Moments, Node, Nodes
+from spatial_zoo.inference.fast.nodes import Node, Nodes
 from spatial_zoo.inference.fast.propagation import shapes
 from spatial_zoo.inference.fast.result import CheckError
+from spatial_zoo.inference.fast.shifting import Balance, Shift
 from spatial_zoo.progress import track
 
 # A shift may change a draw's innovations by this much in mean square. Their own is one.
@@ -30,8 +33,10 @@ _MOST_DISTORTION = 0.15
 _FIRST_CHECKED = 8
 # Arrays of this many values stay in the processor's cache. Fewer draws would waste a sparse solve.
 _BATCH_VALUES, _FEWEST_IN_BATCH = 60_000, 16
-# Interpolation may stretch or shrink a node's standard deviation by exp of this, and no more.
-_MOST_LOG_STRETCH = 1.0
+# Draws that are solved afresh may take this share of a loop's budget, or one solve for each node.
+_AFRESH_SHARE = 0.5
+# Past that budget spoiled draws are kept, with a warning if they are more than this share.
+_MOST_LEFT_SPOILED = 0.01
 # In a row whose sd is above the first of these, a shift may cost the second in log likelihood.
 _WIDE_SD, _MOST_HARM = 1.0, 3.0
 
@@ -72,23 +77,6 @@ def at_each_point(nodes: Nodes, points: np.ndarray, rng: np.random.Generator) ->
     return result
 
 
-def _stacked(moments: list[Moments]) -> Moments:
-    return Moments(*map(np.array, zip(*moments, strict=True)))
-
-
-def _shifted(
-    deviations: np.ndarray, own: Moments, every: Moments, weights: np.ndarray
-) -> np.ndarray:
-    """Move deviations from a node's `own` moments to those interpolated from `every` node's."""
-    # The arrays are large, so the steps work in place.
-    result = weights @ every.log_sd
-    result -= own.log_sd
-    np.exp(result.clip(-_MOST_LOG_STRETCH, _MOST_LOG_STRETCH, out=result), out=result)
-    result *= deviations
-    result += weights @ every.mean
-    return result
-
-
 def _some(values: Values, rows: np.ndarray) -> Values:
     return {name: value[rows] for name, value in values.items()}
 
@@ -111,8 +99,12 @@ class Completion:
 
     def __init__(self, nodes: Nodes, surface: Surface, rng: np.random.Generator) -> None:
         self.nodes, self.surface, self._rng = nodes, surface, rng
-        self._of_gamma = _stacked([node.of_gamma for node in nodes])
-        self._of_variables = _stacked([node.of_variables for node in nodes])
+        self._of_gamma, self._of_variables = Shift.of_gamma(nodes), Shift.of_variables(nodes)
+        # Where the field of every row is a variable, the check of its innovations sees the balance.
+        is_a_sum = nodes.spec.components and not nodes.spec.stored_rows.all()
+        self._balance = Balance(nodes) if is_a_sum else None
+        self._solves_left = max(int(_AFRESH_SHARE * nodes.affordable_solves), len(nodes))
+        self._left_spoiled = 0
 
     def blank(self, size: int) -> Completed:
         """Return room for so many draws."""
@@ -126,7 +118,8 @@ class Completion:
 
     def shifted_gamma(self, node: Node, weights: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         """Move rows of gamma from a node to the points that have these interpolation `weights`."""
-        return _shifted(gamma - node.of_gamma.mean, node.of_gamma, self._of_gamma, weights)
+        stretch = self._of_gamma.stretch(node.of_gamma, {}, weights, {})
+        return self._of_gamma.means(weights, {}) + stretch * (gamma - node.of_gamma.mean)
 
     def with_coefficients(self, draws: Values) -> dict[str, np.ndarray]:
         """Add "node_gamma" and its "widths" to the draws, and "gamma" as it is once shifted."""
@@ -148,6 +141,14 @@ class Completion:
                 drawn = node.coefficients.draw(len(rows), self._rng)
             result.gamma[rows], result.widths[rows] = drawn
             self._fill(result, node, rows, draws)
+        if (share := self._left_spoiled / len(result.gamma)) > _MOST_LEFT_SPOILED:
+            warn(
+                f"In {share:.0%} of the draws the coefficients, the field and the groups' effects "
+                "do not quite fit together, and solving each draw would take too long. Each has "
+                "its right posterior, but intervals of their sums, such as fitted values, may be "
+                "too wide. Ask for fewer draws, or use method='nuts'.",
+                AccuracyWarning,
+            )
         return result
 
     def _fill(self, result: Completed, node: Node, rows: np.ndarray, draws: Values) -> None:
@@ -157,24 +158,37 @@ class Completion:
         # Only the field of a likelihood that is not Normal can have so small a sigma. And once a
         # batch is sound, so are the later ones, which lie nearer to the node.
         may_be_distorted = self.nodes.propagation is not None
+        probes = self._balance.probes(gaussian, self._rng) if self._balance else np.empty(0)
         for batch in batches(rows, gaussian):
             points, node_gamma = draws["points"][batch], result.gamma[batch]
             deviations = draws["deviations"][batch] if sample is None else sample(node_gamma)
-            weights = self.surface.weights(points)
+            weights, values = self.surface.weights(points), self.nodes.space.values(points)
             gamma = self.shifted_gamma(node, weights, node_gamma)
-            x = _shifted(deviations, node.of_variables, self._of_variables, weights)
+            stretch = self._of_variables.stretch(node.of_variables, node.values, weights, values)
+            x = self._of_variables.means(weights, values)
+            x += stretch * deviations
+
+            spoiled = np.zeros(len(batch), dtype=bool)
             if may_be_distorted:
-                values = self.nodes.space.values(points)
-                distorted = self._distorted(node, values, (node_gamma, deviations), (gamma, x))
-                may_be_distorted = len(distorted) > 0
-                for i in distorted:
-                    one = np.array([i])
-                    at_node = node_gamma[one], deviations[one] if sample is None else None
-                    gamma[one], x[one] = self._afresh(
-                        node, gaussian, _some(values, one), at_node, gamma[one]
-                    )
+                spoiled[self._distorted(node, values, (node_gamma, deviations), (gamma, x))] = True
+                may_be_distorted = bool(spoiled.any())
+            if self._balance is not None:
+                of_gamma = self._of_gamma.stretch(node.of_gamma, {}, weights, {})
+                spoiled |= self._balance.is_lost(probes, of_gamma, stretch)
+            for one in self._within_budget(np.flatnonzero(spoiled))[:, None]:
+                at_node = node_gamma[one], deviations[one] if sample is None else None
+                gamma[one], x[one] = self._afresh(
+                    node, gaussian, _some(values, one), at_node, gamma[one]
+                )
             self._undo_implausible(node, gaussian, (node_gamma, deviations), (gamma, x))
             result.gamma[batch], result.x[batch] = gamma, self._confined(gamma, x)
+
+    def _within_budget(self, spoiled: np.ndarray) -> np.ndarray:
+        """Return as many of the spoiled draws as can still be solved, and count the others."""
+        solved = spoiled[: self._solves_left]
+        self._solves_left -= len(solved)
+        self._left_spoiled += len(spoiled) - len(solved)
+        return solved
 
     def _sampler(self, node: Node, gaussian: LatentGaussian) -> Function:
         """Return the function from rows of gamma to draws of the variables less their mean."""
@@ -267,6 +281,8 @@ class Completion:
     def _at_own_values(self, node: Node, values: Values) -> tuple[LatentGaussian, Node]:
         """Return the distribution at other hyperparameters with a node's sites, also as a node."""
         try:
+            if self.nodes.propagation is None:  # A Normal response has exact sites of its own.
+                return self.nodes.fitter.fit(values, node.sites).gaussian, node
             gaussian = self.nodes.algebra.given(values, node.sites)
             gaussian.coefficients.mean  # noqa: B018  (this is the step that can fail)
             return gaussian, replace(node, values=values)

@@ -38,7 +38,13 @@ from spatial_zoo.inference.fast.completion import Completed, Completion, at_each
 from spatial_zoo.inference.fast.gaussian.coefficients import log_prior_ratio
 from spatial_zoo.inference.fast.hyperparameters.exploration import explore
 from spatial_zoo.inference.fast.importance.copula import CopulaProposal
-from spatial_zoo.inference.fast.importance.pool import Pool, log_evidence, resample, resampled
+from spatial_zoo.inference.fast.importance.pool import (
+    Pool,
+    draws_needed,
+    log_evidence,
+    resample,
+    resampled,
+)
 from spatial_zoo.inference.fast.nodes import Nodes
 from spatial_zoo.inference.fast.result import CheckError, Evidence, Report
 from spatial_zoo.linalg.threads import one_blas_thread
@@ -49,6 +55,8 @@ _TOLERANCE, _EXACT_TOLERANCE = 0.04, 0.005
 # A Normal response that no surface can follow is solved at each draw. Its proposal is first
 # refitted at most this often, on this many points for each hyperparameter.
 _MOST_REFITS, _REFIT_POINTS = 3, 500
+# Such draws are held whole, and may have 400 MB. About the second share of them are effective.
+_MOST_SOLVED_VALUES, _HOPED_SHARE = 50_000_000, 0.5
 # Up to this many rows, beta's true prior moves the field enough that the sites no longer suit it.
 _TINY_MAP = 100
 # A draw with less than this share of the weight is never resampled.
@@ -83,10 +91,7 @@ class LatentPosterior:
         self._has_surface = bool(np.isfinite(self._explored.error))
         if not self._has_surface:
             if not is_normal:
-                count = len(nodes)
-                raise CheckError(
-                    f"its posterior is too irregular to interpolate from {count} nodes"
-                )
+                raise CheckError(self._too_irregular)
             self._explored = self._explored._replace(proposal=self._refitted_proposal())
 
     @one_blas_thread()
@@ -94,7 +99,9 @@ class LatentPosterior:
         """Return draws by name, and the method with the results of its checks."""
         with self._turn:
             if not self._has_surface:
-                values, checks = resampled(partial(self._solved_at_each_point, rng=rng), size, rng)
+                most = self._most_solves(draws_needed(size, _HOPED_SHARE))
+                solver = partial(self._solved_at_each_point, rng=rng)
+                values, checks = resampled(solver, size, rng, most=most)
                 return values, {"method": "importance"} | checks
             report: Report = {"method": "exact", "interpolation_error": self._explored.error}
             if self._nodes.propagation is None:
@@ -112,9 +119,9 @@ class LatentPosterior:
         """
         with self._turn:
             if not self._has_surface:
-                return Evidence(
-                    *log_evidence(partial(self._solved_at_each_point, rng=rng)), "importance"
-                )
+                most = self._most_solves(draws_needed(0, 1.0))
+                solver = partial(self._solved_at_each_point, rng=rng)
+                return Evidence(*log_evidence(solver, most), "importance")
             if self._sites_suffice:
                 value, of_sampling = log_evidence(partial(self._surface_draws, rng=rng))
                 of_sites = self._errors.of_evidence
@@ -238,6 +245,21 @@ class LatentPosterior:
             check_score(self.spec, values)
         return values
 
+    def _most_solves(self, needed: int) -> int:
+        """Return how many draws may be solved one by one, or give up if more are `needed`."""
+        most = min(
+            self._nodes.affordable_solves, _MOST_SOLVED_VALUES // max(self.spec.draw_size, 1)
+        )
+        if most < needed:
+            raise CheckError(
+                f"{self._too_irregular}, and solving it at each draw would take too long"
+            )
+        return most
+
+    @property
+    def _too_irregular(self) -> str:
+        return f"its posterior is too irregular to interpolate from {len(self._nodes)} nodes"
+
     def _solved_at_each_point(self, size: int, rng: np.random.Generator) -> Pool:
         """Return weighted draws of every variable, for a Normal response without a surface."""
         points, density = self._explored.proposal.draw(size, rng)
@@ -250,8 +272,10 @@ class LatentPosterior:
     def _refitted_proposal(self) -> CopulaProposal:
         """Return a proposal fitted to the true density, where the surface is too rough."""
         proposal, rng = self._explored.proposal, np.random.default_rng(0)
+        size = _REFIT_POINTS * self._nodes.space.dimension
+        self._most_solves(_MOST_REFITS * size)
         for _ in range(_MOST_REFITS):
-            points, density = proposal.draw(_REFIT_POINTS * self._nodes.space.dimension, rng)
+            points, density = proposal.draw(size, rng)
             log_weights = at_each_point(self._nodes, points, rng).log_weights - density
             pool = Pool({"points": points, "density": density}, log_weights)
             proposal = proposal.refitted(pool, rng)
