@@ -6,6 +6,7 @@ interpolation without any further cost.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -100,12 +101,10 @@ class _Design:
 def _first_nodes(mode: Mode, rng: np.random.Generator) -> np.ndarray:
     """Return the mode, two points on each axis, and enough others for a quadratic and a warp."""
     d = len(mode.point)
-    directions = rng.standard_normal((d * (d + 3) // 2 + d // 2 if d > 2 else 0, d))
-    if d == 2:
-        angles = np.pi / 6 + np.arange(6) * np.pi / 3
-        directions = np.column_stack([np.cos(angles), np.sin(angles)])
-    elif d == 1:
-        directions = np.array([[1.0], [-1.0]])
+    if d <= 2:  # The diagonals are few enough to take them all.
+        directions = np.array(list(product([1.0, -1.0], repeat=d)))
+    else:
+        directions = rng.standard_normal((d * (d + 3) // 2, d))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     axes = _AXIAL_DISTANCE * np.eye(d)
     z = np.vstack([np.zeros(d), axes, -axes, (np.sqrt(d) + _BEYOND_TYPICAL) * directions])
@@ -130,7 +129,7 @@ def _least_covered(
 def _add_round(design: _Design, surface: Surface, pool: Pool, rng: np.random.Generator) -> _Errors:
     """Add typical and remote draws of a pool as nodes, and say how well they were predicted."""
     points = pool.values["points"]
-    count = max(points.shape[1] + 2, int(len(design.nodes) * _GROWTH))
+    count = max(points.shape[1] + 1, int(len(design.nodes) * _GROWTH))
     z = surface.standardised(points)
     typical = np.unique(resample(pool.weights, count, rng))
     remote = _least_covered(pool, z, typical, count, 2 * surface.trusted_distance)

@@ -12,11 +12,15 @@ from spatial_zoo.inference.fast.hyperparameters.ends import probe_ends
 from spatial_zoo.inference.fast.result import CheckError
 
 _MOST_STEPS = 60
+# The Hessian's cost grows with the square of the dimension. With more coordinates than this, only
+# its diagonal is found until the mode is near, or for the second number of steps.
+_FEW_COORDINATES, _MOST_PLAIN_STEPS = 4, 5
 # A step that does not climb is cut to a third, at most this many times.
 _MOST_CUTS = 6
 # No step moves a coordinate by more than this, since the quadratic holds only nearby.
 _LONGEST_MOVE = 1.0
-# The climb ends where the quadratic promises less than half of this in the log density.
+# The climb ends where the quadratic promises less than half of this in the log density, for
+# every few coordinates.
 _SMALL_GAIN = 0.05
 # A direction with little curvature, or the wrong sign of it, is given at most this sd.
 _WIDEST_SD = 2.0
@@ -54,11 +58,11 @@ class Mode:
 
 
 def _derivatives(
-    density: LogDensity, point: np.ndarray, differences: np.ndarray
+    density: LogDensity, point: np.ndarray, differences: np.ndarray, crossed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gradient, and minus the Hessian."""
+    """Return the gradient, and minus the Hessian. That is diagonal unless it is to be `crossed`."""
     d = len(point)
-    moves, pairs = np.diag(differences), list(combinations(range(d), 2))
+    moves, pairs = np.diag(differences), list(combinations(range(d), 2)) if crossed else []
     offsets = [np.zeros((1, d)), moves, -moves, *(moves[[i]] + moves[j] for i, j in pairs)]
     heights = density.nearby(point + np.vstack(offsets))
     centre, up, down, across = np.split(heights, [1, 1 + d, 1 + 2 * d])
@@ -72,17 +76,20 @@ def _derivatives(
 def _climb(density: LogDensity, start: np.ndarray) -> Mode:
     point, height = start, density.settle(start)
     differences = np.full(len(start), _FIRST_DIFFERENCE)
-    for _ in range(_MOST_STEPS):
+    crossed = len(start) <= _FEW_COORDINATES
+    for step in range(_MOST_STEPS):
         if not np.isfinite(height):
             break
-        slope, curvature = _derivatives(density, point, differences)
+        slope, curvature = _derivatives(density, point, differences, crossed)
         if not np.isfinite(curvature).all():
             break
         eigenvalues, eigenvectors = np.linalg.eigh(curvature)
         root = eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), _WIDEST_SD**-2))
         standard_slope = slope @ root
-        if standard_slope @ standard_slope < _SMALL_GAIN:
+        gain = standard_slope @ standard_slope
+        if crossed and gain < _SMALL_GAIN * max(1, len(start) / _FEW_COORDINATES):
             return Mode(point, height, root)
+        was_crossed, crossed = crossed, crossed or gain < len(start) or step >= _MOST_PLAIN_STEPS
 
         move = root @ standard_slope
         move /= max(1, np.abs(move).max() / _LONGEST_MOVE)
@@ -93,7 +100,11 @@ def _climb(density: LogDensity, start: np.ndarray) -> Mode:
                 break
             move /= 3
         else:  # The mode is at a corner of a prior, or within the noise of the density.
-            return Mode(point, density.settle(point), root)
+            height = density.settle(point)
+            if was_crossed:
+                return Mode(point, height, root)
+            crossed = True
+            continue
         point, height = point + move, higher
     raise CheckError("the mode of its posterior could not be found")
 
