@@ -18,10 +18,12 @@ from scipy import linalg
 # Points are taken in batches that have this many distances, which stay in the processor's cache.
 _CELLS = 16_000
 # The bells' width, and their height beside the constant, for coordinates with an sd of one.
-_WIDTH, _BELL = 4.5, 0.5
+_WIDTH, _BELL = 4.0, 0.5
 # The sizes of the two parts. These four numbers gave the least error for the log likelihoods of
 # two to eight hyperparameters, and halving or doubling any of them matters little.
-_SMOOTH, _ROUGH = 1_500.0, 0.005
+_SMOOTH, _ROUGH = 1_000.0, 0.005
+# What least squares adds to the diagonal, for a quadratic's own terms and for any others.
+_LEAST_RIDGE, _OTHERS_RIDGE = 1e-10, 1e-4
 
 
 class RadialBasis:
@@ -94,29 +96,38 @@ class RadialBasis:
 
 
 class Quadratic:
-    """The quadratic that fits `values` at rows of `points`, by least squares with these `weights`."""
+    """A quadratic in `points`, plus multiples of `others`, fitted by weighted least squares.
 
-    def __init__(self, points: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
+    The `others` are further columns of about unit size. Their multiples are shrunk a little towards
+    zero, so that they are determined however few the points.
+    """
+
+    def __init__(
+        self, points: np.ndarray, others: np.ndarray, values: np.ndarray, weights: np.ndarray
+    ) -> None:
         self._means, self._sds = points.mean(axis=0), points.std(axis=0)
         self._weights = weights[:, None]
-        standard = (points - self._means) / self._sds
-        self._linear = np.column_stack([np.ones(len(points)), standard])
-        self._pairs = first, second = _pairs(points.shape[1])
-        self._terms = self._linear[:, first] * self._linear[:, second] * self._weights
-        gram = self._terms.T @ self._terms
-        gram.flat[:: len(gram) + 1] *= 1 + 1e-12
-        self._inverse = np.linalg.inv(gram)
+        self._linear = self._with_constant(points)
+        first, second = _pairs(points.shape[1])
+        products = self._linear[:, first] * self._linear[:, second]
+        self._terms = np.hstack([products, others]) * self._weights
+        ridge = np.repeat([_LEAST_RIDGE, _OTHERS_RIDGE], [len(first), others.shape[1]])
+        self._inverse = np.linalg.inv(self._terms.T @ self._terms + np.diag(ridge))
         target = values * weights
-        self._coefficients = self._inverse @ (target @ self._terms)
+        coefficients = self._inverse @ (target @ self._terms)
         self._form = np.zeros((self._linear.shape[1],) * 2)
-        self._form[self._pairs] = self._coefficients
-        #: The values less the quadratic, times the weights.
-        self.residuals = target - self._terms @ self._coefficients
+        #: The coefficients of the `others`.
+        self._form[first, second], self.multiples = np.split(coefficients, [len(first)])
+        #: The values less the fit, times the weights.
+        self.residuals = target - self._terms @ coefficients
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Return it at rows of points."""
-        linear = np.column_stack([np.ones(len(points)), (points - self._means) / self._sds])
-        return np.vecdot(linear @ self._form, linear)
+    def _with_constant(self, points: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(points)), (points - self._means) / self._sds])
+
+    def __call__(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return the fit at rows of points."""
+        linear = self._with_constant(points)
+        return np.vecdot(linear @ self._form, linear) + others @ self.multiples
 
     def slopes(self) -> np.ndarray:
         """Return its gradient at each point."""

@@ -22,6 +22,8 @@ from spatial_zoo.specification.spec import Specification
 
 # Nodes keep their factors, for the draws, until those hold this many numbers in all.
 _MOST_KEPT = 3_000_000
+# Many hyperparameters need many nodes, so past this number of them that allowance grows too.
+_FEW_HYPERPARAMETERS = 4
 # Without its factors a node holds about this many numbers for each row. All may hold 800 MB.
 _VALUES_PER_ROW, _MOST_HELD = 8, 100_000_000
 # The budget of one loop, in floating-point operations at a factorisation's speed: about a minute.
@@ -185,7 +187,8 @@ class Nodes(list[Node]):
     def _keep(self, values: Values, fit: SiteFit) -> None:
         node = Node.of(values, fit)
         size = fit.gaussian.variables.covariance.size + node.next_start.size
-        self.append(node if (len(self) + 1) * size < _MOST_KEPT else node.lightened(fit.gaussian))
+        room = _MOST_KEPT * max(1, self.space.dimension / _FEW_HYPERPARAMETERS) ** 2
+        self.append(node if (len(self) + 1) * size < room else node.lightened(fit.gaussian))
 
 
 class _LogPosterior:

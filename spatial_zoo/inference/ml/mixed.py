@@ -14,12 +14,11 @@ import pandas as pd
 from scipy import linalg, optimize
 
 from spatial_zoo.builder.labels import dims_of, places
-from spatial_zoo.errors import BoundaryWarning, ModelError, warn
+from spatial_zoo.errors import BoundaryWarning, DataWarning, ModelError, warn
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian
 from spatial_zoo.inference.fast.nodes import Nodes
 from spatial_zoo.inference.fast.propagation.exact import ExactSites
 from spatial_zoo.inference.fast.result import UnsuitedError
-from spatial_zoo.inference.ml.information import inverse
 from spatial_zoo.inference.ml.search import search_bounds
 from spatial_zoo.latent.hyperparameter import Dependence, Hyperparameter, Scale
 from spatial_zoo.linalg.stacks import LOG_2PI
@@ -31,12 +30,45 @@ _MARGIN = 1e-5
 _STEP = 1e-3
 # The search for an unbounded rho spans this many of its rough sizes.
 _UNBOUNDED_UNITS = 20
+# With the curvature scaled to a unit diagonal, a direction that has less than this is flat. The
+# finite differences are good to about a tenth of it.
+_FLAT = 1e-4
+# A hyperparameter lies along the flat directions if it has this share of their squared length.
+_ALONG_A_RIDGE = 1e-3
 
 
 def _search_range(hyperparameter: Hyperparameter) -> tuple[float, float]:
     if isinstance(hyperparameter, Dependence):
         return search_bounds(hyperparameter.process)
     return hyperparameter.support.low, hyperparameter.support.high
+
+
+def _inverse_off_ridges(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Invert a curvature in the directions where it has any. Also say which coordinates lack it.
+
+    Moving along a ridge changes nothing that the data show, so the errors of all else stay right.
+    """
+    sizes = np.sqrt(np.abs(np.diag(curvature))) + np.finfo(float).eps
+    eigenvalues, directions = np.linalg.eigh(curvature / np.outer(sizes, sizes))
+    flat = eigenvalues < _FLAT
+    root = directions[:, ~flat] / np.sqrt(eigenvalues[~flat]) / sizes[:, None]
+    return root @ root.T, (directions[:, flat] ** 2).sum(axis=1) > _ALONG_A_RIDGE
+
+
+def _warn_of_ridge(names: list[str]) -> None:
+    if len(names) == 1:
+        cause = f"The likelihood is flat in {names[0]}, so the data do not identify it."
+    else:
+        cause = (
+            f"The data cannot tell {' and '.join(names)} apart: the likelihood is flat as one is "
+            "traded for another. That happens if each group has one row, or two terms have the "
+            "same groups."
+        )
+    warn(
+        f"{cause} Such an estimate is one of many that fit equally well, and has no standard "
+        "error. The other errors hold. Leave a term out, or fix one of these in priors=.",
+        DataWarning,
+    )
 
 
 class Maximum(NamedTuple):
@@ -160,7 +192,10 @@ class Profile:
         return linalg.solve_triangular(gaussian.coefficients.triangle, gaussian.coefficients.mean)
 
     def covariance(self, values: Mapping[str, float], free: list[str]) -> np.ndarray:
-        """Return that of beta and the `free` hyperparameters, from the observed information."""
+        """Return that of beta and the `free` hyperparameters, from the observed information.
+
+        It is NaN, with a warning, for any hyperparameters that the data cannot tell apart.
+        """
         room = {
             x: min(abs(values[x] - np.array(self._ends(x))).min(), self._units[x]) for x in free
         }
@@ -183,7 +218,13 @@ class Profile:
             curvature[i, j] = curvature[j, i] = change[-1] / (4 * a[i] * b[j])
         slopes = np.array([(at(h) - at(-h))[:-1] / (2 * h.sum()) for h in steps])
         slopes = np.vstack([slopes.T, np.eye(len(free))])
-        return known + slopes @ inverse(curvature) @ slopes.T
+        of_free, confounded = _inverse_off_ridges(curvature)
+        covariance = known + slopes @ of_free @ slopes.T
+        if confounded.any():
+            _warn_of_ridge([name for name, is_so in zip(free, confounded, strict=True) if is_so])
+            rows = len(root) + np.flatnonzero(confounded)
+            covariance[rows], covariance[:, rows] = np.nan, np.nan
+        return covariance
 
     @one_blas_thread()
     def maximum(self) -> Maximum:

@@ -18,20 +18,23 @@ from spatial_zoo.inference.fast.hyperparameters.space import Space
 from spatial_zoo.inference.fast.hyperparameters.surface import Surface
 from spatial_zoo.inference.fast.hyperparameters.warp import Warp
 from spatial_zoo.inference.fast.importance.copula import CopulaProposal
-from spatial_zoo.inference.fast.importance.pool import Pool, resample, tempered
+from spatial_zoo.inference.fast.importance.pool import Pool, resample
+from spatial_zoo.inference.fast.importance.proposal import flattened_weights
 from spatial_zoo.inference.fast.result import CheckError
 
-import os
 
 # The first nodes lie this many standard deviations from a mode along each of its axes. Others lie
 # in random directions, further out than a typical draw by the second number.
 _AXIAL_DISTANCE, _BEYOND_TYPICAL = 1.5, 1.2
+# None moves a logit or a log variance by more than this, however flat the posterior is at the mode.
+_FURTHEST = 4.0
 # The most nodes, however cheap they are: the interpolation's own cost grows with their cube.
 _MOST_NODES = 1_200
 # The budget never falls below this many times the first nodes, which allows for a few rounds.
 _FEWEST_MULTIPLE = 4
-# Past this share of the budget the tolerance eases, or a hopeless search is ended.
-_PLENTY = 1 / 6
+# Past this share of the budget, or this many dimensions, the tolerance eases with their square. In
+# many dimensions little of the error lies along any one hyperparameter.
+_PLENTY, _FEW_DIMENSIONS = 1 / 4, 4
 # An error of this much in the log density moves no mean by more than as many standard deviations.
 _WORST_ERROR = 0.1
 # With several times that error at half of the budget, the rest will not reach it.
@@ -98,7 +101,7 @@ class _Design:
         return found + log_prior
 
 
-def _first_nodes(mode: Mode, rng: np.random.Generator) -> np.ndarray:
+def _first_nodes(mode: Mode, powers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return the mode, two points on each axis, and enough others for a quadratic and a warp."""
     d = len(mode.point)
     if d <= 2:  # The diagonals are few enough to take them all.
@@ -108,7 +111,7 @@ def _first_nodes(mode: Mode, rng: np.random.Generator) -> np.ndarray:
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     axes = _AXIAL_DISTANCE * np.eye(d)
     z = np.vstack([np.zeros(d), axes, -axes, (np.sqrt(d) + _BEYOND_TYPICAL) * directions])
-    return mode.point + z @ mode.root.T
+    return mode.point + np.clip(z @ mode.root.T, -_FURTHEST / powers, _FURTHEST / powers)
 
 
 def _least_covered(
@@ -176,8 +179,6 @@ def _is_accurate(
 ) -> bool:
     allowed = min(tolerance * easing, _WORST_ERROR)
     uncovered = pool.weights @ (pool.values["distance"] > surface.trusted_distance)
-    if os.environ.get("V"):
-        print(len(surface.nodes), np.round([*errors, allowed, uncovered, pool.share], 4))
     return bool(
         errors.typical < allowed
         and errors.tails < _TAIL_SHARE * allowed
@@ -202,7 +203,7 @@ def explore(
     # The nodes are part of the approximation, not of the answer, so their seed is fixed.
     rng, d = np.random.default_rng(0), space.dimension
     design = _Design(evaluate, space.log_prior, d)
-    design.add(np.vstack([*(_first_nodes(mode, rng) for mode in modes), *tails]))
+    design.add(np.vstack([*(_first_nodes(mode, space.powers, rng) for mode in modes), *tails]))
     if len(design.nodes) < (d + 1) * (d + 2) / 2:
         raise CheckError("its likelihood cannot be computed about the mode")
     budget = min(max(affordable, _FEWEST_MULTIPLE * design.tried), _MOST_NODES)
@@ -215,10 +216,10 @@ def explore(
         surface = Surface(design.nodes, design.values, space.log_prior, warp, sample)
         proposal, pool = _adapted(proposal, surface, rng)
         warp = surface.warp
-        sample = pool.values["points"][resample(tempered(pool.log_weights), _SAMPLE_SIZE, rng)]
+        sample = pool.values["points"][resample(flattened_weights(pool), _SAMPLE_SIZE, rng)]
         if before is not None:
             errors = errors._replace(typical=max(errors.typical, _change(before, pool, rng)))
-        easing = max(1, (design.tried / (_PLENTY * budget)) ** 2)
+        easing = max(1, design.tried / (_PLENTY * budget), d / _FEW_DIMENSIONS) ** 2
         if _is_accurate(errors, surface, pool, tolerance, easing):
             return Explored(surface, proposal, pool, errors.typical)
         # One round's error can be that of one unlucky node, so it takes two to lose hope.

@@ -25,9 +25,9 @@ _NOISE = 1e-6
 _MOST_RISE = 1.0
 # Distances give this much weight to the coordinates as they are, and the rest to the warped ones.
 # The warp makes a point of a tail that is flat on the whole, which may not be so everywhere.
-_UNWARPED = 0.4
+_UNWARPED = 0.5
 # Beyond this many sd, those coordinates are drawn in logarithmically.
-_TAIL = 2.0
+_TAIL = 4.0
 # What is added to the quadratic may pass its value at the nearest node by no more than the first
 # of these, plus the second for each standard deviation from that node.
 _MOST_JUMP, _MOST_SLOPE = 0.5, 2.0
@@ -69,8 +69,9 @@ class Surface:
         importance = 1 / (1 + (softer_depths / (d / 2 + 2)) ** 2)
 
         self.warp = warp.fitted(nodes, targets, importance)
-        self._trend = Quadratic(self.warp(nodes), targets, importance)
-        self._residuals = targets - self._trend(self.warp(nodes))
+        warped, ramps = self.warp(nodes), self.warp.ramps(nodes)
+        self._trend = Quadratic(warped, ramps, targets, importance)
+        self._residuals = targets - self._trend(warped, ramps)
         warped_sample = self.warp(sample)
         self._centres = sample.mean(axis=0), warped_sample.mean(axis=0)
         self._sds = sample.std(axis=0), warped_sample.std(axis=0)
@@ -97,7 +98,8 @@ class Surface:
         residuals = np.minimum(
             residuals, self._residuals[node] + _MOST_JUMP + _MOST_SLOPE * distance
         )
-        height = self._level + self._trend(warped) + residuals + self.log_prior(points)
+        trend = self._trend(warped, self.warp.ramps(points))
+        height = self._level + trend + residuals + self.log_prior(points)
         beyond = np.maximum(distance - self.trusted_distance, 0) / _FALL_OFF_SD
         height = np.minimum(height, self._peak + _MOST_RISE) - beyond**2 / 2
         return {"points": points, "height": height, "node": node, "distance": distance}

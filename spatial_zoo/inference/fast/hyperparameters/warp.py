@@ -54,6 +54,14 @@ class Warp:
         # The map is the same whichever knee is the lower, once it is divided by this.
         return bent / np.tanh((upper - lower) / 4) + _LEAK * scaled
 
+    def ramps(self, points: np.ndarray) -> np.ndarray:
+        """Return a column for each scale, which is log(sigma^2 + s^2), where s is its lower knee.
+
+        A likelihood never levels off as a sigma grows: it falls in proportion to log sigma. So
+        these stand beside the quadratic, whose upper knees then serve only to skew it.
+        """
+        return np.logaddexp(self.powers * points, self.knees[0])[:, self.powers == 2]
+
     def _slopes_in_knees(self, points: np.ndarray) -> np.ndarray:
         """Return the derivatives of u in the knees, but for a factor that no quadratic notices."""
         lower, upper = self.knees
@@ -70,7 +78,7 @@ class Warp:
         def trial(knees: np.ndarray) -> tuple[Self, Quadratic]:
             if (key := knees.tobytes()) not in tried:
                 warp = replace(self, knees=knees.reshape(2, -1).copy())
-                tried[key] = warp, Quadratic(warp(nodes), values, weights)
+                tried[key] = warp, Quadratic(warp(nodes), warp.ramps(nodes), values, weights)
             return tried[key]
 
         def residuals(knees: np.ndarray) -> np.ndarray:
@@ -80,6 +88,9 @@ class Warp:
         def jacobian(knees: np.ndarray) -> np.ndarray:
             warp, quadratic = trial(knees)
             change = quadratic.slopes()[:, None, :] * warp._slopes_in_knees(nodes)
+            is_scale = self.powers == 2
+            of_ramps = expit(warp.knees[0] - self.powers * nodes)[:, is_scale]
+            change[:, 0, is_scale] += quadratic.multiples * of_ramps
             of_fit = -quadratic.unexplained(change.reshape(len(nodes), -1))
             return np.vstack([of_fit, _STIFFNESS * np.eye(len(knees))])
 
