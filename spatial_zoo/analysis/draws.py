@@ -254,7 +254,7 @@ def _check_specification(spec: Specification, saved: Mapping[str, Any]) -> None:
         raise _foreign(f"their coefficients are {listing(saved['coefficients'])}")
     # A maximum-likelihood result records no priors.
     for key in sorted(
-        now.keys() & saved.keys() - {"formula", "coefficients", "sketch"}, reverse=True
+        now.keys() & saved.keys() - {"formula", "coefficients", "sketch", "offset"}, reverse=True
     ):
         if saved[key] != now[key]:
             raise _foreign(f"{key} is {saved[key]!r} for the draws and {now[key]!r} for the model")
@@ -262,6 +262,10 @@ def _check_specification(spec: Specification, saved: Mapping[str, Any]) -> None:
         raise _foreign(f"their groups are {listing(saved.get('groups', [])) or 'none'}")
     if not np.allclose(sorted(saved["sketch"]), sorted(now["sketch"]), rtol=1e-7, atol=0):
         raise _foreign("their data or graph differ from this model's")
+    # Draws that were saved before version 0.3 do not have this entry.
+    pairs = zip(saved.get("offset", []), now["offset"], strict=False)
+    if any(abs(theirs - ours) > 1e-7 for theirs, ours in pairs):
+        raise _foreign("their offset differs from this model's")
 
 
 def _check_response(spec: Specification, idata: xr.DataTree) -> None:

@@ -176,6 +176,13 @@ def _independent_draws(spec: Specification, request: _Request) -> xr.DataTree | 
         failed_check = isinstance(error, CheckError)
         _give_way(str(error), AccuracyWarning if failed_check else SpatialZooWarning)
         return None
+    if request.method == "exact" and report["method"] != "exact":
+        warn(
+            "These draws are importance samples: the model is solved exactly at each draw of its "
+            "hyperparameters, but their posterior was too irregular to interpolate. Its checks are "
+            "in posterior.attrs, and method='auto' gives the same draws without this message.",
+            SpatialZooWarning,
+        )
     idata = as_tree(spec, values, request.chains)
     idata.posterior.attrs |= report
     return idata

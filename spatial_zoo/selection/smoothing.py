@@ -23,6 +23,13 @@ _BLOCK = 250_000
 _SPAN = 600
 # The log of a product of this many factors stands in for the sum of their logs.
 _FACTORS = 16
+# Weights whose largest is below this multiple of their mean are nearly even. Their tail is then too
+# short to have a shape, and a cluster of draws can give it any Pareto k. Under a true k of 0.5, the
+# largest of the second number of weights is about 15 times the mean.
+_NEARLY_EVEN, _ENOUGH_DRAWS = 3.0, 1000
+# The Pareto k of nearly even weights is reported as at most this, at which their variance is
+# finite.
+_K_OF_EVEN_WEIGHTS = 0.5
 
 
 def smoothed_loo(posterior: xr.Dataset, densities: xr.DataArray) -> "ELPDData":
@@ -55,6 +62,9 @@ def smoothed_loo(posterior: xr.Dataset, densities: xr.DataArray) -> "ELPDData":
     elpd_i, p_i, pareto_k = (
         xr.DataArray(x, {dim: densities[dim]}, name=densities.name) for x in np.hstack(summaries)
     )
+    if largest == _K_OF_EVEN_WEIGHTS:
+        # ArviZ would find the k that was set aside, so it is shown even weights without a cluster.
+        shown = np.linspace(0, 1, len(shown))
     # ArviZ judges the worst place. It is given twice, as one place alone looks like a mistake.
     pair = ("place", "chain", "draw"), np.tile(shown.reshape(chains, length), (2, 1, 1))
     tree = xr.DataTree.from_dict({"log_likelihood": xr.Dataset({"y": pair})})
@@ -90,6 +100,7 @@ def _smoothed(densities: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.
         fitted = np.minimum(threshold + scale * np.expm1(-k * survival) / k, 1)
         np.put_along_axis(logs, tail[:, 1:], np.log(fitted), 1)
         mean_density = np.log(np.reciprocal(ratios).mean(axis=1)) + least[:, 0]
+        even = ratios.mean(axis=1) > 1 / _NEARLY_EVEN
         regular = ratios.min(axis=1) > math.exp(-_SPAN)
         np.put_along_axis(ratios, tail[:, 1:], fitted, 1)
         total = np.log(ratios.sum(axis=1))
@@ -102,6 +113,8 @@ def _smoothed(densities: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.
         logs[i], k[i] = row.azstats.psislw(dim="draw", r_eff=efficiency)
         elpd[i] = logsumexp(logs[i] + densities[i])
         mean_density[i] = logsumexp(densities[i]) - math.log(size)
+    if size >= _ENOUGH_DRAWS:
+        k[even] = np.minimum(k[even], _K_OF_EVEN_WEIGHTS)
     return logs, np.array([elpd, mean_density - elpd, k])
 
 

@@ -247,7 +247,16 @@ class Specification:
             "missing": int(self.missing.sum()),
             "links": int(equation.W.csr.nnz),
             "sketch": [float(value) for value in sums],
+            "offset": self._offset_sketch(y),
         } | self._layout()
+
+    def _offset_sketch(self, centred_response: np.ndarray) -> list[float]:
+        """Return the offset's cosines with a constant and the response, which show its sign."""
+        offset = np.broadcast_to(self.likelihood.offset, len(centred_response))
+        if not offset.any():
+            return []
+        others = np.ones(len(offset)), centred_response
+        return [float(offset @ x / (np.linalg.norm(offset) * np.linalg.norm(x))) for x in others]
 
     def _layout(self) -> dict[str, Any]:
         """Describe how the rows lie on places and in groups, unless there is nothing to say."""

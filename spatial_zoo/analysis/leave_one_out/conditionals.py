@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from spatial_zoo.analysis.draws import Group
+from spatial_zoo.analysis.leave_one_out.own_levels import without_own_intercepts
 from spatial_zoo.analysis.leave_one_out.precision_diagonals import precision_diagonals
 from spatial_zoo.analysis.low_rank import mapped
 from spatial_zoo.latent.conditional import EachGivenRest
@@ -25,6 +26,10 @@ def _gradient(s: Equation, rho: np.ndarray, rho_error: np.ndarray, u: np.ndarray
 
 def conditionals_of(group: Group) -> Callable[[slice], EachGivenRest]:
     """Return what gives the conditionals of field / sigma, for a slice of the draws."""
+    return without_own_intercepts(group, _given_everything(group))
+
+
+def _given_everything(group: Group) -> Callable[[slice], EachGivenRest]:
     nodes, weights = group.nodes()
     diagonals, gradient = precision_diagonals(group.spec, nodes).T, mapped(group, _gradient)
     if (diagonals == diagonals[:, :1]).all():
