@@ -75,7 +75,7 @@ def site_errors(nodes: Nodes, explored: Explored) -> SiteErrors:
     change = corrections - mean
 
     # The correction is taken to be a plane in the hyperparameters, within the range that was seen.
-    standardised = explored.proposal.standardised
+    standardised = explored.surface.standardised
     z = standardised(explored.surface.nodes[chosen])
     centre = shares @ z
     weighted = (z - centre).T * shares

@@ -26,6 +26,9 @@ class GaussianAlgebra:
     ====================================  =====================  ===========================
     """
 
+    #: The floating-point operations of one factorisation, by which loops set their budgets.
+    flops: float
+
     def __init__(self, spec: Specification, centre: np.ndarray) -> None:
         self.spec = spec
         self.centre = centre
