@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self, override
+from typing import ClassVar, NamedTuple, Protocol, Self, override
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,26 @@ from spatial_zoo.processes import NUMERIC, Algebra
 type Point = Mapping[str, float]
 
 
+class Filter(Protocol):
+    """A square sparse matrix that depends on the hyperparameters, and stands for a dense one."""
+
+    #: A matrix of ones wherever it can be other than zero, with ascending columns.
+    structure: sparse.csr_array
+
+    def entries(self, values: Point) -> np.ndarray:
+        """Return its entries, in the order of the `structure`'s."""
+
+    def exactly(self, values: Point, V: np.ndarray) -> np.ndarray:
+        """Return the dense matrix times V."""
+
+
 class Summand(NamedTuple):
-    """One part of a field: a `gmrf`, with each value multiplied by a `gain`."""
+    """One part of a field: a `gmrf`, passed through any `filter` and multiplied by a `gain`."""
 
     gmrf: "GMRF"
     #: From the hyperparameters to one number, or to a number for each value.
     gain: Callable[[Point], Numbers]
+    filter: Filter | None = None
 
 
 @dataclass(frozen=True, eq=False)

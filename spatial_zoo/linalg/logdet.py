@@ -193,14 +193,32 @@ class _Factorized:
         joint = submatrix(self.W + 1j * identity, order).tocsc()
         return joint.real.copy(), joint.data.imag.copy()
 
-    def __call__(self, rho: float) -> float:
+    def __call__(self, rho: complex) -> float:
         W, identity = self._parts
         A = sparse.csc_array((identity - rho * W.data, W.indices, W.indptr), W.shape)
         return float(np.log(np.abs(factorize(A, "NATURAL").U.diagonal())).sum())
 
 
+class ShiftedLogDet:
+    """The real part of log|I - z W| at any complex z, for the W of a `spectrum`."""
+
+    def __init__(self, spectrum: Spectrum) -> None:
+        self._eigenvalues = spectrum.eigenvalues
+        self._rest = None if spectrum.rest is None else _Factorized(spectrum.rest)
+        # A search moves the other hyperparameters at one rho, and so asks for the same again.
+        self._known: dict[complex, float] = {}
+
+    def __call__(self, z: complex) -> float:
+        """Return it at one z."""
+        if z not in self._known:
+            self._known[z] = float(np.log(np.abs(1 - z * self._eigenvalues)).sum())
+            if self._rest is not None:
+                self._known[z] += self._rest(z if z.imag else z.real)
+        return self._known[z]
+
+
 class _Symmetric:
-    """The same for a symmetric W, whose factors take a quarter of the time."""
+    """`_Factorized` for a symmetric W, whose factors take a quarter of the time."""
 
     def __init__(self, W: sparse.csr_array) -> None:
         self.W = W

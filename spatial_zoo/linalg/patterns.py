@@ -73,10 +73,15 @@ class DensePattern:
 type AnyPattern = Pattern | DensePattern
 
 
+def is_crowded(links: float, size: int) -> bool:
+    """Say whether a square matrix has so many nonzeros that dense algebra is the quicker."""
+    return links > _CROWDED * size**2
+
+
 def pattern_of(links: sparse.sparray) -> AnyPattern:
     """Return the pattern of a symmetric matrix with these nonzeros, for the quicker algebra."""
     size = links.shape[0]
-    dense = size <= _SMALL or links.nnz > _CROWDED * size**2
+    dense = size <= _SMALL or is_crowded(links.nnz, size)
     return DensePattern(links) if dense else Pattern(links)
 
 

@@ -93,6 +93,8 @@ class LatentPosterior:
         tolerance = _EXACT_TOLERANCE if is_normal else _TOLERANCE
         patient = not is_normal or nodes.space.dimension <= _FEW_HYPERPARAMETERS
         self._explored = explore(nodes.add, nodes.space.log_prior, modes, tolerance, patient)
+        while nodes.refined(self._explored.pool.values["points"], self._explored.pool.weights):
+            self._explored = explore(nodes.add, nodes.space.log_prior, modes, tolerance, patient)
         self._has_surface = bool(np.isfinite(self._explored.error))
         if not self._has_surface:
             if not is_normal:
@@ -111,6 +113,8 @@ class LatentPosterior:
                 report["interpolation_error"] = self._explored.error
             if self._nodes.propagation:
                 report["ep_error"] = self._errors.of_parameters
+            if (error := self._nodes.algebra.exponential_error) is not None:
+                report["exponential_error"] = error
             if self._method == "importance":
                 values, checks = resampled(partial(self._weighted_draws, rng=rng), size, rng)
                 return values, report | checks
@@ -128,7 +132,8 @@ class LatentPosterior:
             value, of_sampling = log_evidence(partial(sampler, rng=rng))
         # The surface's errors have both signs, so about half of their size is left in its integral.
         of_surface = self._explored.error / 2 if self._has_surface else 0.0
-        error = float(np.linalg.norm([of_sampling, errors.of_evidence, of_surface]))
+        of_algebra = self._nodes.algebra.exponential_error or 0.0
+        error = float(np.linalg.norm([of_sampling, errors.of_evidence, of_surface, of_algebra]))
         return Evidence(value + errors.correction, error, "ep" if method == "ep" else "importance")
 
     @one_blas_thread()

@@ -21,6 +21,8 @@ from spatial_zoo.specification.spec import Specification
 
 # Nodes keep their factors, for the draws, until those hold this many numbers in all.
 _MOST_KEPT = 3_000_000
+# The error that a sparse MESS may have: beside expectation propagation, and for a Normal response.
+_ALGEBRA_TOLERANCE, _EXACT_ALGEBRA_TOLERANCE = 0.05, 0.01
 
 
 class Moments(NamedTuple):
@@ -94,10 +96,10 @@ class _Start(NamedTuple):
 class Nodes(list[Node]):
     """The nodes of one model, with all that it takes to add another."""
 
-    def __init__(self, spec: Specification) -> None:
+    def __init__(self, spec: Specification, exact: bool = False) -> None:
         self.spec = spec
         centre, self._first_sites, self.spread = _Start.of(spec)
-        self.algebra = algebra_for(spec, centre)
+        self.algebra = algebra_for(spec, centre, exact)
         self.space = Space(spec, spec.likelihood.own_priors() or {})
         #: It is None for a Normal response, whose sites are exact.
         self.propagation: ExpectationPropagation | None = None
@@ -130,9 +132,21 @@ class Nodes(list[Node]):
         """Return the modes of the hyperparameters, and the node at the best."""
         posterior = _LogPosterior(self)
         modes = find_modes(posterior, self.space.starts(self.spread))
+        while self.refined(
+            modes[0].point[None], np.ones(1), cast(SiteFit, posterior.last_fit).sites
+        ):
+            modes = find_modes(posterior, [mode.point for mode in modes])
         best = cast(SiteFit, posterior.last_fit)
         self._first_sites = best.sites
         return modes, Node.of(self.space.values(modes[0].point[None]), best)
+
+    def refined(self, points: np.ndarray, weights: np.ndarray, sites: Sites | None = None) -> bool:
+        """Start afresh with a closer algebra, if this one is too rough for these weighted draws."""
+        tolerance = _ALGEBRA_TOLERANCE if self.propagation else _EXACT_ALGEBRA_TOLERANCE
+        values = self.space.values(points)
+        if closer := self.algebra.refined(values, weights, sites or self._first_sites, tolerance):
+            self.clear()
+        return closer
 
     def add(self, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Return the log likelihood at points, and keep as nodes those where it is finite.

@@ -57,7 +57,7 @@ class Profile:
         )
         self.spec = replace(spec, priors=flat, cache={})
         try:
-            self._nodes = Nodes(self.spec)
+            self._nodes = Nodes(self.spec, exact=True)
         except UnsuitedError as reason:
             raise ModelError(f"fit_ml cannot fit this model: {reason}. Use sz.fit.") from None
         self._sites = ExactSites(self._nodes.algebra)

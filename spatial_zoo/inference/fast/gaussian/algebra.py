@@ -18,6 +18,9 @@ class GaussianAlgebra:
     rough `centre`, in each row where it is a variable. The values of each component follow.
     """
 
+    #: What `refined` last measured, if exp(rho W) can be approximated in it.
+    exponential_error: float | None = None
+
     def __init__(self, spec: Specification, centre: np.ndarray) -> None:
         self.spec = spec
         self.centre = centre
@@ -39,6 +42,18 @@ class GaussianAlgebra:
 
     def _given(self, point: Point, sites: Sites) -> LatentGaussian:
         raise NotImplementedError
+
+    def error(self, point: Point, sites: Sites) -> float:
+        """Estimate the log likelihood's error at a point, or the relative one of x if greater."""
+        return 0.0
+
+    def refined(self, values: Values, weights: np.ndarray, sites: Sites, tolerance: float) -> bool:
+        """Measure the error over weighted draws of the hyperparameters, with typical `sites`.
+
+        If that is above the `tolerance`, turn to a closer approximation and return True. Whatever
+        was computed before must then be computed again.
+        """
+        return False
 
     def _components(self, x: np.ndarray) -> dict[str, np.ndarray]:
         return {name: x[:, own] for name, own in self._slices.items()}

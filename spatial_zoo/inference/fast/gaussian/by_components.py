@@ -8,11 +8,12 @@ integrated out row by row, which widens each site and halves the size of the fac
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, override
+from typing import NamedTuple, Self, override
 
 import numpy as np
 from scipy import sparse
 
+from spatial_zoo.inference.fast.gaussian import budget
 from spatial_zoo.inference.fast.gaussian.algebra import GaussianAlgebra
 from spatial_zoo.inference.fast.gaussian.coefficients import CoefficientPosterior
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import (
@@ -22,17 +23,20 @@ from spatial_zoo.inference.fast.gaussian.latent_gaussian import (
     Sites,
 )
 from spatial_zoo.inference.fast.gaussian.stack import (
+    PROBES,
     Block,
     PlacedStack,
     ProjectedCovariance,
     Projection,
     Stack,
+    StackPosterior,
     StackPrior,
     blocks_of,
 )
 from spatial_zoo.inference.fast.result import UnsuitedError
+from spatial_zoo.latent import Component
 from spatial_zoo.latent.gmrf import Point
-from spatial_zoo.linalg.patterns import pattern_of
+from spatial_zoo.latent.spatial import DenseField
 from spatial_zoo.specification.spec import Specification
 
 # Conditioning on constraints holds a dense column for each. This many values are 160 MB.
@@ -88,47 +92,81 @@ class _WithRowNoise:
         return drawn
 
 
+class Trend(NamedTuple):
+    """The centre less the part of the field that gamma gives is `gap` times (fit - gamma, 1).
+
+    Taking a `fit` out first keeps sums of squares from being differences of large ones.
+    """
+
+    fit: np.ndarray
+    gap: np.ndarray
+
+    @classmethod
+    def of(cls, columns: np.ndarray, fit: np.ndarray, centre: np.ndarray) -> Self:
+        """Return it where that part is `columns` times gamma."""
+        return cls(fit, np.column_stack([columns, centre - columns @ fit]))
+
+
+class _Solved(NamedTuple):
+    """The posterior of the stack given gamma, and that of gamma.
+
+    Each matrix is to be multiplied by v = (fit - gamma, 1). `of_stack` then gives the mean of gains
+    times w, and `of_rows` that of the field less its centre.
+    """
+
+    posterior: StackPosterior
+    pulls: np.ndarray
+    of_stack: np.ndarray
+    of_rows: np.ndarray
+    coefficients: CoefficientPosterior
+
+
 class ComponentAlgebra(GaussianAlgebra):
     """Finds the `LatentGaussian` of a model without a lag, from the stack of its components.
 
     A response that is observed is a site of infinite precision. That needs `row_noise`.
+    A `field` that is given stands in for the model's own.
     """
 
-    def __init__(self, spec: Specification, centre: np.ndarray) -> None:
+    def __init__(
+        self, spec: Specification, centre: np.ndarray, field: Component | None = None
+    ) -> None:
         super().__init__(spec, centre)
-        blocks = blocks_of([spec.spatial.field, *spec.spatial.terms])
+        field, terms = field or spec.spatial.field, spec.spatial.terms
+        if isinstance(field.gmrf, DenseField):
+            budget.check_dense(field.gmrf.size, field.gmrf.size)
+        blocks = blocks_of([field, *terms])
         self._noise = row_noise(spec)
         if self._noise is not None:
-            field = spec.spatial.field
             blocks = [
                 b for b in blocks if not (b.component is field and b.summand.gmrf.independent)
             ]
         stack = Stack(blocks)
-        to_rows = stack.projector(len(centre))
-        to_variables = sparse.vstack(
-            [to_rows[self.stored_rows], stack.totals(spec.components)], format="csr"
-        )
-        both = abs(sparse.vstack([to_rows, to_variables[len(self.stored_rows) :]], format="csr"))
-        links = stack.structure + both.T @ both
-        constraints = stack.constraints.for_precision(links)
-        if constraints.solves * max(to_rows.shape) > _MOST_CONSTRAINED_VALUES:
+        to_rows, further_links = self._onto_rows(stack)
+        totals = stack.totals([field, *terms] if spec.spatial.placement.shared else terms)
+        to_variables = sparse.vstack([to_rows[self.stored_rows], totals], format="csr")
+        both = abs(sparse.vstack([to_rows, totals], format="csr"))
+        self._stack = PlacedStack(stack, both.T @ both + further_links)
+        if self._stack.constraints.solves * max(to_rows.shape) > _MOST_CONSTRAINED_VALUES:
             raise UnsuitedError("its graph has too many connected parts for so many rows")
-        pattern = pattern_of(links)
-        self._stack = PlacedStack(stack, pattern, constraints)
-        self._to_rows = Projection(to_rows, pattern)
-        self._to_variables = Projection(to_variables, pattern)
+        self._to_rows = Projection(to_rows, self._stack.data_pattern)
+        self._to_variables = Projection(to_variables, self._stack.data_pattern)
+        equation = spec.equation
+        self._trend = Trend.of(equation.orthogonal[0], equation.least_squares(centre), centre)
+        self._last: tuple[Point, tuple[StackPrior, Trend]] | None = None
 
-        # Taking a fit out first keeps sums of squares from being differences of large ones.
-        self._fit = spec.equation.least_squares(centre)
-        U = spec.equation.orthogonal[0]
-        #: centre - U gamma is this times v = (fit - gamma, 1).
-        self._gap = np.column_stack([U, centre - U @ self._fit])
-        self._last: tuple[Point, StackPrior] | None = None
+    def _onto_rows(self, stack: Stack) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Return the projector of gains times w, and any links that the prior adds among them."""
+        return stack.projector(len(self.centre)), sparse.csr_array((stack.size, stack.size))
 
-    def _prior(self, point: Point) -> StackPrior:
-        """Return the prior of w. The sweeps of expectation propagation ask for the same again."""
+    def _prepared(self, point: Point) -> tuple[StackPrior, Trend]:
+        """Return all that depends on the hyperparameters and not on the sites."""
+        return self._stack.prior(point), self._trend
+
+    def _at(self, point: Point) -> tuple[StackPrior, Trend]:
+        """Keep the last result, since the sweeps of expectation propagation ask for it again."""
         if self._last is None or self._last[0] != point:
-            self._last = point, self._stack.prior(point)
+            self._last = point, self._prepared(point)
         return self._last[1]
 
     def _widened(self, sites: Sites, noise: np.ndarray) -> _Widened:
@@ -145,6 +183,42 @@ class ComponentAlgebra(GaussianAlgebra):
         twice_constant -= np.log(2 * np.pi * noise[~unknown]).sum()
         return _Widened(Sites(precision, pull), twice_constant / 2, 1 / widening, variance)
 
+    def _solved(self, point: Point, sites: Sites, log_constant: float = 0.0) -> _Solved:
+        prior, (fit, gap) = self._at(point)
+        posterior = self._stack.posterior(prior, self._to_rows.weighted_gram(sites.precision))
+        pulls = sites.precision[:, None] * gap
+        pulls[:, -1] += sites.pull
+        of_stack = posterior.solve(self._to_rows.back(pulls))
+        of_rows = self._to_rows(of_stack) - gap
+
+        # With w integrated out, the log likelihood of gamma is a constant less v' squares v / 2.
+        squares = -pulls.T @ of_rows
+        squares[:, -1] += sites.pull @ gap
+        log_constant += posterior.log_det_ratio / 2
+        coefficients = CoefficientPosterior.of(self.spec, point, fit, squares, log_constant)
+        return _Solved(posterior, pulls, of_stack, of_rows, coefficients)
+
+    @override
+    def error(self, point: Point, sites: Sites) -> float:
+        """Estimate what the filters miss, for a model without `row_noise`.
+
+        If exact filters would add d to the field x, then to first order they would add to the log
+        likelihood the posterior mean of ``(pull - precision x)' d``.
+        """
+        posterior, pulls, _, of_rows, coefficients = self._solved(point, sites)
+        v = np.append(self._at(point)[1].fit - coefficients.mean, 1.0)
+        pull = posterior.gains.transposed_times(self._to_rows.back(pulls @ v[:, None]))
+        deviations = posterior.factors.draw(PROBES, np.random.default_rng(0))
+        # The first column is the mean of w, and the others are draws less that mean.
+        w = np.hstack([posterior.factors.solve(pull), deviations])
+        exact = self._to_rows(self._stack.stack.exact_values(point, w))
+        x = self._to_rows(posterior.gains.times(w))
+        d = exact - x
+        at_mean = (sites.pull - sites.precision * (of_rows @ v)) @ d[:, 0]
+        each = at_mean - sites.precision @ (x * d)[:, 1:]
+        of_likelihood = np.hypot(each.mean(), each.std() / np.sqrt(PROBES))
+        return float(max(of_likelihood, np.linalg.norm(d) / np.linalg.norm(x)))
+
     @override
     def _given(self, point: Point, sites: Sites) -> LatentGaussian:
         widened = None
@@ -152,20 +226,8 @@ class ComponentAlgebra(GaussianAlgebra):
         if self._noise is not None:
             widened = self._widened(sites, self._noise.gain(point) ** 2)
             on_sums, log_constant = widened.sites, widened.log_constant
-        from_sites = self._to_rows.weighted_gram(on_sums.precision)
-        posterior = self._stack.posterior(self._prior(point), from_sites)
-
-        # Each of these three matrices gives a mean, given gamma, when it is multiplied by v.
-        pulls = on_sums.precision[:, None] * self._gap
-        pulls[:, -1] += on_sums.pull
-        of_stack = posterior.solve(self._to_rows.back(pulls))
-        of_rows = self._to_rows(of_stack) - self._gap
-
-        # With w integrated out, the log likelihood of gamma is a constant less v' squares v / 2.
-        squares = -pulls.T @ of_rows
-        squares[:, -1] += on_sums.pull @ self._gap
-        log_constant += posterior.log_det_ratio / 2
-        coefficients = CoefficientPosterior.of(self.spec, point, self._fit, squares, log_constant)
+        posterior, _, of_stack, of_rows, coefficients = self._solved(point, on_sums, log_constant)
+        fit = self._at(point)[1].fit
 
         stored = len(self.stored_rows)
         means = self._to_variables(of_stack)
@@ -176,9 +238,9 @@ class ComponentAlgebra(GaussianAlgebra):
             means *= factors[:, None]
             means[:stored, -1] += widened.variance * sites.pull
             covariance = _WithRowNoise(covariance, factors, widened.variance, covariance.size)
-        variables = GaussianVector.from_columns(covariance, means, self._fit, coefficients)
+        variables = GaussianVector.from_columns(covariance, means, fit, coefficients)
         if stored == self.site_count:
             return LatentGaussian(variables, stored)
         in_rows = ProjectedCovariance(posterior, self._to_rows)
-        predictor = GaussianVector.from_columns(in_rows, of_rows, self._fit, coefficients)
+        predictor = GaussianVector.from_columns(in_rows, of_rows, fit, coefficients)
         return LatentGaussian(variables, self.site_count, predictor)

@@ -13,6 +13,7 @@ from typing import NamedTuple, override
 import numpy as np
 from scipy import sparse
 
+from spatial_zoo.inference.fast.gaussian import budget
 from spatial_zoo.inference.fast.gaussian.algebra import GaussianAlgebra
 from spatial_zoo.inference.fast.gaussian.coefficients import CoefficientPosterior
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import (
@@ -25,22 +26,19 @@ from spatial_zoo.inference.fast.gaussian.stack import (
     ProjectedCovariance,
     Projection,
     Stack,
+    StackPosterior,
     StackPrior,
     blocks_of,
 )
-from spatial_zoo.inference.fast.result import UnsuitedError
 from spatial_zoo.latent.gmrf import Point
 from spatial_zoo.latent.spatial import lagrange_weights, quadratic_nodes
-from spatial_zoo.linalg.patterns import pattern_of
+from spatial_zoo.linalg.patterns import is_crowded
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.processes import Process
 from spatial_zoo.specification.spec import Specification
 
 # With no more rows times unknowns than this, filtering dense columns is quicker than sparse ones.
 _FEW_VALUES = 15_000
-# Without a sparse precision, these are the most unknowns, and the most rows times unknowns.
-_MOST_DENSE_UNKNOWNS = 1_500
-_MOST_DENSE_VALUES = 5_000_000
 
 type _Columns = np.ndarray | sparse.csr_array
 
@@ -83,20 +81,10 @@ class EquationAlgebra(GaussianAlgebra):
         units = sparse.eye_array(rows, format="csr")[:, self.stored_rows]
         self._columns: tuple[_Columns, _Columns] = units, self._projector
 
-        # The lag acts on the field alone, so it is no obstacle where all of that is observed.
-        is_sparse = error.markov and (lag.markov or not stored)
-        if not is_sparse:
-            _check_dense_size(error, rows, stack.size)
-        if is_sparse and rows * stack.size > _FEW_VALUES:
-            from_errors = abs(self._precision(_generic_rho(lag), _generic_rho(error)))
-        else:
-            self._columns = units.toarray(), self._projector.toarray()
-            from_errors = sparse.csr_array(np.ones((stack.size, stack.size)))
         to_field = sparse.eye_array(stored, stack.size)
         to_variables = sparse.vstack([to_field, stack.totals(spec.components)], format="csr")
-        links = from_errors + stack.structure + to_variables.T @ to_variables
-        self._pattern = pattern_of(links)
-        self._stack = PlacedStack(stack, self._pattern, stack.constraints.for_precision(links))
+        self._stack = PlacedStack(stack, self._links() + to_variables.T @ to_variables)
+        self._pattern = self._stack.data_pattern
         self._to_variables = Projection(to_variables, self._pattern)
 
         # For SAR and CAR kinds the sum of squares is quadratic in each rho. So it is computed at
@@ -107,6 +95,22 @@ class EquationAlgebra(GaussianAlgebra):
             each = [self._from_rows(*rhos) for rhos in product(*self._nodes)]
             self._at_nodes = [np.stack(part, axis=-1) for part in zip(*each, strict=True)]
         self._last: _AtPoint | None = None
+
+    def _links(self) -> sparse.csr_array:
+        """Return the nonzeros of P, and make the columns dense if P is."""
+        lag, error = self.spec.equation.lag, self.spec.equation.error
+        units, projector = self._columns
+        rows, unknowns = len(self.centre), units.shape[1] + projector.shape[1]
+        # The lag acts on the field alone, so it is no obstacle where all of that is observed.
+        is_sparse = error.markov and (lag.markov or not units.shape[1])
+        acting = [error, lag] if units.shape[1] else [error]
+        crowded = any(p.dependent and is_crowded(p.W.csr.nnz, p.W.n) for p in acting)
+        if not is_sparse:
+            budget.check_dense(rows, unknowns)
+        elif rows * unknowns > _FEW_VALUES and not crowded:
+            return abs(self._precision(_generic_rho(lag), _generic_rho(error)))
+        self._columns = sparse.csr_array(units).toarray(), sparse.csr_array(projector).toarray()
+        return sparse.csr_array(np.ones((unknowns, unknowns)))
 
     def _by_unknown(self, rho: float, V: _Columns) -> _Columns:
         """Return E'V, where the errors change by E z as the unknowns change by z."""
@@ -130,6 +134,10 @@ class EquationAlgebra(GaussianAlgebra):
             E = sparse.hstack(parts, format="csr") if sparse.issparse(E) else np.hstack(parts)
         return self._by_unknown(rho, error.precision(rho_error, E))
 
+    def _precision_entries(self, rho: float, rho_error: float) -> np.ndarray:
+        """Return P at the cells of the pattern."""
+        return self._pattern.entries(self._precision(rho, rho_error))
+
     def _from_rows(self, rho: float, rho_error: float) -> _SumOfSquares:
         equation = self.spec.equation
         lag, error, U = equation.lag, equation.error, equation.orthogonal[0]
@@ -138,7 +146,7 @@ class EquationAlgebra(GaussianAlgebra):
         fit = equation.least_squares(filtered)
         D = np.column_stack([U, filtered - U @ fit])
         QD = error.precision(rho_error, D)
-        P = self._pattern.entries(self._precision(rho, rho_error))
+        P = self._precision_entries(rho, rho_error)
         return _SumOfSquares(P, self._by_unknown(rho, QD), D.T @ QD, fit)
 
     def _sum_of_squares(self, rho: float, rho_error: float) -> _SumOfSquares:
@@ -162,18 +170,26 @@ class EquationAlgebra(GaussianAlgebra):
         self._last = _AtPoint(point, squares, log_jacobian, self._stack.prior(point))
         return self._last
 
+    def _posterior(self, point: Point, sites: Sites) -> StackPosterior:
+        _, squares, _, prior = self._at(point)
+        from_sites = np.zeros(len(squares.C))
+        from_sites[: self.site_count] = sites.precision
+        return self._stack.posterior(prior, squares.P / point["sigma"] ** 2, from_sites)
+
+    def _means(self, point: Point, posterior: StackPosterior, pulls: np.ndarray) -> np.ndarray:
+        """Return the covariance of the unknowns times `pulls`."""
+        return posterior.solve(pulls)
+
     @override
     def _given(self, point: Point, sites: Sites) -> LatentGaussian:
-        _, (P, C, G, fit), log_jacobian, prior = self._at(point)
+        _, (_, C, G, fit), log_jacobian, _ = self._at(point)
         variance, stored = point["sigma"] ** 2, self.site_count
-        from_sites = np.zeros(len(C))
-        from_sites[:stored] = sites.precision
-        posterior = self._stack.posterior(prior, P / variance, from_sites)
+        posterior = self._posterior(point, sites)
 
         # Given gamma, the mean of the unknowns is `means` times v.
         pulls = C / -variance
         pulls[:stored, -1] += sites.pull
-        means = posterior.solve(pulls)
+        means = self._means(point, posterior, pulls)
 
         # With them integrated out, the log likelihood of gamma is a constant less v' squares v / 2.
         squares = G / variance - pulls.T @ means
@@ -186,13 +202,4 @@ class EquationAlgebra(GaussianAlgebra):
         means = self._to_variables(means)
         return LatentGaussian(
             GaussianVector.from_columns(covariance, means, fit, coefficients), stored
-        )
-
-
-def _check_dense_size(error: Process, rows: int, unknowns: int) -> None:
-    if unknowns > _MOST_DENSE_UNKNOWNS or rows * unknowns > _MOST_DENSE_VALUES:
-        kind = "a MESS" if error.proper and not error.flattens else "this model"
-        raise UnsuitedError(
-            f"{kind} has no sparse precision, and {unknowns:,} unknown values among {rows:,} rows "
-            "are too many for dense algebra"
         )

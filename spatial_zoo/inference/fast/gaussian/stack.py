@@ -2,7 +2,7 @@
 
 Each component is the sum of one or more GMRFs, each multiplied by a gain that includes its sigma.
 w holds those GMRFs at unit scale, end to end. Its precision is then free of every sigma, and stays
-well conditioned as one of them nears zero.
+well conditioned as one of them nears zero. "Gains times w" includes any summand's sparse filter.
 """
 
 from collections.abc import Sequence
@@ -12,12 +12,18 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
+from spatial_zoo.inference.fast.gaussian import budget
+from spatial_zoo.inference.fast.gaussian.gains import DiagonalGains, Gains, SparseGains
 from spatial_zoo.latent import Component
 from spatial_zoo.latent.gmrf import Point, Summand
+from spatial_zoo.linalg.congruence import Congruence
 from spatial_zoo.linalg.constraints import RIDGE, ConstrainedFactors, Constraints
-from spatial_zoo.linalg.factors import SparseFactors
-from spatial_zoo.linalg.patterns import AnyPattern, positions_in, row_products
+from spatial_zoo.linalg.factors import Pattern, SparseFactors
+from spatial_zoo.linalg.patterns import AnyPattern, pattern_of, positions_in, row_products
 from spatial_zoo.processes import NUMERIC
+
+#: The error of an approximate precision is estimated from this many draws.
+PROBES = 32
 
 
 class Block(NamedTuple):
@@ -79,6 +85,34 @@ class Stack:
         """Return the gain of each unknown. Those that lead have a gain of one."""
         return np.concatenate([np.ones(self.lead), *(block.gain(point) for block in self.blocks)])
 
+    @cached_property
+    def filters(self) -> sparse.csr_array | None:
+        """The nonzeros of the matrix of gains, unless it is diagonal."""
+        if all(block.summand.filter is None for block in self.blocks):
+            return None
+        each = [sparse.eye_array(self.lead)]
+        for block in self.blocks:
+            own = block.summand.filter
+            each.append(sparse.eye_array(block.size) if own is None else own.structure)
+        return sparse.block_diag(each, format="csr")
+
+    def gain_matrix(self, point: Point) -> sparse.csr_array:
+        """Return that matrix, whose rows are those of the filters times their gains."""
+        structure, entries = cast(sparse.csr_array, self.filters), [np.ones(self.lead)]
+        for component, (gmrf, _, own) in self.blocks:
+            entries.append(np.ones(gmrf.size) if own is None else own.entries(component.own(point)))
+        values = np.concatenate(entries) * np.repeat(self.gains(point), np.diff(structure.indptr))
+        return sparse.csr_array((values, structure.indices, structure.indptr), structure.shape)
+
+    def exact_values(self, point: Point, X: np.ndarray) -> np.ndarray:
+        """Return gains times columns of w, with the matrices that the filters stand for."""
+        values = X.copy()
+        for (component, summand), start in zip(self.blocks, self._starts, strict=False):
+            if summand.filter is not None:
+                own = slice(start, start + summand.gmrf.size)
+                values[own] = summand.filter.exactly(component.own(point), X[own])
+        return self.gains(point)[:, None] * values
+
 
 class StackPrior(NamedTuple):
     """The prior of a `Stack` at one point of the hyperparameters."""
@@ -86,78 +120,86 @@ class StackPrior(NamedTuple):
     #: The precision, at the cells of a pattern.
     entries: np.ndarray
     log_det: float
-    gains: np.ndarray
-    #: The product of the two gains at each cell.
-    gain_products: np.ndarray
+    gains: Gains
 
 
 class PlacedStack:
-    """A `stack` within the `pattern` of a posterior precision, which has further nonzeros."""
+    """A `stack` in a posterior, where the data's precision of gains times w has `data_links`.
 
-    def __init__(self, stack: Stack, pattern: AnyPattern, constraints: Constraints) -> None:
-        self.stack, self.pattern, self.constraints = stack, pattern, constraints
-        self._cells = pattern.cells
+    `pattern` is that of the precision of w. `data_pattern` is that of the matrices of gains times
+    w, and is the same one if the gains are diagonal.
+    """
+
+    def __init__(self, stack: Stack, data_links: sparse.csr_array) -> None:
+        self.stack, filters = stack, stack.filters
+        self._congruence: Congruence | None = None
+        if filters is None:
+            links = stack.structure + data_links
+            self.pattern = self.data_pattern = pattern_of(links)
+        else:
+            data_links = data_links + sparse.eye_array(stack.size)
+            links = stack.structure + filters.T @ (data_links @ filters)
+            self.pattern, self.data_pattern = pattern_of(links), Pattern(data_links)
+            budget.check_flops(self.pattern.flops)
+            self._congruence = Congruence(filters, self.data_pattern.cells, self.pattern.cells)
+        self.constraints = stack.constraints.for_precision(links)
+        self._cells = self.data_pattern.cells
+        self._cell_count = len(self.pattern.cells[0])
         structure = stack.structure.tocoo()
         self._upper = np.flatnonzero(structure.row <= structure.col)
-        self._positions = positions_in(pattern, *(x[self._upper] for x in structure.coords))
+        self._positions = positions_in(self.pattern, *(x[self._upper] for x in structure.coords))
+
+    def _gains(self, point: Point) -> Gains:
+        if self._congruence is None:
+            return DiagonalGains(self.stack.gains(point), self._cells)
+        return SparseGains(self.stack.gain_matrix(point), self._congruence)
 
     def prior(self, point: Point) -> StackPrior:
         """Return the prior at one point."""
         values, log_det = [np.empty(0)], 0.0
-        for component, (gmrf, _) in self.stack.blocks:
+        for component, summand in self.stack.blocks:
             own = component.own(point)
-            values.append(gmrf.precision_entries(own))
-            log_det += float(gmrf.log_det(own, NUMERIC))
-        rows, columns = self._cells
-        entries = np.zeros(len(rows))
+            values.append(summand.gmrf.precision_entries(own))
+            log_det += float(summand.gmrf.log_det(own, NUMERIC))
+        entries = np.zeros(self._cell_count)
         entries[self._positions] = np.concatenate(values)[self._upper]
-        gains = self.stack.gains(point)
-        return StackPrior(entries, log_det, gains, gains[rows] * gains[columns])
+        return StackPrior(entries, log_det, self._gains(point))
 
     def posterior(
         self, prior: StackPrior, from_data: np.ndarray, diagonal: np.ndarray | float = 0.0
     ) -> "StackPosterior":
-        """Add to the prior what the data say of gains times w: entries, and a `diagonal`."""
-        entries = prior.entries + prior.gain_products * from_data
+        """Add to the prior what the data say: entries for gains times w, and a `diagonal` for w."""
+        entries = prior.entries + prior.gains.precision(from_data)
         free = self.pattern.factors(entries, self.stack.ridge + diagonal)
         return StackPosterior(ConstrainedFactors(free, self.constraints), prior)
 
 
 class StackPosterior:
-    """The covariance of gains times w, given gamma and the sites."""
+    """The covariance of gains times w, given gamma and the sites. w's precision has `factors`."""
 
     def __init__(self, factors: ConstrainedFactors, prior: StackPrior) -> None:
-        self._factors, self._gain_products = factors, prior.gain_products
-        self._gains = prior.gains[:, None]
+        self.factors, self.gains = factors, prior.gains
         #: log|prior precision| - log|posterior precision|.
         self.log_det_ratio = prior.log_det - factors.log_det
-        self.size = factors.size + len(prior.gain_products)
+        self.size = factors.size + prior.gains.size
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         """Return the covariance times B."""
-        solved = self._factors.solve(self._gains * B)
-        solved *= self._gains
-        return solved
-
-    def variances(self) -> np.ndarray:
-        """Return its diagonal."""
-        return self._factors.variances() * self._gains[:, 0] ** 2
+        return self.gains.times(self.factors.solve(self.gains.transposed_times(B)))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return columns that are Normal with mean zero and this covariance."""
-        drawn = self._factors.draw(count, rng)
-        drawn *= self._gains
-        return drawn
+        return self.gains.times(self.factors.draw(count, rng))
 
     @cached_property
     def unconstrained_entries(self) -> np.ndarray:
-        """The covariance at the cells of the pattern, as it would be without constraints."""
-        return cast(SparseFactors, self._factors.free).inverse_on_pattern() * self._gain_products
+        """The covariance at the cells of the data's pattern, as it would be without constraints."""
+        return self.gains.covariance(cast(SparseFactors, self.factors.free).inverse_on_pattern())
 
     @property
     def lost(self) -> np.ndarray:
         """The constraints take this times its transpose from that covariance."""
-        return self._gains * self._factors.lost
+        return self.gains.times(self.factors.lost.copy())
 
 
 class Projection:
@@ -195,8 +237,8 @@ class Projection:
 
     def variances(self, posterior: StackPosterior) -> np.ndarray:
         """Return the diagonal of A S A', for the covariance S."""
-        if self._is_identity:
-            return posterior.variances()
+        if self._is_identity and isinstance(posterior.gains, DiagonalGains):
+            return posterior.factors.variances() * posterior.gains.diagonal**2
         lost = self.A @ posterior.lost
         return self._to_variances @ posterior.unconstrained_entries - np.vecdot(lost, lost)
 
