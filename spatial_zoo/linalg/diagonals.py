@@ -1,11 +1,12 @@
 """Diagonals of the inverse or the exponential of a sparse matrix, found without the rest of it."""
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from spatial_zoo.linalg.factors import Pattern
 from spatial_zoo.linalg.jit import compiled_on_use
 from spatial_zoo.linalg.matrix import Matrix
+from spatial_zoo.linalg.patterns import pattern_of
 from spatial_zoo.linalg.series import taylor_terms
 
 # Entries of a Taylor term that are smaller than this are not followed further.
@@ -19,7 +20,7 @@ def sparse_identity(n: int) -> sparse.csr_array:
 
 def inverse_diagonal(K: sparse.sparray) -> np.ndarray:
     """Return the diagonal of K^-1, for a positive definite K."""
-    pattern = Pattern(K)
+    pattern = pattern_of(K)
     return pattern.factors(pattern.entries(K), np.zeros(K.shape[0])).variances()
 
 
@@ -54,10 +55,19 @@ def symmetric_diagonals(W: sparse.csr_array, rho: np.ndarray) -> np.ndarray:
     return np.stack([(S.diagonal(), W.multiply(S).sum(axis=1)) for S in inverses], axis=1)
 
 
+def _dense_exponential(block: Matrix, rho: float, variances: np.ndarray) -> np.ndarray:
+    """Return `exponential_diagonals` at one rho, for copies of a `block` along the diagonal."""
+    S, by_period = linalg.expm(rho * block.dense), variances.reshape(-1, block.n)
+    own = np.tile([S.diagonal(), np.vecdot(S, block.dense.T)], len(by_period))
+    return np.vstack([own, (by_period @ S.T**2).ravel()])
+
+
 def exponential_diagonals(
     W: Matrix, rho: np.ndarray, variances: np.ndarray, drop: float = _DROP
 ) -> np.ndarray:
     """Return the diagonals of S, S W and S diag(variances) S' for S = exp(rho W), by rho."""
+    if W.crowded:
+        return np.stack([_dense_exponential(W.block, x, variances) for x in rho], axis=1)
     reach = float(np.abs(rho).max()) or 1.0
     degree = taylor_terms(reach * W.norm, drop)
     shares = (rho / reach) ** np.arange(degree + 1)[:, None]

@@ -4,18 +4,23 @@ import hashlib
 import math
 from collections import deque
 from functools import cached_property
+from typing import cast
 from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
 
+from spatial_zoo.linalg.dense_blocks import DenseBlocks
 from spatial_zoo.linalg.logdet import LogDet, Repeated, log_det_of
-from spatial_zoo.linalg.spectrum import Spectrum, perron_root, symmetric_form
+from spatial_zoo.linalg.patterns import is_crowded
+from spatial_zoo.linalg.spectrum import Spectrum, log_scaling, perron_root, symmetric_form
 
 _alive: WeakValueDictionary[str, "Matrix"] = WeakValueDictionary()
 # Small matrices outlive their models, so that a loop over responses prepares its graph once.
 _recent: deque["Matrix"] = deque(maxlen=8)
 _SMALL = 1_000_000
+# With fewer places than this, sparse and dense products take about as long.
+_FEWEST_DENSE = 50
 
 
 class Matrix:
@@ -86,6 +91,31 @@ class Matrix:
     def block(self) -> "Matrix":
         """The smallest B for which W is copies of B along the diagonal, as it is in a panel."""
         return self._block or self
+
+    @cached_property
+    def crowded(self) -> bool:
+        """Whether the `block` has so few zeros that dense algebra is the quicker."""
+        # A row of the block has as many links as a row of W, so most graphs are settled at once.
+        if not is_crowded(self.csr.nnz / self.n * _FEWEST_DENSE, _FEWEST_DENSE):
+            return False
+        return self.block.n >= _FEWEST_DENSE and is_crowded(self.block.csr.nnz, self.block.n)
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        """W as an array, for a matrix that is small or `crowded`."""
+        return self.csr.toarray()
+
+    @property
+    def operator(self) -> sparse.csr_array | DenseBlocks:
+        """W in the form whose products are the quicker."""
+        return DenseBlocks(self.block.dense) if self.crowded else self.csr
+
+    @cached_property
+    def eigen(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, V and V^-1 of ``W = V diag(values) V^-1``, if there is a `symmetric` form."""
+        values, vectors = np.linalg.eigh(cast(sparse.csr_array, self.symmetric).toarray())
+        root = np.exp(log_scaling(self.csr, self.transposed.csr) / 2)
+        return values, vectors / root[:, None], vectors.T * root
 
     @cached_property
     def spectrum(self) -> Spectrum:

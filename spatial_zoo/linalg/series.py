@@ -14,6 +14,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from spatial_zoo.aliases import Numbers
 from spatial_zoo.errors import LimitError
 from spatial_zoo.linalg import recurrences
+from spatial_zoo.linalg.dense_blocks import DenseBlocks
 
 #: A vector, or the columns of a dense or a sparse matrix.
 type Vectors = np.ndarray | sparse.csr_array
@@ -71,7 +72,7 @@ def _checked(terms: float) -> int:
 
 
 def exponential(
-    W: sparse.csr_array, norm: float, rho: Numbers, v: Vectors, drop: float = 0
+    W: sparse.csr_array | DenseBlocks, norm: float, rho: Numbers, v: Vectors, drop: float = 0
 ) -> Vectors:
     """Return exp(rho W) v, by equal Taylor steps; `norm` is an operator norm of W."""
     size = float(np.max(np.abs(rho))) * norm

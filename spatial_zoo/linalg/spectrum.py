@@ -9,11 +9,15 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
 from spatial_zoo.errors import AccuracyWarning, WeightsError, warn
+from spatial_zoo.linalg.patterns import is_crowded
 
 # A graph gets dense eigenvalues if the cubes of its components' sizes sum to less than this.
 _DENSE_WORK = {True: 600**3, False: 300**3}
 # A symmetric one with few links a place is sooner factorised, at the few values of rho that matter.
 _SPARSE_WORK, _FEW_LINKS = 400**3, 10
+# Factors fill in where this share of the pairs are linked, and a table of them then takes longer
+# than all the eigenvalues. Past `_LARGE` places the pairs must be crowded, to spare memory.
+_LINKED_SHARE, _LARGE = {True: 0.03, False: 0.1}, 5_000
 # Otherwise only components this small do, for which that is cheaper than any alternative.
 _TINY = 32
 _LANCZOS_WORK = 1e9
@@ -36,14 +40,15 @@ def symmetric_form(W: sparse.csr_array, transposed: sparse.csr_array) -> sparse.
     if not (
         np.abs(ratio).max() < 1e-12
         or balances(np.log(np.maximum(counts, 1)))
-        or balances(_scaling_along_a_tree(W, ratio))
+        or balances(log_scaling(W, transposed))
     ):
         return None
     return sparse.csr_array((np.sqrt(W.data * transposed.data), W.indices, W.indptr), W.shape)
 
 
-def _scaling_along_a_tree(W: sparse.csr_array, ratio: np.ndarray) -> np.ndarray:
+def log_scaling(W: sparse.csr_array, transposed: sparse.csr_array) -> np.ndarray:
     """Return the log d that balances the links of a spanning forest."""
+    ratio = np.log(W.data / transposed.data)
     roots = np.unique(csgraph.connected_components(W, directed=False)[1], return_index=True)[1]
     parent = csgraph.dijkstra(
         W, indices=roots, unweighted=True, min_only=True, return_predecessors=True
@@ -89,7 +94,11 @@ class Spectrum:
         distinct, counts = np.unique(sizes, return_counts=True)
         work = counts @ (distinct.astype(float) ** 3 * (distinct > _TINY))
         most = _SPARSE_WORK if real and W.nnz < _FEW_LINKS * len(labels) else _DENSE_WORK[real]
-        dense = distinct if work <= most else distinct[distinct <= _TINY]
+        pairs = counts @ distinct.astype(float) ** 2
+        fills_in = W.nnz > _LINKED_SHARE[real] * pairs and (
+            sizes.max() <= _LARGE or is_crowded(W.nnz, np.sqrt(pairs))
+        )
+        dense = distinct if work <= most or fills_in else distinct[distinct <= _TINY]
         small = sizes[labels] <= dense.max(initial=0)
 
         places = np.flatnonzero(small)

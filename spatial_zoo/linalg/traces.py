@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy import sparse
 
+from spatial_zoo.linalg.patterns import is_crowded
 from spatial_zoo.linalg.spectrum import banded
 from spatial_zoo.progress import track
 
@@ -144,8 +145,9 @@ def power_traces(W: sparse.csr_array, degree: int) -> Traces:
             return probe(W, exact, degree)
     else:
         traces, term = [float(n)], np.eye(n)
+        operator = W.toarray() if is_crowded(W.nnz, n) else W
         while len(traces) <= degree:
-            before, term = term, W @ term
+            before, term = term, operator @ term
             traces += [(before * term.T).sum(), (term * term.T).sum()]
         exact = np.array(traces)
     return Traces(exact[: degree + 1], np.zeros((1, degree + 1)))

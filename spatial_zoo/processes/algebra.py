@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from spatial_zoo.aliases import Numbers, Operand
-from spatial_zoo.linalg import logdet, series
+from spatial_zoo.aliases import Operand
+from spatial_zoo.linalg import powers, series
+from spatial_zoo.linalg.dense_blocks import DenseBlocks
 from spatial_zoo.linalg.laplacian import Laplacian
 from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.linalg.parts import Parts
@@ -39,30 +40,28 @@ class Algebra:
 
     def product(self, W: Matrix, v: Any) -> Any:
         """Return W v."""
-        return W.csr @ v
+        return W.operator @ v
 
     def exponential(self, W: Matrix, rho: Any, v: Any, transpose: bool = False) -> Any:
         """Return exp(rho W) v, or the same for W'."""
-        if _nearly_dense(v):
+        if _nearly_dense(W, v):
             return sparse.csr_array(self.exponential(W, rho, v.toarray(), transpose))
-        return series.exponential((W.transposed if transpose else W).csr, W.norm, rho, v, self.drop)
+        A = W.transposed if transpose else W
+        if (
+            W.crowded
+            and np.ndim(rho) == 0
+            and isinstance(v, np.ndarray)
+            and v.size > W.block.n**2 / 2
+        ):
+            # With so many columns, the few products that form the matrix are the quicker.
+            return DenseBlocks(linalg.expm(rho * A.block.dense)) @ v
+        return series.exponential(A.operator, W.norm, rho, v, self.drop)
 
     def power(self, W: Matrix, rho: Any, v: Any, exponent: float, transpose: bool = False) -> Any:
         """Return (I - rho W)^exponent v, or the same for W'; only -1 suits a complex spectrum."""
-        if _nearly_dense(v):
+        if _nearly_dense(W, v):
             return sparse.csr_array(self.power(W, rho, v.toarray(), exponent, transpose))
-        csr = (W.transposed if transpose else W).csr
-        if np.ndim(rho) == 0:
-            if exponent == -1 and W.n <= logdet.DIRECT_LIMIT and not sparse.issparse(v):
-                return series.factorize((sparse.eye_array(W.n) - rho * csr).tocsc()).solve(v)
-            return _series(W, csr, rho, v, exponent, self.drop)
-        # Columns with rho near an end of the range need many more terms; keep them apart.
-        gap = np.minimum(1 - rho * W.extremes[0], 1 - rho * W.extremes[1])
-        group, result = np.floor(np.log2(gap) / 2), np.empty(v.shape)
-        for chosen in (group == g for g in np.unique(group)):
-            part = np.ascontiguousarray(v[:, chosen])
-            result[:, chosen] = _series(W, csr, rho[chosen], part, exponent, self.drop)
-        return result
+        return powers.power(W, rho, v, exponent, transpose, self.drop)
 
     def log_det(self, W: Matrix, rho: Any) -> Any:
         """Return log|I - rho W|."""
@@ -90,17 +89,9 @@ class Algebra:
         return laplacian.centred(free).reshape(e.shape)
 
 
-def _nearly_dense(v: series.Vectors) -> bool:
-    """Whether a sparse matrix has so few rows that a series in W would fill it."""
-    return sparse.issparse(v) and v.shape[0] <= 600
-
-
-def _series(
-    W: Matrix, csr: sparse.csr_array, rho: Numbers, v: series.Vectors, exponent: float, drop: float
-) -> series.Vectors:
-    if W.symmetric is None:
-        return series.neumann(csr, W.radius, rho, v, drop)
-    return series.power(csr, W.extremes, rho, v, exponent, drop)
+def _nearly_dense(W: Matrix, v: series.Vectors) -> bool:
+    """Whether a series in W would fill a sparse matrix, as W has few rows or few zeros."""
+    return sparse.issparse(v) and (v.shape[0] <= 600 or (W.crowded and W.block is W))
 
 
 NUMERIC = Algebra()

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self, override
 
 import numpy as np
@@ -76,18 +75,14 @@ class Conditional(Process):
     def apply(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:
         return self.filter(rho, on.scale(self.scale, v), on)
 
-    @cached_property
-    def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.linalg.eigh(self.W.csr.toarray())
-
     @override
     def apply_at(self, nodes: np.ndarray, V: np.ndarray) -> np.ndarray:
         if len(V) > _DENSE:
             return super().apply_at(nodes, V)
         # Near an end of rho's range, the root's series takes thousands of terms.
-        values, vectors = self._eigen
+        values, vectors, inverse = self.W.eigen
         roots = np.sqrt(np.maximum(1 - np.outer(nodes, values), 0))
-        return vectors @ (roots[:, :, None] * (vectors.T @ NUMERIC.scale(self.scale, V)))
+        return vectors @ (roots[:, :, None] * (inverse @ NUMERIC.scale(self.scale, V)))
 
     @override
     def apply_transposed(self, rho: Scalar, v: Operand, on: Algebra = NUMERIC) -> Operand:

@@ -103,7 +103,7 @@ class Exponential(Process):
         centre = piece * 2 * STEP / self.W.norm
         basis[0] = self.filter(centre, v, NUMERIC) if piece else v
         for j in range(_DEGREE):
-            np.divide(self.W.csr @ basis[j], self.W.norm, out=basis[j + 1])
+            np.divide(self.W.operator @ basis[j], self.W.norm, out=basis[j + 1])
         return basis
 
     @override

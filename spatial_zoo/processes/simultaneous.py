@@ -50,6 +50,11 @@ class Simultaneous(Process):
 
     @override
     def inverse_diagonals(self, nodes: np.ndarray) -> np.ndarray:
+        if self.W.crowded:
+            W, identity = self.W.block, np.eye(self.W.block.n)
+            inverses = (self.on(W).unfilter(rho, identity, NUMERIC) for rho in nodes)
+            each = [(S.diagonal(), np.vecdot(S, W.dense.T)) for S in inverses]
+            return np.tile(np.stack(each, axis=1), self.W.n // W.n)
         if self.W.symmetric is None:
             return super().inverse_diagonals(nodes)
         # The symmetric form differs from W by a diagonal similarity, which keeps diagonals.
@@ -57,7 +62,7 @@ class Simultaneous(Process):
 
     @override
     def basis(self, piece: int, v: np.ndarray) -> np.ndarray:
-        lag = self.W.csr @ v
+        lag = self.W.operator @ v
         return np.stack([v - end * lag for end in self.bounds])
 
     @override

@@ -19,6 +19,7 @@ from spatial_zoo.analysis.low_rank import filtered, mapped
 from spatial_zoo.errors import ModelError, WeightsError
 from spatial_zoo.inference.ml.result import Fitted
 from spatial_zoo.limits import check_draws
+from spatial_zoo.linalg.matrix import Matrix
 from spatial_zoo.linalg.threads import in_threads
 from spatial_zoo.processes import Process
 from spatial_zoo.processes.within import Within
@@ -221,11 +222,12 @@ def _statistic(W: sparse.csr_array, panel: Panel | None, by_period: bool) -> Fun
     sizes = np.maximum(periods.sum(axis=1), 1)[:, None]
     total = periods.dot if by_period else partial(np.sum, axis=0)
     scale = total(np.ones((n, 1))), total(W.sum(axis=1)[:, None])
+    operator = Matrix(W).operator
 
     def of(x: np.ndarray) -> np.ndarray:
         z = x - (periods @ x / sizes)[period]
         # A period that is left without links has no statistic.
         with np.errstate(invalid="ignore"):
-            return np.asarray(scale[0] * total(z * (W @ z)) / (scale[1] * total(z * z)))
+            return np.asarray(scale[0] * total(z * (operator @ z)) / (scale[1] * total(z * z)))
 
     return of

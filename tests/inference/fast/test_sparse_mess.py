@@ -10,7 +10,7 @@ from scipy.spatial import Delaunay, KDTree
 import spatial_zoo as sz
 from spatial_zoo.builder.snapshot import spec_of
 from spatial_zoo.inference.fast.engine import approximate
-from spatial_zoo.inference.fast.gaussian import budget, degrees
+from spatial_zoo.inference.fast.gaussian import budget
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import Sites
 from spatial_zoo.inference.fast.nodes import Nodes
 from spatial_zoo.inference.fast.result import UnsuitedError

@@ -32,7 +32,6 @@ from spatial_zoo.inference.fast.gaussian.stack import (
 )
 from spatial_zoo.latent.gmrf import Point
 from spatial_zoo.latent.spatial import lagrange_weights, quadratic_nodes
-from spatial_zoo.linalg.patterns import is_crowded
 from spatial_zoo.linalg.stacks import LOG_2PI
 from spatial_zoo.processes import Process
 from spatial_zoo.specification.spec import Specification
@@ -104,7 +103,7 @@ class EquationAlgebra(GaussianAlgebra):
         # The lag acts on the field alone, so it is no obstacle where all of that is observed.
         is_sparse = error.markov and (lag.markov or not units.shape[1])
         acting = [error, lag] if units.shape[1] else [error]
-        crowded = any(p.dependent and is_crowded(p.W.csr.nnz, p.W.n) for p in acting)
+        crowded = any(p.dependent and p.W.crowded and p.W.block is p.W for p in acting)
         if not is_sparse:
             budget.check_dense(rows, unknowns)
         elif rows * unknowns > _FEW_VALUES and not crowded:
