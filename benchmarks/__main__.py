@@ -35,6 +35,7 @@ SECTIONS = {
     "produc": panels.produc,
     "panels": panels.counties,
     "counts": fast.counts,
+    "mess-counts": fast.mess_counts,
     "responses": fast.responses,
     "cholesky": cholesky.cholesky,
     "release": release.release,

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from spatial_zoo.processes import Exponential
 from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
 
 if TYPE_CHECKING:
@@ -20,8 +19,6 @@ DEFAULT_MODELS = {
     # These differ in what spills over: the outcome, the covariates or the errors.
     "binary": ("linear", "slx", "sar", "sdm", "sem", "sdem"),
 }
-# A latent MESS field needs dense algebra: seconds at this many places, and minutes at twice that.
-_QUICK_DENSE = 600
 
 
 def default_types(likelihood: "type[Likelihood]") -> list[ModelType]:
@@ -40,17 +37,5 @@ def ill_defined(spec: "Specification") -> str | None:
         return (
             "Without covariates its two rhos can all but trade places, so it is tried only if "
             "--model names it."
-        )
-    return None
-
-
-def too_slow(spec: "Specification") -> str | None:
-    """Say why a default model would hold up a first run, if it would."""
-    field = spec.likelihood.latent and spec.model_type.main_process is Exponential
-    if field and spec.equation.W.csr.shape[0] > _QUICK_DENSE:
-        unit = "places" if spec.spatial.panel is None else "rows"
-        return (
-            f"A MESS field has no sparse precision, so past {_QUICK_DENSE} {unit} it is slow, and "
-            "is tried only if --model names it."
         )
     return None

@@ -57,8 +57,10 @@ class _Widened(NamedTuple):
     sites: Sites
     #: The log of the factor that the integration leaves.
     log_constant: float
-    #: Given that sum s, the field's mean is ``follows * s + variance * pull`` at each site.
-    follows: np.ndarray
+    #: Given that sum s, the field is Normal(s, noise) times its site. That product has the variance
+    #: ``shrinkage * noise`` and the mean ``shrinkage * s + variance * pull``, where the shrinkage
+    #: is 1 / (1 + precision * noise).
+    shrinkage: np.ndarray
     variance: np.ndarray
 
 
@@ -93,24 +95,24 @@ class _WithRowNoise:
 
 
 class Trend(NamedTuple):
-    """The centre less the part of the field that gamma gives is `gap` times (fit - gamma, 1).
+    """The centre less the part of the field that gamma gives is `gap` times (anchor - gamma, 1).
 
-    Taking a `fit` out first keeps sums of squares from being differences of large ones.
+    Taking an `anchor` out first keeps sums of squares from being differences of large ones.
     """
 
-    fit: np.ndarray
+    anchor: np.ndarray
     gap: np.ndarray
 
     @classmethod
-    def of(cls, columns: np.ndarray, fit: np.ndarray, centre: np.ndarray) -> Self:
+    def of(cls, columns: np.ndarray, anchor: np.ndarray, centre: np.ndarray) -> Self:
         """Return it where that part is `columns` times gamma."""
-        return cls(fit, np.column_stack([columns, centre - columns @ fit]))
+        return cls(anchor, np.column_stack([columns, centre - columns @ anchor]))
 
 
 class _Solved(NamedTuple):
     """The posterior of the stack given gamma, and that of gamma.
 
-    Each matrix is to be multiplied by v = (fit - gamma, 1). `of_stack` then gives the mean of gains
+    Each matrix is to be multiplied by v = (anchor - gamma, 1). `of_stack` then gives the mean of gains
     times w, and `of_rows` that of the field less its centre.
     """
 
@@ -184,7 +186,7 @@ class ComponentAlgebra(GaussianAlgebra):
         return _Widened(Sites(precision, pull), twice_constant / 2, 1 / widening, variance)
 
     def _solved(self, point: Point, sites: Sites, log_constant: float = 0.0) -> _Solved:
-        prior, (fit, gap) = self._at(point)
+        prior, (anchor, gap) = self._at(point)
         posterior = self._stack.posterior(prior, self._to_rows.weighted_gram(sites.precision))
         pulls = sites.precision[:, None] * gap
         pulls[:, -1] += sites.pull
@@ -195,7 +197,7 @@ class ComponentAlgebra(GaussianAlgebra):
         squares = -pulls.T @ of_rows
         squares[:, -1] += sites.pull @ gap
         log_constant += posterior.log_det_ratio / 2
-        coefficients = CoefficientPosterior.of(self.spec, point, fit, squares, log_constant)
+        coefficients = CoefficientPosterior.of(self.spec, point, anchor, squares, log_constant)
         return _Solved(posterior, pulls, of_stack, of_rows, coefficients)
 
     @override
@@ -206,7 +208,7 @@ class ComponentAlgebra(GaussianAlgebra):
         likelihood the posterior mean of ``(pull - precision x)' d``.
         """
         posterior, pulls, _, of_rows, coefficients = self._solved(point, sites)
-        v = np.append(self._at(point)[1].fit - coefficients.mean, 1.0)
+        v = np.append(self._at(point)[1].anchor - coefficients.mean, 1.0)
         pull = posterior.gains.transposed_times(self._to_rows.back(pulls @ v[:, None]))
         deviations = posterior.factors.draw(PROBES, np.random.default_rng(0))
         # The first column is the mean of w, and the others are draws less that mean.
@@ -227,20 +229,20 @@ class ComponentAlgebra(GaussianAlgebra):
             widened = self._widened(sites, self._noise.gain(point) ** 2)
             on_sums, log_constant = widened.sites, widened.log_constant
         posterior, _, of_stack, of_rows, coefficients = self._solved(point, on_sums, log_constant)
-        fit = self._at(point)[1].fit
+        anchor = self._at(point)[1].anchor
 
         stored = len(self.stored_rows)
         means = self._to_variables(of_stack)
         means[:stored] = of_rows[self.stored_rows]
         covariance: Covariance = ProjectedCovariance(posterior, self._to_variables)
         if widened is not None:
-            factors = np.append(widened.follows, np.ones(len(means) - stored))
+            factors = np.append(widened.shrinkage, np.ones(len(means) - stored))
             means *= factors[:, None]
             means[:stored, -1] += widened.variance * sites.pull
             covariance = _WithRowNoise(covariance, factors, widened.variance, covariance.size)
-        variables = GaussianVector.from_columns(covariance, means, fit, coefficients)
+        variables = GaussianVector.from_columns(covariance, means, anchor, coefficients)
         if stored == self.site_count:
             return LatentGaussian(variables, stored)
-        in_rows = ProjectedCovariance(posterior, self._to_rows)
-        predictor = GaussianVector.from_columns(in_rows, of_rows, fit, coefficients)
-        return LatentGaussian(variables, self.site_count, predictor)
+        of_sums = ProjectedCovariance(posterior, self._to_rows)
+        in_rows = GaussianVector.from_columns(of_sums, of_rows, anchor, coefficients)
+        return LatentGaussian(variables, self.site_count, in_rows)

@@ -52,8 +52,8 @@ class SpreadAlgebra(ComponentAlgebra):
     @override
     def _prepared(self, point: Point) -> tuple[StackPrior, Trend]:
         equation, rho = self.spec.equation, self.spec.rhos(point)[0]
-        fit = equation.least_squares(equation.lag.apply(rho, self.centre))
-        trend = Trend.of(equation.lag.solve(rho, equation.orthogonal[0]), fit, self.centre)
+        anchor = equation.least_squares(equation.lag.apply(rho, self.centre))
+        trend = Trend.of(equation.lag.solve(rho, equation.orthogonal[0]), anchor, self.centre)
         prior = self._stack.prior(point)
         if self.spec.components:
             # In units of sigma, x is p(W) v and a is its gains times w.
