@@ -12,7 +12,7 @@ from shapely.affinity import translate
 import spatial_zoo as sz
 from spatial_zoo.cli import defaults
 from spatial_zoo.inference import nuts
-from spatial_zoo.inference.fast.gaussian import choice
+from spatial_zoo.inference.fast.gaussian import budget
 from spatial_zoo.inference.fast.latent_posterior import LatentPosterior
 from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.likelihoods import LIKELIHOODS
@@ -112,18 +112,15 @@ def test_several_likelihoods_share_a_table_and_each_takes_its_own_option(cli, co
     assert "icar (queen, poisson)" in " ".join(cli(f"{COUNTS} {both} --format table").out.split())
 
 
-def test_an_asymmetric_graph_and_a_slow_default_are_left_out(cli, monkeypatch):
-    monkeypatch.setattr(defaults, "_QUICK_DENSE", 35)
+def test_what_an_asymmetric_graph_does_not_allow_is_left_out(cli):
     found = cli(f"{COUNTS} --weights knn:3").json
-    assert names(found["comparison"]) == ["linear", "sem"]
-    reasons = {entry["model"]: entry["reason"] for entry in found["left_out"]}
-    assert "only if --model names it" in reasons.pop("mess_error")
-    assert ["symmetric:knn" in reason for reason in reasons.values()] == [True] * 4
-    assert cli(f"{COUNTS} --model mess_error").json["model"] == "mess_error"
+    assert sorted(names(found["comparison"])) == ["linear", "mess_error", "sem"]
+    assert ["symmetric:knn" in entry["reason"] for entry in found["left_out"]] == [True] * 4
 
 
 def test_what_the_fast_engine_does_not_take_is_left_out(cli, monkeypatch):
-    monkeypatch.setattr(choice, "_MOST_DENSE_PLACES", 35)
+    monkeypatch.setattr(budget, "_MOST_DENSE_VALUES", 0)
+    monkeypatch.setattr(budget, "_MOST_LINKS", 0)
     found = cli(f"{COUNTS} --model mess_error,linear --weights queen --weights learned:2-3").json
     assert (names(found["comparison"]), found["failed"]) == (["linear"], [])
     dense, learned = (entry["reason"] for entry in found["left_out"])

@@ -77,9 +77,10 @@ class LatentPosterior:
 
         is_normal = nodes.propagation is None
         tolerance = _EXACT_TOLERANCE if is_normal else _TOLERANCE
-        self._explored = explore(
-            nodes.add, nodes.space, modes, tails, tolerance, nodes.affordable_nodes
-        )
+        exploration = partial(explore, nodes.add, nodes.space, modes, tails, tolerance)
+        self._explored = exploration(nodes.affordable_nodes)
+        while nodes.refined(self._explored.pool.values["points"], self._explored.pool.weights):
+            self._explored = exploration(nodes.affordable_nodes)
         self._has_surface = bool(np.isfinite(self._explored.error))
         if not self._has_surface:
             if not is_normal:
@@ -95,14 +96,14 @@ class LatentPosterior:
         with self._turn:
             if not self._has_surface:
                 values, checks = resampled(partial(self._solved_at_each_point, rng=rng), size, rng)
-                return values, {"method": "importance"} | checks
+                return values, {"method": "importance"} | checks | self._of_algebra
             report: Report = {"method": "exact", "interpolation_error": self._explored.error}
             if self._nodes.propagation is None:
                 values, checks = self._unweighted_draws(size, None, rng)
             else:
                 report |= {"method": "ep", "ep_error": self._errors.of_parameters}
                 values, checks = self._cheapest_accurate_draws(size, rng)
-            return values, report | checks
+            return values, report | checks | self._of_algebra
 
     @one_blas_thread()
     def evidence(self, rng: np.random.Generator) -> Evidence:
@@ -123,7 +124,8 @@ class LatentPosterior:
                 sampler = partial(self._annealed_draws, plan.schedule, rng=rng)
                 (value, of_sampling), of_sites = log_evidence(sampler, plan.most_for_evidence), 0.0
         # The surface's errors have both signs, so about half of their size is left in its integral.
-        error = float(np.linalg.norm([of_sampling, of_sites, self._explored.error / 2]))
+        errors = [of_sampling, of_sites, self._explored.error / 2, *self._of_algebra.values()]
+        error = float(np.linalg.norm(errors))
         by_propagation = self._nodes.propagation and self._sites_suffice and not self._weighs_prior
         return Evidence(value, error, "ep" if by_propagation else "importance")
 
@@ -246,6 +248,12 @@ class LatentPosterior:
         if self._weighs_prior:
             log_weights += log_prior_ratio(self.spec, completed.gamma)
         return Pool(self._named(points, completed), log_weights)
+
+    @property
+    def _of_algebra(self) -> dict[str, float]:
+        """The error of a sparse MESS, if the model has one."""
+        error = self._nodes.algebra.exponential_error
+        return {} if error is None else {"exponential_error": error}
 
     def _refitted_proposal(self) -> CopulaProposal:
         """Return a proposal fitted to the true density, where the surface is too rough."""
