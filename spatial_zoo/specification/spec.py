@@ -129,6 +129,11 @@ class Specification:
         return np.isnan(self.y)
 
     @property
+    def censored(self) -> bool:
+        """Whether any missing response is known to lie within bounds."""
+        return bool(np.isfinite(self.bounds).any())
+
+    @property
     def filled(self) -> np.ndarray:
         """`y` with a rough value for each that is missing."""
         if (contrasts := self.spatial.contrasts) is not None:

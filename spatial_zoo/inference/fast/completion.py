@@ -154,9 +154,10 @@ class Completion:
         """Shift these `rows` of gamma from their node, and fill in the variables."""
         gaussian = self.nodes.gaussian(node)
         sample = None if "deviations" in draws else self._sampler(node, gaussian)
-        # Only the field of a likelihood that is not Normal can have so small a sigma. And once a
-        # batch is sound, so are the later ones, which lie nearer to the node.
-        may_be_distorted = self.nodes.propagation is not None
+        # Only a field behind a link can have so small a sigma. And once a batch is sound, so are
+        # the later ones, which lie nearer to the node.
+        propagation = self.nodes.propagation
+        may_be_distorted = propagation is not None and propagation.rows.has_link
         for batch in batches(rows, gaussian):
             points, node_gamma = draws["points"][batch], result.gamma[batch]
             deviations = draws["deviations"][batch] if sample is None else sample(node_gamma)
@@ -199,7 +200,7 @@ class Completion:
         A count of zero is a wall to a wide field, and a stretch can carry a draw through it.
         """
         propagation = self.nodes.propagation
-        if propagation is None or propagation.rows.interval is not None:
+        if propagation is None or not self.nodes.spec.likelihood.noisy:
             return
         if not len(wide := np.flatnonzero(gaussian.at_sites.sd > _WIDE_SD)):
             return
@@ -207,7 +208,7 @@ class Completion:
         # Sites of zero leave the likelihood itself.
         nothing = Sites(*np.zeros((2, len(node.skewness))))
         field = np.vstack(
-            [self.nodes.algebra.at_sites(*pair)[:, wide] for pair in (before, shifted)]
+            [self.nodes.algebra.at_sites(node.values, *pair)[:, wide] for pair in (before, shifted)]
         )
         then, now = np.vsplit(propagation.rows.log_ratios_of(node.values, nothing, wide, field), 2)
         implausible = (then - now).max(axis=1) > _MOST_HARM
@@ -284,4 +285,5 @@ class Completion:
             field = x[:, : len(low)]
             # A value beyond a bound is reflected in it.
             field += 2 * (np.maximum(low - field, 0) - np.maximum(field - high, 0))
+            field.clip(low, high, out=field)
         return self.nodes.algebra.constrained(gamma, x)

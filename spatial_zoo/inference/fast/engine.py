@@ -1,14 +1,14 @@
 """Choose the fast engine's method for a model.
 
-==============================================================  =================
-the model has                                                   it gets
-==============================================================  =================
-a latent field                                                  `LatentPosterior`
-a Normal response and components, such as groups                `LatentPosterior`
-many missing Normal responses                                   `LatentPosterior`
-a few missing Normal responses, and a Normal or flat prior      `LatentPosterior`
-anything else: heavy tails, censoring, or another prior         `DirectPosterior`
-==============================================================  =================
+=================  ===================================================  =================
+the response       with                                                 gets
+=================  ===================================================  =================
+Latent field                                                            `LatentPosterior`
+Normal             components, or many that are missing or censored     `LatentPosterior`
+Normal             a few missing, and a Normal or flat prior on beta    `LatentPosterior`
+Heavy-tailed       many groups, and none missing                        `LatentPosterior`
+Any other                                                               `DirectPosterior`
+=================  ===================================================  =================
 """
 
 import numpy as np
@@ -18,6 +18,9 @@ from spatial_zoo.inference.fast.direct.regression import MAX_MISSING
 from spatial_zoo.inference.fast.latent_posterior import LatentPosterior
 from spatial_zoo.inference.fast.result import Approximation, CheckError, UnsuitedError
 from spatial_zoo.specification.spec import Specification
+
+# Under heavy tails, importance weights stay even for up to about this many groups' intercepts.
+_FEW_GROUPS = 10
 
 
 def _method(spec: Specification) -> type[DirectPosterior | LatentPosterior]:
@@ -31,23 +34,21 @@ def _method(spec: Specification) -> type[DirectPosterior | LatentPosterior]:
     if spec.likelihood.latent:
         return LatentPosterior
 
-    is_normal = spec.likelihood.gaussian and not np.isfinite(spec.bounds).any()
-    if spec.components:
-        if not is_normal:
-            raise UnsuitedError("it has groups beside heavy tails or censoring")
-        return LatentPosterior
     missing = int(spec.missing.sum())
+    if spec.likelihood.gaussian:
+        # A few missing Normal responses can be integrated out exactly, if beta can be too.
+        is_exact = missing > 0 and not spec.censored and spec.priors.collapsible
+        takes_sites = is_exact or spec.components or missing > MAX_MISSING
+        return LatentPosterior if takes_sites else DirectPosterior
     if missing > MAX_MISSING:
-        if not is_normal:
-            raise UnsuitedError(
-                f"it has {missing:,} missing responses, and with censoring or heavy tails "
-                f"importance sampling takes {MAX_MISSING}"
-            )
-        return LatentPosterior
-    # A few missing Normal responses can be integrated out exactly, if beta can be too.
-    if missing and is_normal and spec.priors.collapsible:
-        return LatentPosterior
-    return DirectPosterior
+        raise UnsuitedError(
+            f"it has {missing:,} missing or censored responses, and with heavy tails importance "
+            f"sampling takes {MAX_MISSING}"
+        )
+    has_few_groups = spec.draw_size <= _FEW_GROUPS and all(
+        term.gmrf.independent for term in spec.components
+    )
+    return DirectPosterior if missing or has_few_groups else LatentPosterior
 
 
 def obstacle(spec: Specification) -> str | None:

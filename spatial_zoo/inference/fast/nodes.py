@@ -15,8 +15,8 @@ from spatial_zoo.inference.fast.hyperparameters.modes import Mode, find_modes, w
 from spatial_zoo.inference.fast.hyperparameters.space import Space, single_draws
 from spatial_zoo.inference.fast.propagation.exact import ExactSites
 from spatial_zoo.inference.fast.propagation.fit import SiteFit, SiteFitter, left_out_densities
+from spatial_zoo.inference.fast.propagation.rows import row_likelihoods
 from spatial_zoo.inference.fast.propagation.sweeps import ExpectationPropagation
-from spatial_zoo.likelihoods import Latent
 from spatial_zoo.progress import track
 from spatial_zoo.specification.spec import Specification
 
@@ -99,8 +99,16 @@ class _Start(NamedTuple):
             precision = working.precision * spec.scored
             sites = Sites(precision, precision * (working.response - working.start))
             return cls(working.start, sites, np.sqrt(working.variance))
-        residuals = spec.equation.residuals(spec.equation.error.confined(spec.filled))
-        return cls(spec.filled, Sites(*np.zeros((2, spec.missing.sum()))), residuals.std())
+        spread = spec.equation.residuals(spec.equation.error.confined(spec.filled)).std()
+        if not spec.likelihood.gaussian:
+            # The innovations start as standard Normal.
+            return cls(spec.y, Sites(np.ones(len(spec.y)), np.zeros(len(spec.y))), spread)
+        # A censored response starts within its bounds, and is held loosely there.
+        shift = np.broadcast_to(spec.likelihood.shift, len(spec.y))[spec.missing]
+        centre = spec.filled
+        centre[spec.missing] = np.clip(centre[spec.missing], *(np.array(spec.bounds) - shift))
+        precision = np.isfinite(spec.bounds).any(axis=0) / spread**2
+        return cls(centre, Sites(precision, np.zeros(len(precision))), spread)
 
 
 class Nodes(list[Node]):
@@ -111,10 +119,10 @@ class Nodes(list[Node]):
         centre, self._first_sites, self.spread = _Start.of(spec)
         self.algebra = algebra_for(spec, centre, exact)
         self.space = Space(spec, spec.likelihood.own_priors() or {})
-        #: It is None for a Normal response, whose sites are exact.
+        #: It is None for a Normal response without censoring, whose sites are exact.
         self.propagation: ExpectationPropagation | None = None
-        if not spec.likelihood.conjugate:
-            self.propagation = ExpectationPropagation(self.algebra, cast(Latent, spec.likelihood))
+        if (rows := row_likelihoods(self.algebra)) is not None:
+            self.propagation = ExpectationPropagation(self.algebra, rows)
         self.fitter: SiteFitter = self.propagation or ExactSites(self.algebra)
 
     @property

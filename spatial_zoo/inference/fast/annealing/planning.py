@@ -48,9 +48,8 @@ def _work(schedule: Schedule, nodes: Nodes, pool: Pool, size: int) -> float:
     """Return the work of so many draws, given a `pool` of the hyperparameters."""
     chains = size * np.bincount(pool.values["node"], pool.weights)
     # A node that is due less than one draw is visited only that often.
-    each = (
-        min(count, 1) * schedule.work(nodes[i].skewness, count) for i, count in enumerate(chains)
-    )
+    due = np.flatnonzero(chains)
+    each = (min(chains[i], 1) * schedule.work(nodes[i].skewness, chains[i]) for i in due)
     return sum(each)
 
 
@@ -60,7 +59,6 @@ def _can_move(nodes: Nodes) -> bool:
 
 
 def _first_schedule(nodes: Nodes) -> Schedule:
-    # With no effort there are no moves, which is plain importance sampling.
     return Schedule(_FIRST_EFFORT if _can_move(nodes) else 0.0)
 
 

@@ -25,6 +25,9 @@ _FIRST_STEP = 0.6
 _TYPICAL_STEPS = 3
 # and each step of a node to cost as much as this many more values, for Python's share of the time.
 _OVERHEAD = 3_000
+# Drawing a value within bounds costs the first number of values, and the second number of products
+# cost one. It needs the rows' dense covariance, and so takes no more than the third number of them.
+_PER_BOUNDED_VALUE, _PRODUCTS_PER_VALUE, _MOST_BOUNDED_ROWS = 5, 100, 1_500
 # Without weights, the chains make this many more moves at the true posterior to forget their start.
 _SETTLING_MOVES = 3
 
@@ -32,6 +35,13 @@ _SETTLING_MOVES = 3
 def _difficulty(skewness: np.ndarray) -> float:
     """Return roughly the variance of r under q. A row adds a sixth of its squared skewness."""
     return float(skewness @ skewness) / 6
+
+
+def _work_within_bounds(rows: int, draws: float) -> float:
+    """Return the work of drawing the rows one by one, in the same units as that of the moves."""
+    if rows > _MOST_BOUNDED_ROWS:
+        return math.inf
+    return rows * (_OVERHEAD + rows + draws * (_PER_BOUNDED_VALUE + rows / _PRODUCTS_PER_VALUE))
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,11 @@ class Schedule:
     effort: float
     weighted: bool = True
 
+    @property
+    def moves(self) -> bool:
+        """Whether there are any moves. With no effort, the rows are drawn as in `bounded`."""
+        return self.effort > 0
+
     def temperatures(self, skewness: np.ndarray) -> np.ndarray:
         """Return the temperatures at which the chains move, for sites of this skewness."""
         if self.weighted:
@@ -56,6 +71,8 @@ class Schedule:
 
     def work(self, skewness: np.ndarray, chains: float) -> float:
         """Return about how many values of the field so many chains at a node will go through."""
+        if not self.moves:
+            return _work_within_bounds(len(skewness), chains)
         steps = 1 + _TYPICAL_STEPS * len(self.temperatures(skewness))
         return steps * (max(chains, FEWEST_CHAINS) * len(skewness) + _OVERHEAD)
 

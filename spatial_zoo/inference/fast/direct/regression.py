@@ -5,6 +5,8 @@ less their rough values. The innovations e are linear in them:
 
     sigma e = M (L (centre + missing) - U gamma),    gamma = origin + spread effects
 
+The intercepts of any groups count as further effects, and their indicators as further columns of U.
+
 A working regression takes e to be Normal about its current value, which makes v Normal. That maps
 standard scores z to v. It sets the sampler's efficiency, and never what it targets.
 """
@@ -14,7 +16,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from spatial_zoo.aliases import Values
 from spatial_zoo.errors import SpatialZooError
@@ -23,6 +24,7 @@ from spatial_zoo.inference.fast.gaussian.coefficients import normal_prior
 from spatial_zoo.inference.fast.result import UnsuitedError
 from spatial_zoo.limits import BATCH
 from spatial_zoo.linalg.stacks import LOG_2PI, back_solve, cholesky, forward_solve
+from spatial_zoo.linalg.truncation import truncated_scores
 from spatial_zoo.priors.scalars import ScalarPrior
 from spatial_zoo.specification.spec import Specification
 
@@ -69,20 +71,14 @@ class _Batch(NamedTuple):
     basis: np.ndarray
 
 
-def _truncated(z: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Map Normal scores to those of the Normal cut to an interval, and give the log Jacobian."""
-    # Probabilities keep their digits in the lower tail, so an interval in the upper is mirrored.
-    sign = np.where(low > -high, -1.0, 1.0)
-    log_start, log_end = np.sort(special.log_ndtr(sign * np.array([low, high])), axis=0)
-    log_mass = log_end + np.log(-np.expm1(log_start - log_end))
-    log_level = np.logaddexp(log_start, log_mass + special.log_ndtr(sign * z))
-    cut = np.clip(sign * special.ndtri_exp(np.minimum(log_level, -1e-300)), low, high)
-    return cut, log_mass + (cut**2 - z**2) / 2
-
-
 def _outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the products of two matrices' entries within each row, with the second's fastest."""
     return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+
+
+def unknown_count(spec: Specification) -> int:
+    """Return the number of a model's coefficients, groups and missing responses."""
+    return len(spec.names) + spec.draw_size
 
 
 class WorkingRegression:
@@ -91,20 +87,31 @@ class WorkingRegression:
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
         rows, missing = len(spec.y), int(spec.missing.sum())
-        self._coefficient_count = len(spec.names)
         #: The number of unknowns, and so of scores.
-        self.size = len(spec.names) + missing
+        self.size = unknown_count(spec)
+        self._coefficient_count = self.size - missing
         too_large = rows * self.size * _FEWEST_NODES > _MOST_VALUES
         if missing > MAX_MISSING or self.size > _MOST_UNKNOWNS or too_large:
             raise UnsuitedError(
-                f"{len(spec.names):,} coefficients and {missing:,} missing or censored responses "
-                f"at {rows:,} places are too many for importance sampling"
+                f"{self._coefficient_count:,} coefficients and {missing:,} missing or censored "
+                f"responses at {rows:,} places are too many for importance sampling"
             )
+        if not all(term.gmrf.independent for term in spec.components):
+            raise UnsuitedError("importance sampling takes no component but independent groups")
+        indicators = [term.projector.toarray() for term in spec.components]
+        self._columns = np.hstack([spec.equation.orthogonal[0], *indicators])
+        #: How the effects give gamma and the groups' intercepts.
+        self._spread = np.eye(self._coefficient_count)
+        self._spread[: len(spec.names), : len(spec.names)] = normal_prior(spec)[1]
         self._centre = spec.filled
         self._rough_missing = (self._centre + spec.likelihood.shift)[spec.missing]
-        self._fit = spec.equation.least_squares(self._centre)
+        self._fit = self._padded(spec.equation.least_squares(self._centre))
         #: What turns sigma e into the working residuals of Fisher scoring.
         self._working_shift = np.zeros(rows)
+
+    def _padded(self, gamma: np.ndarray) -> np.ndarray:
+        """Follow gamma with a zero for each group."""
+        return np.pad(gamma, (0, self._coefficient_count - len(gamma)))
 
     @cached_property
     def width_priors(self) -> dict[str, ScalarPrior]:
@@ -146,15 +153,18 @@ class WorkingRegression:
         A `rough` density leaves out a prior on beta that is not Normal.
         """
         spec, prior = self.spec, self.spec.priors.beta
-        totals, betas, missing = [], [], []
+        totals, coefficients, missing = [], [], []
         with np.errstate(all="ignore"):
             for batch in self._batches(values, z):
                 totals.append(
                     batch.log_jacobian + self._of_innovations(batch) + self._of_effects(batch)
                 )
-                betas.append(back_solve(spec.equation.orthogonal[1], batch.gamma))
+                coefficients.append(batch.gamma)
                 missing.append(batch.v[:, self._coefficient_count :])
-        found = {"beta": np.vstack(betas)}
+        sizes = [len(spec.names), *(term.gmrf.size for term in spec.components)]
+        gamma, *intercepts = np.hsplit(np.vstack(coefficients), np.cumsum(sizes)[:-1])
+        found = {"beta": back_solve(spec.equation.orthogonal[1], gamma)}
+        found |= {term.name: x for term, x in zip(spec.components, intercepts, strict=True)}
         if prior.adaptive:
             found["width"] = self._widths(values)
         if spec.missing.any():
@@ -184,13 +194,15 @@ class WorkingRegression:
             total[some] = self.spec.likelihood.innovation_density(e, own).sum(axis=1)
         return total
 
-    def _of_effects(self, batch: _Batch) -> np.ndarray | float:
-        """Return the effects' Normal log density, or else the log Jacobian from them to beta."""
+    def _of_effects(self, batch: _Batch) -> np.ndarray:
+        """Return the effects' Normal log density. Those without one get the Jacobian to beta."""
+        is_normal, log_jacobian = np.isfinite(batch.prior_sd[0]), 0.0
         if self.spec.priors.beta.kind in ("flat", "other"):
             spread, R = normal_prior(self.spec)[1], self.spec.equation.orthogonal[1]
-            return np.log(np.abs(np.diag(spread) / np.diag(R))).sum()
-        effects = batch.v[:, : self._coefficient_count] / batch.prior_sd
-        return -(effects**2 + LOG_2PI + 2 * np.log(batch.prior_sd)).sum(axis=1) / 2
+            log_jacobian = np.log(np.abs(np.diag(spread) / np.diag(R))).sum()
+        sd = batch.prior_sd[:, is_normal]
+        effects = batch.v[:, : self._coefficient_count][:, is_normal] / sd
+        return log_jacobian - (effects**2 + LOG_2PI + 2 * np.log(sd)).sum(axis=1) / 2
 
     def _batches(self, values: Values, z: np.ndarray) -> Iterator[_Batch]:
         """Map the scores to the unknowns, for as many draws at a time as fit in memory."""
@@ -205,7 +217,7 @@ class WorkingRegression:
             gram = np.tensordot(_outer(of_error, of_lag), grams, 1)
             origin, prior_sd = self._prior(own)
             v, log_jacobian = self._unknowns(own, gram, z[some], origin, prior_sd)
-            gamma = origin + v[:, :k] @ normal_prior(self.spec)[1].T
+            gamma = origin + v[:, :k] @ self._spread.T
             responses = np.column_stack([v[:, k:], np.ones(len(v))])
             at_one_node = np.hstack([self._fit - gamma, _outer(of_lag, responses)])
             yield _Batch(
@@ -214,7 +226,7 @@ class WorkingRegression:
 
     def _filtered(self, values: Values) -> _Filtered:
         spec, size = self.spec, len(values["sigma"])
-        lag, error, U = spec.equation.lag, spec.equation.error, spec.equation.orthogonal[0]
+        lag, error, U = spec.equation.lag, spec.equation.error, self._columns
         rho, rho_error = (np.broadcast_to(x, size) for x in spec.rhos(values))
         in_lag, in_error = lag.interpolation(rho), error.interpolation(rho_error)
         # A unit column for each missing response, and then the centre.
@@ -253,13 +265,18 @@ class WorkingRegression:
         spec, prior = self.spec, self.spec.priors.beta
         size = len(values["sigma"])
         level = spec.equation.lag.level(spec.rhos(values)[0]) if prior.levelled else 1.0
-        origin = np.broadcast_to(level, size)[:, None] * normal_prior(spec)[0]
+        origin = np.broadcast_to(level, size)[:, None] * self._padded(normal_prior(spec)[0])
         sd = np.full(origin.shape, np.inf if prior.kind in ("flat", "other") else 1.0)
         if prior.kind == "conjugate":
             sd *= values["sigma"][:, None]
         if prior.adaptive:
             sizes = list(prior.blocks.values())
-            sd[:, int(prior.intercept) :] = np.repeat(self._widths(values), sizes, axis=1)
+            own = slice(int(prior.intercept), len(spec.names))
+            sd[:, own] = np.repeat(self._widths(values), sizes, axis=1)
+        start = len(spec.names)
+        for term in spec.components:
+            sd[:, start : start + term.gmrf.size] = values[term.scale][:, None]
+            start += term.gmrf.size
         return origin, sd
 
     def _unknowns(
@@ -276,14 +293,14 @@ class WorkingRegression:
         at_zero[:, :k] = origin - self._fit
         at_zero[:, -1] = 1
         change = np.eye(self.size)
-        change[:k, :k] = normal_prior(self.spec)[1]
+        change[:k, :k] = self._spread
 
         precision = weight[:, :, None] * (change.T @ gram[:, :-1, :-1] @ change)
         precision[:, range(k), range(k)] += sd**-2
         C = cholesky(precision)
         c = forward_solve(C, -weight * (np.matvec(gram[:, :-1], at_zero) @ change))
         log_jacobian = -np.log(np.linalg.diagonal(C)).sum(axis=1)
-        if np.isfinite(self.spec.bounds).any():
+        if self.spec.censored:
             z, of_truncation = self._within_bounds(C, c, z)
             log_jacobian += of_truncation
         return back_solve(C.mT, c + z), log_jacobian
@@ -302,7 +319,8 @@ class WorkingRegression:
             mean = c[:, i] - np.vecdot(C[:, i + 1 :, i], v[:, i + 1 :])
             if np.isfinite(bounds[:, i - k]).any():
                 low, high = np.outer(bounds[:, i - k], C[:, i, i]) - mean
-                z[:, i], own = _truncated(z[:, i], low, high)
-                log_jacobian += own
+                cut, log_mass = truncated_scores(z[:, i], low, high)
+                log_jacobian += log_mass + (cut**2 - z[:, i] ** 2) / 2
+                z[:, i] = cut
             v[:, i] = (mean + z[:, i]) / C[:, i, i]
         return z, log_jacobian

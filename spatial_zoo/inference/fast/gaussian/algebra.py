@@ -1,4 +1,4 @@
-"""What the two Gaussian algebras share: the layout of the unknowns, and ways to read them."""
+"""What the Gaussian algebras share: the layout of the unknowns, and ways to read them."""
 
 from dataclasses import replace
 
@@ -23,6 +23,7 @@ class GaussianAlgebra:
     A latent field, one row in a place    All                    All
     Rows that share places                All                    None: the predictor gives it
     A Normal response that is the field   The missing ones       The missing ones
+    Heavy tails beside components         All                    None: it is observed
     ====================================  =====================  ===========================
     """
 
@@ -68,18 +69,21 @@ class GaussianAlgebra:
     def _components(self, x: np.ndarray) -> dict[str, np.ndarray]:
         return {name: x[:, own] for name, own in self._slices.items()}
 
-    def change_at_sites(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return how the field at the sites changes, for rows of changes of gamma and of x."""
+    def change_at_sites(self, values: Values, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return how the field at the sites changes, for rows of changes of gamma and of x.
+
+        `values` is one draw of the hyperparameters.
+        """
         if len(self.stored_rows):
             return x[:, : self.site_count]
         return self._in_gamma.predictor(self._components(x) | {"beta": gamma}).T
 
-    def at_sites(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return the field less its centre at the sites, for rows of gamma and of x."""
-        change = self.change_at_sites(gamma, x)
+    def at_sites(self, values: Values, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return a latent field less its centre at the sites, for rows of gamma and of x."""
+        change = self.change_at_sites(values, gamma, x)
         return change if len(self.stored_rows) else change - self.centre
 
-    def from_sites(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def from_sites(self, values: Values, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Turn rows of slopes in the field at the sites into slopes in gamma and in x."""
         predictor = self._in_gamma.predictor
         if len(self.stored_rows):

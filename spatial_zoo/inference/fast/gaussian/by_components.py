@@ -22,12 +22,11 @@ from spatial_zoo.inference.fast.gaussian.latent_gaussian import (
     LatentGaussian,
     Sites,
 )
+from spatial_zoo.inference.fast.gaussian.projections import ProjectedCovariance, Projection
 from spatial_zoo.inference.fast.gaussian.stack import (
     PROBES,
     Block,
     PlacedStack,
-    ProjectedCovariance,
-    Projection,
     Stack,
     StackPosterior,
     StackPrior,
@@ -112,8 +111,8 @@ class Trend(NamedTuple):
 class _Solved(NamedTuple):
     """The posterior of the stack given gamma, and that of gamma.
 
-    Each matrix is to be multiplied by v = (anchor - gamma, 1). `of_stack` then gives the mean of gains
-    times w, and `of_rows` that of the field less its centre.
+    Each matrix is to be multiplied by v = (anchor - gamma, 1). `of_stack` then gives the mean of
+    gains times w, and `of_rows` that of the field less its centre.
     """
 
     posterior: StackPosterior
@@ -121,6 +120,30 @@ class _Solved(NamedTuple):
     of_stack: np.ndarray
     of_rows: np.ndarray
     coefficients: CoefficientPosterior
+
+
+def solve_stack(
+    spec: Specification,
+    point: Point,
+    posterior: StackPosterior,
+    to_rows: Projection,
+    trend: Trend,
+    sites: Sites,
+    log_constant: float,
+) -> _Solved:
+    """Find the means and gamma's posterior, for `sites` on the stack's sums less the gap."""
+    anchor, gap = trend
+    pulls = sites.precision[:, None] * gap
+    pulls[:, -1] += sites.pull
+    of_stack = posterior.solve(to_rows.back(pulls))
+    of_rows = to_rows(of_stack) - gap
+
+    # With w integrated out, the log likelihood of gamma is a constant less v' squares v / 2.
+    squares = -pulls.T @ of_rows
+    squares[:, -1] += sites.pull @ gap
+    log_constant += posterior.log_det_ratio / 2
+    coefficients = CoefficientPosterior.of(spec, point, anchor, squares, log_constant)
+    return _Solved(posterior, pulls, of_stack, of_rows, coefficients)
 
 
 class ComponentAlgebra(GaussianAlgebra):
@@ -187,19 +210,9 @@ class ComponentAlgebra(GaussianAlgebra):
         return _Widened(Sites(precision, pull), twice_constant / 2, 1 / widening, variance)
 
     def _solved(self, point: Point, sites: Sites, log_constant: float = 0.0) -> _Solved:
-        prior, (anchor, gap) = self._at(point)
+        prior, trend = self._at(point)
         posterior = self._stack.posterior(prior, self._to_rows.weighted_gram(sites.precision))
-        pulls = sites.precision[:, None] * gap
-        pulls[:, -1] += sites.pull
-        of_stack = posterior.solve(self._to_rows.back(pulls))
-        of_rows = self._to_rows(of_stack) - gap
-
-        # With w integrated out, the log likelihood of gamma is a constant less v' squares v / 2.
-        squares = -pulls.T @ of_rows
-        squares[:, -1] += sites.pull @ gap
-        log_constant += posterior.log_det_ratio / 2
-        coefficients = CoefficientPosterior.of(self.spec, point, anchor, squares, log_constant)
-        return _Solved(posterior, pulls, of_stack, of_rows, coefficients)
+        return solve_stack(self.spec, point, posterior, self._to_rows, trend, sites, log_constant)
 
     @override
     def error(self, point: Point, sites: Sites) -> float:

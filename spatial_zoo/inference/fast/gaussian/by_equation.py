@@ -21,10 +21,9 @@ from spatial_zoo.inference.fast.gaussian.latent_gaussian import (
     LatentGaussian,
     Sites,
 )
+from spatial_zoo.inference.fast.gaussian.projections import ProjectedCovariance, Projection
 from spatial_zoo.inference.fast.gaussian.stack import (
     PlacedStack,
-    ProjectedCovariance,
-    Projection,
     Stack,
     StackPosterior,
     StackPrior,

@@ -5,6 +5,7 @@ import numpy as np
 from spatial_zoo.inference.fast.gaussian.algebra import GaussianAlgebra
 from spatial_zoo.inference.fast.gaussian.by_components import ComponentAlgebra, row_noise
 from spatial_zoo.inference.fast.gaussian.by_equation import EquationAlgebra
+from spatial_zoo.inference.fast.gaussian.by_innovations import InnovationAlgebra
 from spatial_zoo.inference.fast.gaussian.degrees import RationalDegrees, SeriesDegrees
 from spatial_zoo.specification.spec import Specification
 
@@ -23,6 +24,8 @@ def algebra_for(spec: Specification, centre: np.ndarray, exact: bool = False) ->
 
     Unless it must be `exact`, that of a MESS may be a sparse approximation.
     """
+    if not (spec.likelihood.gaussian or spec.likelihood.latent):
+        return InnovationAlgebra(spec, centre)
     if not exact and _lacks_sparsity_through_mess(spec):
         return (RationalDegrees if spec.unknown.all() else SeriesDegrees)(spec, centre)
     if spec.equation.lag.dependent:

@@ -10,6 +10,7 @@ v for one matrix X, whose last column is the mean at the anchor, so one sparse s
 it. Measuring from the anchor keeps sums of squares from being differences of large numbers.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol, Self
@@ -135,6 +136,9 @@ class LatentGaussian:
     site_count: int
     #: The field at the rows that have sites, unless it is the first of the `variables`.
     in_rows: GaussianVector | None = None
+    #: What gives each site's move, given gamma, as its own variable moves by one sd. It is None
+    #: where a site simply adds that variable to others.
+    loadings: Callable[[], np.ndarray] | None = None
 
     @property
     def coefficients(self) -> CoefficientPosterior:

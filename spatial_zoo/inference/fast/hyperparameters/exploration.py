@@ -5,6 +5,7 @@ draws far from every node. Each is predicted before it is computed, which measur
 interpolation without any further cost.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,8 +20,6 @@ from spatial_zoo.inference.fast.hyperparameters.warp import Warp
 from spatial_zoo.inference.fast.importance.copula import CopulaProposal
 from spatial_zoo.inference.fast.importance.pool import Pool, resample, tempered
 from spatial_zoo.inference.fast.result import CheckError
-
-import os
 
 # The first nodes lie this many standard deviations from a mode along each of its axes. Others lie
 # in random directions, further out than a typical draw by the second number.

@@ -81,7 +81,9 @@ class Surface:
         return self._blended(points, self.warp(points))
 
     def _blended(self, points: np.ndarray, warped: np.ndarray) -> np.ndarray:
-        plain = np.arcsinh((points - self._centres[0]) / (_TAIL * self._sds[0])) * (_TAIL * _UNWARPED)
+        plain = np.arcsinh((points - self._centres[0]) / (_TAIL * self._sds[0])) * (
+            _TAIL * _UNWARPED
+        )
         return plain + (warped - self._centres[1]) * ((1 - _UNWARPED) / self._sds[1])
 
     def weights(self, points: np.ndarray) -> np.ndarray:
@@ -92,7 +94,9 @@ class Surface:
         """Return the log of likelihood times prior ("height"), and each point's nearest "node"."""
         warped = self.warp(points)
         residuals, distance, node = self._basis.at(self._blended(points, warped), self._residuals)
-        residuals = np.minimum(residuals, self._residuals[node] + _MOST_JUMP + _MOST_SLOPE * distance)
+        residuals = np.minimum(
+            residuals, self._residuals[node] + _MOST_JUMP + _MOST_SLOPE * distance
+        )
         height = self._level + self._trend(warped) + residuals + self.log_prior(points)
         beyond = np.maximum(distance - self.trusted_distance, 0) / _FALL_OFF_SD
         height = np.minimum(height, self._peak + _MOST_RISE) - beyond**2 / 2

@@ -21,8 +21,9 @@ from spatial_zoo.inference.fast.gaussian.latent_gaussian import (
     Sites,
 )
 from spatial_zoo.inference.fast.propagation.fit import cavities
+from spatial_zoo.inference.fast.propagation.rows import RowLikelihoods
 from spatial_zoo.inference.fast.propagation.shapes import field_skewness, reach_of_field
-from spatial_zoo.inference.fast.propagation.tilted import RowLikelihoods, Tilted
+from spatial_zoo.inference.fast.propagation.tilted import Tilted, tilt
 from spatial_zoo.linalg.quadrature import REACH, WIDE_SCORES
 from spatial_zoo.linalg.stacks import LOG_2PI
 
@@ -127,7 +128,7 @@ def accuracy(
     rows: RowLikelihoods, gaussian: LatentGaussian, values: Values, sites: Sites
 ) -> Accuracy:
     """Estimate the errors of settled sites."""
-    tilted = rows.tilted(gaussian, values, sites)
+    tilted = tilt(rows, gaussian, values, sites)
     hermite = tilted.hermite_means(_ORDERS)
     excess_variance, skewness, kurtosis = hermite[:3]
     # Skewness squared less kurtosis is at most 0 for most shapes, and 2 for two sharp peaks.
@@ -149,7 +150,7 @@ def accuracy(
     missed = (skewness - given_back)[checked] + skewness @ (r * r * r)
     tails = [
         _error_in_tails(np.array(of_beta), 0.0),
-        _error_in_tails(missed, tilted.marginals.sd[checked]),
+        _error_in_tails(missed, tilted.marginals.sd[checked] * rows.has_link),
     ]
     if not rows.log_concave:
         pulls = _pull_of_distant_peaks(rows, tilted, values)

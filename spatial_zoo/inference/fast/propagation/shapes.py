@@ -19,6 +19,7 @@ from spatial_zoo.inference.fast.gaussian.latent_gaussian import (
 from spatial_zoo.inference.fast.propagation.fit import cavities
 from spatial_zoo.linalg.quadrature import REACH
 from spatial_zoo.linalg.stacks import LOG_2PI
+from spatial_zoo.linalg.truncation import truncated_scores
 
 # Up to this skewness a quadratic gives the quantiles of a count's field, out to 3 sd, to 0.05 sd.
 _MILD_SKEWNESS = 0.35
@@ -41,6 +42,8 @@ def reach_of_field(gaussian: LatentGaussian, places: sparse.csr_array) -> np.nda
     sd is that given gamma, since the shapes leave gamma's part alone: bending that too would part
     the field from its equation.
     """
+    if gaussian.loadings is not None:
+        return gaussian.loadings() / gaussian.at_sites.sd
     variances = gaussian.variables.variances_given_gamma[places.indices]
     return (
         np.sqrt(np.minimum(variances, gaussian.at_sites.variances_given_gamma))
@@ -137,9 +140,24 @@ def tilted_shape(
     return shape
 
 
+def _between_bounds(marginals: GaussianVector, sites: Sites, interval: np.ndarray) -> Function:
+    """Return the map to the cavity cut at both ends, for each row that has two bounds."""
+    rows = np.flatnonzero(np.isfinite(interval).all(axis=0))
+    centre, spread = (moment[rows] for moment in cavities(marginals, sites))
+    low, high = (interval[:, rows] - centre) / spread
+
+    def shape(deviations: np.ndarray) -> np.ndarray:
+        scores = truncated_scores(deviations[:, rows] / marginals.sd[rows], low, high)[0]
+        deviations[:, rows] = centre + spread * scores - marginals.mean[rows]
+        return deviations
+
+    return shape
+
+
 def truncated(variables: GaussianVector, sites: Sites, interval: np.ndarray) -> Function:
-    """Return the map to each row's cavity, cut at that row's one bound if it has any."""
+    """Return the map to each row's cavity, cut at that row's bounds."""
     marginals = variables.leading(len(sites.pull))
+    between_bounds = _between_bounds(marginals, sites, interval)
     # The side is 1 where the field lies above its bound, and -1 where it lies below.
     side = np.isfinite(interval[0]) * 1.0 - np.isfinite(interval[1])
     bounded = np.flatnonzero(side)
@@ -158,6 +176,6 @@ def truncated(variables: GaussianVector, sites: Sites, interval: np.ndarray) -> 
         tail = mass * special.ndtr(deviations[:, bounded] * (-side / sd))
         scores = -special.ndtri(np.clip(tail, 1e-300, 1 - 1e-16))
         deviations[:, bounded] = (scores - mean_score) * unit
-        return deviations
+        return between_bounds(deviations)
 
     return shape

@@ -9,8 +9,8 @@ from spatial_zoo.aliases import Values
 from spatial_zoo.inference.fast.gaussian.algebra import GaussianAlgebra
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian, Sites
 from spatial_zoo.inference.fast.propagation.fit import SiteFit
-from spatial_zoo.inference.fast.propagation.tilted import RowLikelihoods, Tilted
-from spatial_zoo.likelihoods import Latent
+from spatial_zoo.inference.fast.propagation.rows import RowLikelihoods
+from spatial_zoo.inference.fast.propagation.tilted import Tilted, tilt
 
 # The sweeps are given up after this many, or once damping has cut their step to this share.
 _MOST_SWEEPS = 80
@@ -55,11 +55,11 @@ def _moved(sites: Sites, change: Sites, step: float) -> Sites:
 
 
 class ExpectationPropagation:
-    """Fits the sites of a latent likelihood."""
+    """Fits the sites to the true factors, which `rows` holds."""
 
-    def __init__(self, algebra: GaussianAlgebra, likelihood: Latent) -> None:
-        self._algebra = algebra
-        self.rows = RowLikelihoods(algebra, likelihood)
+    def __init__(self, algebra: GaussianAlgebra, rows: RowLikelihoods) -> None:
+        self._algebra, self.rows = algebra, rows
+        likelihood = algebra.spec.likelihood
         self._has_hyperparameters = bool(likelihood.parameters or likelihood.own_priors())
 
     def fit(self, values: Values, start: Sites) -> SiteFit:
@@ -74,7 +74,7 @@ class ExpectationPropagation:
         return self._sweep(values, Sites(np.maximum(start.precision, 0), start.pull), 0.0)
 
     def _tilted(self, values: Values, sites: Sites) -> Tilted:
-        return self.rows.tilted(self._algebra.given(values, sites), values, sites)
+        return tilt(self.rows, self._algebra.given(values, sites), values, sites)
 
     def _sweep(self, values: Values, sites: Sites, negative_allowance: float) -> SiteFit:
         tilted = self._tilted(values, sites)
@@ -110,4 +110,4 @@ class ExpectationPropagation:
 
     def log_constants(self, gaussian: LatentGaussian, values: Values, sites: Sites) -> np.ndarray:
         """Return each row's share of `SiteFit.log_constant`."""
-        return self.rows.tilted(gaussian, values, sites).log_constants
+        return tilt(self.rows, gaussian, values, sites).log_constants

@@ -9,18 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from spatial_zoo.aliases import Density, Values
-from spatial_zoo.inference.fast.gaussian.algebra import GaussianAlgebra
+from spatial_zoo.aliases import Values
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import (
     GaussianVector,
     LatentGaussian,
     Sites,
 )
-from spatial_zoo.likelihoods import Latent
+from spatial_zoo.inference.fast.propagation.rows import RowLikelihoods
 from spatial_zoo.linalg.quadrature import bounded_nodes, standard_nodes
 
-# The log of a likelihood of zero. It is finite, so that it can be multiplied by zero.
-_IMPOSSIBLE = -1e300
 # The exponential of anything smaller is a subnormal number, on which arithmetic is very slow.
 _LEAST_EXPONENT = -700
 
@@ -71,55 +68,17 @@ class Tilted:
         return np.array(means)
 
 
-def _log_ratios(
-    log_density: Density, centre: np.ndarray, x: np.ndarray, values: Values, sites: Sites
-) -> np.ndarray:
-    result = x * (sites.precision / 2 * x - sites.pull)
-    with np.errstate(all="ignore"):
-        result += log_density(x + centre, values)
-    return np.fmax(result, _IMPOSSIBLE, out=result)
-
-
-class RowLikelihoods:
-    """The true likelihood of every row, as a function of its field less the algebra's centre."""
-
-    def __init__(self, algebra: GaussianAlgebra, likelihood: Latent) -> None:
-        spec = algebra.spec
-        self._spec, self._likelihood, self._centre = spec, likelihood, algebra.centre
-        self._log_density = likelihood.density_of_all(spec.y, spec.bounds)
-        self.log_concave = likelihood.concave
-        #: The projector that gives each row the field of its place.
-        self.places = spec.spatial.field.projector
-        #: The lower and the upper bound on each row's x, if its response confines it.
-        self.interval: np.ndarray | None = None
-        if likelihood.noiseless:
-            self.interval = np.array(likelihood.field_bounds(spec.y)) - algebra.centre
-
-    def log_ratios(self, x: np.ndarray, values: Values, sites: Sites) -> np.ndarray:
-        """Return the log of each likelihood divided by its site, at rows of x."""
-        return _log_ratios(self._log_density, self._centre, x, values, sites)
-
-    def log_ratios_of(
-        self, values: Values, sites: Sites, rows: np.ndarray, x: np.ndarray
-    ) -> np.ndarray:
-        """Return the same for some of the `rows` alone."""
-        log_density = self._log_density
-        if len(rows) < len(self._centre):
-            log_density = self._likelihood.density_in(rows, self._spec.y, self._spec.bounds)
-        own = Sites(sites.precision[rows], sites.pull[rows])
-        return _log_ratios(log_density, self._centre[rows], x, values, own)
-
-    def tilted(self, gaussian: LatentGaussian, values: Values, sites: Sites) -> Tilted:
-        """Integrate each row's likelihood, divided by its site, against its marginal."""
-        mean, sd = gaussian.at_sites.mean, gaussian.at_sites.sd
-        if self.interval is None:
-            scores, log_weights = standard_nodes(sd.max())
-        else:
-            scores, log_weights = bounded_nodes(*(self.interval - mean) / sd)
-        terms = self.log_ratios(mean + scores * sd, values, sites)
-        terms += log_weights
-        peak = terms.max(axis=0)
-        terms -= peak
-        masses = np.exp(np.maximum(terms, _LEAST_EXPONENT, out=terms), out=terms)
-        total = masses.sum(axis=0)
-        return Tilted(gaussian, sites, scores, masses / total, peak + np.log(total))
+def tilt(rows: RowLikelihoods, gaussian: LatentGaussian, values: Values, sites: Sites) -> Tilted:
+    """Integrate each row's likelihood, divided by its site, against its marginal."""
+    mean, sd = gaussian.at_sites.mean, gaussian.at_sites.sd
+    if rows.interval is None:
+        scores, log_weights = standard_nodes(sd.max())
+    else:
+        scores, log_weights = bounded_nodes(*(rows.interval - mean) / sd)
+    terms = rows.log_ratios(mean + scores * sd, values, sites)
+    terms += log_weights
+    peak = terms.max(axis=0)
+    terms -= peak
+    masses = np.exp(np.maximum(terms, _LEAST_EXPONENT, out=terms), out=terms)
+    total = masses.sum(axis=0)
+    return Tilted(gaussian, sites, scores, masses / total, peak + np.log(total))
