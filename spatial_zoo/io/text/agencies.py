@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatial_zoo.errors import DataWarning, listing, warn
 from spatial_zoo.io.missing import MissingCodes
-from spatial_zoo.io.text.cells import MISSING_NUMBER, looks_numeric, missing_spellings
+from spatial_zoo.io.text.cells import MISSING_NUMBER, ZERO_WORDS, looks_numeric, missing_spellings
 
 #: Eurostat packs the keys of a row into its first column: freq,unit,geo\TIME_PERIOD.
 PACKED_HEADING = r"(\w+(?:,\w+)*)\\(?i:time(?:[ _]period)?|geo)"
@@ -18,13 +18,20 @@ _CENSUS_LABEL = r".*\w!!\w.*"
 _CENSUS_ID = r"(?i:GEO[_ ]ID|GEO\.id2?|GISJOIN)"
 _CENSUS_ID_LABEL = r"(?i)id2?|geograph.*|GIS Join Match Code"
 
+_WITHHELD_WORDS = r"(?:data )?(?:suppressed|withheld|confidential|censored|redacted|masked)"
+_NO_DATA_WORDS = (
+    r"(?:no|insufficient|missing) (?:data|value)|missing|unknown|unreliable|n\.d\.|k\. ?a\.|"
+    r"(?:data )?(?:unavailable|not (?:available|applicable|reported|recorded|collected|stated))"
+)
+# The marks of a number that is known, but is kept back so that nobody can be identified.
+_WITHHELD = rf"(?i:{_WITHHELD_WORDS})|: ?@?[cC]|\([DS]\)|\[c\]|[DSx*]"
 # What stands where a number is withheld or not available.
 _SYMBOL = "|".join(
     (
         r":(?: ?@?[a-zA-Z]{1,3})?",  # Eurostat, perhaps with the reason.
         r"\((?:[DLNSX]|NA)\)|\*{1,5}",  # The US census and Bureau of Economic Analysis.
         r"\[[cuwxz]\]",  # The UK's Office for National Statistics.
-        r"Suppressed|Unreliable|Missing|Not Available|Not Applicable",  # The CDC.
+        rf"(?i:{_WITHHELD_WORDS}|{_NO_DATA_WORDS})",  # The CDC, and many others.
         r"\.[a-z]",  # Stata and SAS, when they export text.
         "\N{HORIZONTAL ELLIPSIS}",  # The United Nations.
     )
@@ -85,6 +92,7 @@ def without_label_row(cells: pd.DataFrame) -> pd.DataFrame:
 def plain_sample(sample: pd.DataFrame, agency: Agency | None, codes: MissingCodes) -> pd.DataFrame:
     """Respell symbols and notes under the first row, lest they be taken for column names."""
     gaps = [code for code in codes.anywhere() if code and not looks_numeric(code)]
+    gaps += ZERO_WORDS
     if agency is _CENSUS:
         gaps.append("N")
 
@@ -126,7 +134,9 @@ def without_annotations(
         kept = column[~gaps & ~coded]
         plain = kept if agency is None else _without_notes(kept, agency)
         noted = plain != kept
-        if not (coded.any() or noted.any()) or not all(map(looks_numeric, plain)):
+        if not (coded.any() or noted.any()):
+            continue
+        if not all(looks_numeric(cell) or cell in ZERO_WORDS for cell in plain):
             continue
         result[name] = plain.reindex(column.index, fill_value="")
         if coded.any():
@@ -134,9 +144,13 @@ def without_annotations(
         if noted.any():
             notes[name] = kept[noted]
     if symbols:
-        _report(
-            symbols, "were read as missing", "Set the missing_codes option to say what is missing"
-        )
+        remedy = "Set the missing_codes option to say what is missing"
+        if any(cells.str.fullmatch(_WITHHELD).any() for cells in symbols.values()):
+            remedy += (
+                ". Suppressed counts are usually the small ones, so dropping or imputing them "
+                "overstates the rates: give their bounds, as in censored=(0, 9)"
+            )
+        _report(symbols, "were read as missing", remedy)
     if agency is not None and notes:
         _report(notes, agency.reading, "List them in the missing_codes option to make them missing")
     return result

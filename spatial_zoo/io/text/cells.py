@@ -1,7 +1,7 @@
 """Decide what a column of text cells holds: numbers, truth values, dates or text."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,8 @@ import pandas as pd
 from spatial_zoo.errors import DataError, DataWarning, warn
 from spatial_zoo.io.options import ReadOptions
 
+#: So many rows show what a table is like.
+SAMPLE_ROWS = 200
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "."})
 _SPREADSHEET_ERRORS = frozenset(
     {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
@@ -19,6 +21,7 @@ MISSING_NUMBER = MISSING | {
     *("-", "--", "\u2013", "\u2014", "..", "...", "?", "na", "n.a.", "N.A.", "None", "\\N"),
     *_SPREADSHEET_ERRORS,
 }
+ZERO_WORDS = ("nil", "Nil", "NIL", "zero", "Zero", "ZERO")
 _SPACERS = " '\u2019"
 _CURRENCIES = "$€£¥"
 # The minus sign, the en dash, and the full-width forms that East Asian keyboards type.
@@ -43,6 +46,19 @@ _ISO_DATE = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 def looks_numeric(cell: str) -> bool:
     """Tell whether a cell is a number in any usual spelling."""
     return _ANY_NUMBER.fullmatch(cell if cell.isascii() else cell.translate(_TO_ASCII)) is not None
+
+
+def mostly_numbers(cells: Sequence[str]) -> bool:
+    """Tell whether most of the cells that are not missing are numbers."""
+    present = [cell for cell in cells if cell not in MISSING_NUMBER]
+    return sum(map(looks_numeric, present)) * 2 > len(present)
+
+
+def rough_numbers(cells: pd.Series) -> pd.Series:
+    """Read cells before the decimal mark is known, to check a sum. What is no number is NaN."""
+    grouped = cells.str.fullmatch(rf"[1-9]\d{{0,2}}(?:[.,{_SPACERS}]\d{{3}})+")
+    plain = cells.mask(grouped, cells.str.replace(r"\D", "", regex=True)).str.replace(",", ".")
+    return pd.to_numeric(plain, errors="coerce").astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +134,18 @@ def _as_numbers(
     odd = typed[~(fits["."] | fits[","])]
     if odd.empty:
         fault = f"both {_example(typed[~fits[',']])} and {_example(typed[~fits['.']])}"
-        remedy = "Use one decimal mark throughout"
+        remedy = "Use one decimal mark throughout if it is to be used as numbers"
     else:
-        fault, remedy = _example(odd), "Leave only a number, or nothing, in each cell"
+        fault = _example(odd)
+        remedy = (
+            "To use it as numbers, leave only a number in each cell, or list what stands for no "
+            "value in the missing_codes option"
+        )
+        if odd.str.match("[<>\u2264\u2265]").any():
+            remedy += ". A response that is known only by its bounds then needs censored= too"
     warn(
         f"The column {name!r} looks numeric but was read as text, because it has {fault}. "
-        f"{remedy} if it is to be used as numbers.",
+        f"{remedy}.",
         DataWarning,
     )
     return None

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import batched, islice, zip_longest
+from itertools import batched, islice, pairwise, zip_longest
 
 import pandas as pd
 
@@ -14,9 +14,9 @@ from spatial_zoo.errors import DataError
 from spatial_zoo.io.options import ReadOptions
 from spatial_zoo.io.source import Source
 from spatial_zoo.io.text.agencies import PACKED_HEADING
-from spatial_zoo.io.text.cells import looks_numeric
+from spatial_zoo.io.text.cells import SAMPLE_ROWS, looks_numeric
 from spatial_zoo.io.text.decoding import read_text
-from spatial_zoo.io.text.header import SAMPLE_ROWS, Grid, to_table
+from spatial_zoo.io.text.header import Grid, to_table
 from spatial_zoo.limits import MAX_PLACES, check_places
 
 # In order of preference: a comma turns up inside values far more often than the others.
@@ -137,10 +137,15 @@ def _score(sample: str, separator: str) -> tuple[bool, int, int]:
     reader = csv.reader(io.StringIO(sample), delimiter=separator, skipinitialspace=True)
     rows = list(islice((row for row in reader if "".join(row).strip()), SAMPLE_ROWS))
     widths = Counter(len(row) for row in rows if len(row) > 1)
-    if widths.total() * 3 < len(rows) or not widths:
+    if not widths:
         return False, 0, 0
     numbers = [sum(looks_numeric(cell.strip()) for cell in row) for row in rows]
     width = widths.most_common(1)[0][0]
+    # Titles and notes may outnumber the rows of a short table, but those stand together.
+    is_row = [len(row) == width and count > 0 for row, count in zip(rows, numbers, strict=True)]
+    together = separator != " " and any(all(pair) for pair in pairwise(is_row))
+    if widths.total() * 3 < len(rows) and not together:
+        return False, 0, 0
     # One field more or less allows for row names, and for a separator at the end of each line.
     first = next(i for i, row in enumerate(rows) if len(row) >= max(width - 1, 2))
     return not numbers[first] and any(numbers), sum(numbers), widths.total()

@@ -17,11 +17,17 @@ from spatial_zoo.io.text.agencies import (
     without_annotations,
     without_label_row,
 )
-from spatial_zoo.io.text.cells import MISSING_NUMBER, convert, looks_numeric
+from spatial_zoo.io.text.cells import (
+    MISSING_NUMBER,
+    SAMPLE_ROWS,
+    convert,
+    looks_numeric,
+    mostly_numbers,
+)
+from spatial_zoo.io.text.notes import sort_lines
 from spatial_zoo.io.text.regions import columns_with_code_na
-
-SAMPLE_ROWS = 200
-_TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale?|totaal|sum|summe|gesamt):?", re.IGNORECASE)
+from spatial_zoo.io.text.totals import check_unmarked_total
+from spatial_zoo.io.text.zeros import with_zeros
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +57,28 @@ def to_table(grid: Grid, options: ReadOptions) -> pd.DataFrame:
     sample = cells.iloc[:SAMPLE_ROWS]
     agency = find_agency(sample)
     position = _find_header(plain_sample(sample, agency, codes))
-    header, body = cells.iloc[position], cells.iloc[position + 1 :]
-    body = _without_notes(header, body, grid.fields)
+    header = cells.iloc[position]
+    lines = sort_lines(header, cells.iloc[position + 1 :], grid.fields)
+    body = lines.rows
     if body.empty:
         raise DataError("The file has a header but no rows. Check that it is the one you meant.")
     if grid.fields is not None:
         _check_lengths(header, body, grid.fields)
-    _check_first_row(body.iloc[0])
+    has_units = _check_first_row(body.iloc[0])
     names = _names(header, body)
     stored = _by_name(grid.stored, names, body.index)
     bare_na = _by_name(grid.bare_na, names, body.index)
     columns = unpack_keys({name: body[j] for j, name in names.items()}, id)
     columns = without_annotations(columns, agency, codes, id)
+    # The agencies that are known here print their zeros.
+    if agency is None and not has_units:
+        undecided = [name for name in columns if name != id and codes.of(name) is None]
+        columns |= with_zeros({name: columns[name] for name in undecided}, lines)
     code_na = columns_with_code_na(columns, bare_na, codes, id)
     columns |= {name: columns[name].mask(bare_na[name], "") for name in code_na & bare_na.keys()}
-    return convert(columns, stored, options, code_na=code_na, usual_decimal=grid.usual_decimal)
+    table = convert(columns, stored, options, code_na=code_na, usual_decimal=grid.usual_decimal)
+    check_unmarked_total(table)
+    return table
 
 
 def _by_name(
@@ -93,9 +106,10 @@ def _find_header(sample: pd.DataFrame) -> int:
     # pandas and R leave the heading over the row names blank.
     if len(rows[0]) > 1 and not rows[0][0] and all(rows[0][1:]) and any(row[0] for row in rows):
         filled[0] += 1
-    later = rows[len(rows) // 2 :]
-    typical = int(np.median(filled[len(rows) // 2 :]))
-    numeric = [j for j, column in enumerate(zip(*later, strict=True)) if _mostly_numbers(column)]
+    later = _later_rows(rows, filled)
+    typical = int(np.median(filled[later]))
+    columns = zip(*rows[later], strict=True)
+    numeric = [j for j, column in enumerate(columns) if mostly_numbers(column)]
 
     def words(i: int) -> int:
         """Count the words in the columns that hold numbers further down."""
@@ -144,39 +158,14 @@ def _find_header(sample: pd.DataFrame) -> int:
     return found
 
 
-def _mostly_numbers(cells: Sequence[str]) -> bool:
-    present = [cell for cell in cells if cell not in MISSING_NUMBER]
-    return sum(map(looks_numeric, present)) * 2 > len(present)
-
-
-def _without_notes(header: pd.Series, body: pd.DataFrame, fields: pd.Series | None) -> pd.DataFrame:
-    """Leave out repeated headers, comments, and the notes and totals under the table."""
-    if body.empty:
-        return body
-    first = body[header.index[(header != "").argmax()]]
-    filled = (body != "").sum(axis=1)
-    notes = (body == header).all(axis=1)
-    if (header != "").sum() > 1:
-        notes |= first.str.startswith("#") & (filled == 1)
-        numbered = _mostly_numbers(first.iloc[:SAMPLE_ROWS].tolist())
-        lines = body.index
-        for i in range(len(body) - 1, 0, -1):
-            label = next(cell for cell in body.iloc[i] if cell)
-            alone = filled.iloc[i] == 1 and label == first.iloc[i] and not looks_numeric(label)
-            apart = lines[i] - lines[i - 1] > 1 or (fields is not None and fields[lines[i]] == 1)
-            total = _TOTAL.fullmatch(label) and (body == label).to_numpy().sum() == 1
-            prose = ": " in label or len(label.split()) > 4
-            if not (total or (alone and (numbered or apart or prose))):
-                break
-            notes.iloc[i] = True
-    if notes.any():
-        example = next(cell for cell in body[notes].iloc[0] if cell)
-        warn(
-            f"Left out lines {listing(body.index[notes])}, taken for notes, totals or repeats of "
-            f"the header (the first starts with {example!r}). Delete them to silence this.",
-            DataWarning,
-        )
-    return body[~notes]
+def _later_rows(rows: list[list[str]], filled: Sequence[int]) -> slice:
+    """Return the second half of the table, without any long titles or notes round it."""
+    several = [i for i, count in enumerate(filled) if count > 1]
+    with_numbers = [i for i in several if any(map(looks_numeric, rows[i]))]
+    start, end = 0, len(rows)
+    if len(with_numbers) > 1:
+        start, end = several[0], with_numbers[-1] + 1
+    return slice((start + end) // 2, end)
 
 
 def _check_lengths(header: pd.Series, body: pd.DataFrame, fields: pd.Series) -> None:
@@ -197,14 +186,16 @@ def _check_lengths(header: pd.Series, body: pd.DataFrame, fields: pd.Series) -> 
         )
 
 
-def _check_first_row(row: pd.Series) -> None:
-    """Point out a line of units in which a dash stands for "no unit"."""
-    if (row == "").any() and row.str.fullmatch("[-\u2013\u2014]*").all():
+def _check_first_row(row: pd.Series) -> bool:
+    """Point out a line of units in which a dash stands for "no unit", and say if this is one."""
+    only_dashes = bool((row == "").any() and row.str.fullmatch("[-\u2013\u2014]*").all())
+    if only_dashes:
         warn(
             f"Line {row.name} holds only dashes, and was read as a row of missing values. Delete "
             "it if it is a line of units.",
             DataWarning,
         )
+    return only_dashes
 
 
 def _names(header: pd.Series, body: pd.DataFrame) -> dict[int, str]:
