@@ -59,13 +59,28 @@ class Candidate:
             splines=Call("Splines", splines, tensor=True) if request.tensor else splines,
             case_weights=request.case_weights,
             missing=_unless(request.missing, "raise"),
-            censored=pair(request.censored, "--censored", "low,high"),
+            censored=_bounds(request.censored, source),
             area=request.area,
             time=request.time,
             fixed_effects=request.fixed_effects and request.fixed_effects.value,
             dynamic=request.dynamic or None,
             **({option: getattr(request, option)} if option else {}),
         )
+
+
+def _bounds(text: str | None, source: Source) -> tuple[str | float | None, ...] | None:
+    """Read ``--censored``, each half of which is a column, a number or blank."""
+
+    def bound(word: str | None) -> str | float | None:
+        if word is None or word in source.data.columns:
+            return word
+        try:
+            return float(word)
+        except ValueError:
+            return word
+
+    words = pair(text, "--censored", "low,high")
+    return None if words is None else tuple(map(bound, words))
 
 
 def _unless[T](value: T, default: T) -> T | None:

@@ -105,7 +105,8 @@ def default_recipe(source: Source, request: Request) -> Recipe:
     if geometry is None:
         raise WeightsError(
             f"{source.name} does not say who neighbours whom. Add --coordinates X,Y and --weights "
-            "knn:7, or --id COLUMN and --weights with a file, such as a GAL file."
+            "knn:7; or --id COLUMN, and either --shapes with a GIS file of the places or --weights "
+            "with a file, such as a GAL file."
         )
     if not (geometry.geom_type.isin(["Polygon", "MultiPolygon"])).any():
         raise WeightsError(

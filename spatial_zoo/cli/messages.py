@@ -13,7 +13,7 @@ import typer
 from spatial_zoo.errors import IslandWarning, SpatialZooError, SpatialZooWarning
 
 _KEYWORDS = "method|missing|likelihood|priors|censored|trials|exposure|splines|area|time"
-_READER = "id|coordinates|crs|layer|sheet|encoding|separator|decimal"
+_READER = "id|shapes|coordinates|crs|layer|sheet|encoding|separator|decimal"
 
 BY_NUTS = "To fit it alone, use `spatial-zoo fit` with --method nuts."
 _LONG = "If places have several rows, use --area in place of --id, and for a panel --time too."
@@ -62,6 +62,7 @@ _REMEDIES = [
     (r"(which|given for) (censored|exposure|trials)\b", r"\1 --\2"),
     (r"(^|which |given for )case_weights\b", r"\1--case-weights"),
     (r"\b[Tt]he missing_codes option\b", "--missing-code"),
+    (r"\b[Tt]he shapes_id option\b", "--shapes-id"),
     (r", as in data\.set_geometry\(data\.buffer\(([^)]*)\)\)", r" with a buffer of \1"),
     (r"sorting and reset_index\(\)", "sorting and numbering again"),
     (r"(read\(path, )?ids=data\.index\)?", "--id COLUMN"),
@@ -70,6 +71,7 @@ _REMEDIES = [
     (r"(area|time)= names", r"--\1 names"),
     (r"\bfixed_effects=(['\"])(\w+)\1", r"--fixed-effects \2"),
     (r"\bdynamic=True", "--dynamic"),
+    (r"\bcensored=\((\d+), (\d+)\)", r"--censored \1,\2"),
     (r"\bwithout censored=", "without --censored"),
     (r"use exposure= or trials=", "use --exposure or --trials"),
     (r"With area=, case_weights", "With --area, --case-weights"),

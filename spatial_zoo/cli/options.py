@@ -91,6 +91,13 @@ class Request:
     id: Annotated[
         str | None, _file("--id", "COLUMN", "The ids, by which a weights file is matched.")
     ] = None
+    shapes: Annotated[
+        str | None,
+        _file("--shapes", "FILE", "A GIS file of the places' shapes, matched by --id or --area."),
+    ] = None
+    shapes_id: Annotated[
+        str | None, _file("--shapes-id", "COLUMN", "Its ids, if they have another name there.")
+    ] = None
     coordinates: Annotated[
         str | None, _file("--coordinates", "X,Y", "The two columns that locate each place.")
     ] = None
@@ -130,13 +137,6 @@ class Request:
     dynamic: Annotated[
         bool, _rows("--dynamic", "", "Add last period's response, and its spatial lag.")
     ] = False
-    shapes: Annotated[
-        str | None,
-        _rows("--shapes", "FILE", "A GIS file with a shape for each place, for weights and maps."),
-    ] = None
-    shapes_id: Annotated[
-        str | None, _rows("--shapes-id", "COLUMN", "Its ids; by default named as --area is.")
-    ] = None
 
     priors: Annotated[
         str,
@@ -182,7 +182,9 @@ class Request:
     censored: Annotated[
         str | None,
         _model(
-            "--censored", "LOWER,UPPER", "Columns that bound missing responses; one may be blank."
+            "--censored",
+            "LOWER,UPPER",
+            "Columns or numbers that bound missing responses; one may be blank.",
         ),
     ] = None
     unstandardized: Annotated[
@@ -254,11 +256,10 @@ class Request:
                 f"{'--dynamic' if self.dynamic else '--fixed-effects'} belongs to a panel. Name "
                 "the columns of each row's place and period, as in --area state --time year."
             )
-        for flag, value in (("--time", self.time), ("--shapes", self.shapes)):
-            if value is not None and self.area is None:
-                raise SpatialZooError(
-                    f"{flag} needs --area too: the column that gives each row's place."
-                )
+        if self.time is not None and self.area is None:
+            raise SpatialZooError(
+                "--time needs --area too: the column that gives each row's place."
+            )
 
 
 def pair(text: str | None, flag: str, example: str) -> tuple[str | None, ...] | None:

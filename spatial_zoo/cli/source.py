@@ -59,6 +59,9 @@ def with_defaults(source: str, request: Request) -> Request:
 def read_source(source: str, request: Request, weights_files: Sequence[str]) -> Source:
     """Load an example, or read a file with ids that the `weights_files` can be matched by."""
     options = {name: getattr(request, name) for name in _READER_OPTIONS}
+    joined = request.shapes is not None and request.area is None
+    if joined:
+        options |= {"shapes": request.shapes, "shapes_id": request.shapes_id}
     if source in CATALOGUE:
         if given := [name for name, value in options.items() if value is not None]:
             flag = given[0].replace("missing_codes", "missing-code")
@@ -77,7 +80,7 @@ def read_source(source: str, request: Request, weights_files: Sequence[str]) -> 
             f"There is no file or example data set {source!r}. {suggestion(source, CATALOGUE)}"
         )
     options["coordinates"] = pair(request.coordinates, "--coordinates", "x,y")
-    if request.shapes is not None and request.coordinates is None:
+    if request.shapes is not None and request.coordinates is None and not joined:
         options["crs"] = None  # It is the shapes'.
     # The reader sees the name as typed, so that it can refuse a URL as one.
     data = Call("read_data", source, **options).run()
@@ -90,6 +93,8 @@ def read_source(source: str, request: Request, weights_files: Sequence[str]) -> 
         options["id"] = _id_from_headers(data, weights_files, request.encoding)
         if options["id"] is not None:
             data = Call("read_data", source, **options).run()
+    if joined:
+        options["shapes"] = os.path.abspath(os.path.expanduser(options["shapes"]))
     call = Call("read_data", path, **options)
     return Source(Path(path).name, call, data, request.formula, places_of(data, request))
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from spatial_zoo.errors import DataError, SpatialZooError, suggestion
 from spatial_zoo.io.formats import locate
+from spatial_zoo.io.gis.joining import with_shapes
 from spatial_zoo.io.gis.locating import with_geometry, with_ids
 from spatial_zoo.io.missing import CodeChoice, MissingCodes, without_codes
 from spatial_zoo.io.options import ReadOptions
@@ -28,6 +29,8 @@ def read_data(
     separator: str | None = None,
     decimal: str | None = None,
     missing_codes: CodeChoice | None = None,
+    shapes: str | os.PathLike[str] | None = None,
+    shapes_id: str | None = None,
 ) -> pd.DataFrame:
     """Read a table of places from a local file.
 
@@ -66,11 +69,17 @@ def read_data(
         (``NA``, ``:``, the US census's ``-666666666`` and so on), so ``[]`` keeps every value.
         A dict, such as ``{"age": [99]}``, decides for the columns that it names and leaves the
         others as usual. Empty cells and a format's own missing values are always missing.
+    shapes : str or path-like, optional
+        A GIS file from which each row takes its geometry, matched by `id`; ``"01001"`` matches
+        1001. `crs` then applies to this file. A row without a shape is an error, and shapes
+        without a row are left out with a warning.
+    shapes_id : str, optional
+        The column of ids in `shapes`, if it is not named as `id` is.
 
     Returns
     -------
     pandas.DataFrame or geopandas.GeoDataFrame
-        The latter if the file has geometry or `coordinates` is given.
+        The latter if the file has geometry, or `coordinates` or `shapes` is given.
 
     Raises
     ------
@@ -85,6 +94,7 @@ def read_data(
     """
     file = _local_file(path)
     _check_options(id, coordinates, decimal)
+    _check_shapes(shapes, shapes_id, id, coordinates)
     codes = MissingCodes.parse(missing_codes)
     options = ReadOptions(codes, id, layer, sheet, encoding, separator, decimal)
     try:
@@ -112,7 +122,15 @@ def read_data(
         frame = with_ids(frame, id, "lines" if format.by_line else "rows")
     elif format.by_line:
         frame = frame.reset_index(drop=True)
-    return with_geometry(frame, coordinates, crs)
+    if shapes is None:
+        return with_geometry(frame, coordinates, crs)
+    name, key = _local_file(shapes).name, shapes_id or id
+    try:
+        outlines = read_data(shapes, id=key, crs=crs, missing_codes=[])
+    except DataError as error:
+        advice = " The shapes_id option names its column of ids." * (repr(key) in str(error))
+        raise DataError(f"In the shapes, {name}: {error}{advice}") from None
+    return with_shapes(frame, outlines, name)
 
 
 def _local_file(path: object) -> Path:
@@ -130,6 +148,20 @@ def _local_file(path: object) -> Path:
         hint = near if near.startswith("Did") else "Check the path."
         raise DataError(f"There is no file {os.fspath(path)!r}. {hint}")
     return file
+
+
+def _check_shapes(shapes: object, shapes_id: object, id: object, coordinates: object) -> None:
+    if shapes is None and shapes_id is not None:
+        raise DataError("The shapes_id option names a column of a GIS file. Set the shapes option.")
+    if shapes is not None and id is None:
+        raise DataError(
+            "Shapes are matched to the rows by id, never by their order. Set the id option to the "
+            "column that names each place."
+        )
+    if shapes is not None and coordinates is not None:
+        raise DataError(
+            "The shapes option and the coordinates option both locate the places. Keep one of them."
+        )
 
 
 def _check_options(id: object, coordinates: Sequence[str] | None, decimal: object) -> None:

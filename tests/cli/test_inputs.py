@@ -308,3 +308,14 @@ def test_hostile_names_stay_text(fit, towns):
     for name in ("coefficients", "impacts"):
         with open(f"results/{name}.csv", newline="") as file:
             assert "'=b" in [row[0] for row in csv.reader(file)]
+
+
+def test_a_table_takes_its_shapes_from_another_file(cli, fit, towns, squares):
+    squares[["geometry"]].rename_axis("key").iloc[::-1].to_file("map.gpkg")
+    expected = fit().parameters
+    result = fit(data="towns.csv --id code --shapes map.gpkg --shapes-id key", weights="rook")
+    assert result.parameters == pytest.approx(expected)
+    scope = {}
+    exec(result.json["python"], scope)
+    assert scope["data"].geometry.equals(squares.geometry)
+    assert "--shapes-id names" in fit(data="towns.csv --id code --shapes map.gpkg").error

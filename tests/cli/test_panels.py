@@ -231,7 +231,7 @@ def test_the_example_panel_brings_its_columns_and_its_model(cli, words, expected
         ("--time year", "--time needs --area"),
         ("--area code --dynamic", "--dynamic belongs to a panel"),
         ("--fixed-effects both", "--fixed-effects belongs to a panel"),
-        ("--shapes towns.csv", "--shapes needs --area"),
+        ("--shapes towns.csv", "Set --id to the column"),
         ("--id code", "use --area in place of --id"),
         ("--id code --area code", "Leave --id out"),
         ("--area cod", "which --area names. Did you mean 'code'"),

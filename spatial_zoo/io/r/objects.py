@@ -6,6 +6,7 @@ are never looked at. Nothing is evaluated.
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -17,7 +18,7 @@ from spatial_zoo.io.text.decoding import decode_values, decompressed
 from spatial_zoo.limits import check_places
 
 if TYPE_CHECKING:
-    from rdata.parser import RObject
+    from rdata.parser import RData, RObject
 
 # The flags with which R marks the encoding of a string.
 _LATIN1, _UTF8 = 4, 8
@@ -134,15 +135,12 @@ class RValue:
 
 def parse(content: bytes, encoding: str | None) -> RValue:
     """Return the object that `saveRDS` wrote, or the list of those that `save` wrote."""
-    import rdata
-
     unpacked = decompressed(content)
     try:
         with warnings.catch_warnings():
             # Its warnings are about the file's extension, and parts of functions.
             warnings.filterwarnings("ignore", module="rdata")
-            # Its own expansion has no limit, cuts 3:1 short and loses NA in as.character(x).
-            parsed = rdata.parser.parse_data(unpacked, expand_altrep=False)
+            parsed = _parsed(unpacked)
     except (AssertionError, IndexError, NotImplementedError, RecursionError, ValueError) as error:
         cause = str(error) or type(error).__name__
         raise DataError(
@@ -150,6 +148,21 @@ def parse(content: bytes, encoding: str | None) -> RValue:
             f"({cause}). In R, save the data frame alone, with saveRDS."
         ) from error
     return RValue(parsed.object, encoding or parsed.extra.encoding)
+
+
+def _parsed(content: bytes) -> "RData":
+    import rdata
+
+    try:
+        # Its own expansion has no limit, cuts 3:1 short and loses NA in as.character(x).
+        return rdata.parser.parse_data(content, expand_altrep=False)
+    except (NotImplementedError, ValueError):
+        # If the second parser fails too, for whatever reason, the first error is the one to tell.
+        with suppress(Exception):
+            from spatial_zoo.io.r.parser import parse_any
+
+            return parse_any(content)
+        raise
 
 
 def _as_character(numbers: np.ndarray) -> list[str | None]:

@@ -141,3 +141,37 @@ def test_limits(monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", (FILES / "types.rds").stat().st_size)
     with pytest.raises(LimitError, match="bytes"):
         read_data(FILES / "types.rds")
+
+
+def serialised(form, *parts):
+    """Write whole numbers, names and raw bytes as R's `save` does in one of its three forms."""
+
+    def write(part):
+        if isinstance(part, str):
+            return write(0x40009) + write(len(part)) + part.encode() + b"\n" * (form == "A")
+        if isinstance(part, bytes):
+            return b"".join(b"%02x\n" % byte for byte in part) if form == "A" else part
+        order = "big" if form == "X" else "little"
+        return b"%d\n" % part if form == "A" else part.to_bytes(4, order, signed=True)
+
+    return f"RD{form}2\n{form}\n".encode() + b"".join(map(write, (2, 0x40300, 0x20300, *parts)))
+
+
+@pytest.mark.parametrize("form", "XBA")
+@pytest.mark.parametrize("kind", ["raw", "raw with a class", "weak reference", "base", "package"])
+def test_other_objects_in_a_workspace_leave_its_tables_readable(tmp_path, form, kind):
+    def entry(name):
+        return 0x402, 1, name
+
+    other = {
+        "raw": (24, 3, b"\x00\xff\n"),
+        "raw with a class": (0x318, 1, b"a", *entry("class"), 16, 1, "blob", 254),
+        "weak reference": (23,),
+        "base": (250,),
+        "package": (248, 0, 1, "package:stats"),
+    }[kind]
+    table = (0x313, 1, 13, 2, 7, 9, *entry("names"), 16, 1, "k")
+    table += (*entry("row.names"), 13, 2, 1, 2, *entry("class"), 16, 1, "data.frame", 254)
+    content = serialised(form, *entry("other"), *other, *entry("table"), *table, 254)
+    (tmp_path / "a.RData").write_bytes(content)
+    assert read_data(tmp_path / "a.RData")["k"].tolist() == [7, 9]
