@@ -7,6 +7,8 @@ from spatial_zoo.datasets.catalogue import Download
 from spatial_zoo.errors import DataError
 
 _FOLDER = "SPATIAL_ZOO_DATA"
+# Seconds for which a server may stay silent. Some releases of pooch would wait for ever.
+_PATIENCE = 30
 
 
 def own_file(name: str) -> Path | None:
@@ -38,7 +40,9 @@ def fetch(download: Download) -> Path:
     cache = pooch.os_cache("spatial_zoo")
     remedy = f"put a copy of {download.name} in a folder, and name that folder in {_FOLDER}"
     try:
-        return Path(pooch.retrieve(download.url, download.sha256, download.name, cache))
+        downloader = pooch.HTTPDownloader(timeout=_PATIENCE)
+        file = download.url, download.sha256, download.name
+        return Path(pooch.retrieve(*file, cache, downloader=downloader))
     except RequestException as error:
         status = getattr(error.response, "status_code", None)
         cause = f"the server answered {status}" if status else "the connection failed"

@@ -106,14 +106,12 @@ def _table(dataset: Dataset) -> "GeoDataFrame":
 
 def _unshipped(dataset: Dataset, download: Download) -> "GeoDataFrame":
     """Read the user's own table if there is one, and otherwise the published file."""
-    import geopandas as gpd
-
     from spatial_zoo.io.read import read_data
 
     if own := own_file(dataset.table):
         return read_data(own, id=dataset.id).reset_index()
     if download.member is not None:
-        return gpd.read_file(f"zip://{fetch(download)}!{download.member}")
+        return read_data(fetch(download), layer=download.member)
     return read_data(fetch(download)).reset_index(names=dataset.id)
 
 

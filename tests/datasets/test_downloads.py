@@ -211,3 +211,21 @@ def test_the_souths_polygons_give_its_published_graph(shared_data, folder):
     shutil.copy(shared_data / "south.gpkg", folder)
     assert len(datasets.load("south")) == CATALOGUE["south"].rows
     assert links(datasets.weights("south")) == links(read(shared_data / "south_queen.gal"))
+
+
+@pytest.mark.parametrize("name", ["new!", "a;b", "maps.zip"])
+def test_the_folder_may_have_any_name(archive, monkeypatch, tmp_path, name):
+    (tmp_path / name).mkdir()
+    (tmp_path / name / "south.zip").write_bytes(archive)
+    monkeypatch.setenv("SPATIAL_ZOO_DATA", str(tmp_path / name))
+    assert rates() == {7: 1.5, 5: 2.5, 9: 4.0}
+
+
+def test_a_server_that_stays_silent(server, monkeypatch):
+    monkeypatch.setattr("spatial_zoo.datasets.downloads._PATIENCE", 0.05)
+    monkeypatch.setattr("pooch.downloaders.DEFAULT_TIMEOUT", None, raising=False)
+    # It is bound, so it takes the connection, but it never serves.
+    with HTTPServer(("127.0.0.1", 0), Handler) as silent:
+        redirect(monkeypatch, "south", silent.server_port)
+        with pytest.raises(DataError, match="the connection failed"):
+            rates()

@@ -25,6 +25,7 @@ FORMATS = (
     Format("MATLAB", matrices.is_matlab, matrices.read_matlab),
     Format("ArcGIS .swm", arcgis.is_swm, arcgis.read_swm, arcgis.swm_column),
     Format("ArcGIS .dbf", arcgis.is_dbf, arcgis.read_dbf, arcgis.dbf_column),
+    Format("binary INLA", inla.is_binary_inla, inla.read_binary_inla, starts=(0, 1)),
     Format("Matrix Market", matrices.is_matrix_market, matrices.read_matrix_market),
     Format("GeoBUGS", geobugs.is_geobugs, geobugs.read_geobugs),
     Format("ArcGIS text", arcgis.is_text, arcgis.read_text, arcgis.text_column),

@@ -3,21 +3,42 @@
 import numpy as np
 import pandas as pd
 
-from spatial_zoo.errors import WeightsError
+from spatial_zoo.errors import SpatialZooError, WeightsError
 from spatial_zoo.limits import check_places
 from spatial_zoo.weights.alignment.links import listed_links
 from spatial_zoo.weights.formats.geoda import check_count
 from spatial_zoo.weights.formats.source import COUNT, Contents, File, unexpected
 
 _SUFFIXES = (".graph", ".adj", ".inla")
+# INLA's binary form has the same numbers in 32 bits each, after a -1.
+_BINARY_START = b"\xff" * 4
+
+
+def is_binary_inla(file: File) -> bool:
+    """Whether this is the form that ``inla.write.graph`` writes by default."""
+    return file.raw.startswith(_BINARY_START)
+
+
+def read_binary_inla(file: File) -> Contents:
+    """Read the numbers, which are in the byte order of every usual machine."""
+    count, extra = divmod(len(file.raw), 4)
+    numbers = np.frombuffer(file.raw, "<i4", count)[1:]
+    if extra or not len(numbers) or numbers.min() < 0:
+        raise WeightsError(
+            'This is not a whole binary INLA graph. Write it again, with mode="ascii".'
+        )
+    return _graph(numbers.tolist())
 
 
 def is_inla(file: File) -> bool:
     """Whether the lines start with n alone, and then are each as long as their count says."""
     lines = (words for _, words in file.lines("#"))
     header = next(lines, [])
-    if len(header) != 1 or not COUNT.fullmatch(header[0]) or file.suffix == ".gwt":
+    if not header or not all(map(COUNT.fullmatch, header)) or file.suffix == ".gwt":
         return False
+    if len(header) > 1:
+        # INLA ignores line breaks. A GAL header of several words starts with 0 or 1.
+        return int(header[0]) > 1 and (file.suffix in _SUFFIXES or _reads_as_inla(file))
     entries = 0
     for words in lines:
         if not all(map(COUNT.fullmatch, words)):
@@ -29,6 +50,14 @@ def is_inla(file: File) -> bool:
     return entries == int(header[0]) or len(file.head[1]) > 3 or file.suffix in _SUFFIXES
 
 
+def _reads_as_inla(file: File) -> bool:
+    try:
+        read_inla(file)
+    except SpatialZooError:
+        return False
+    return True
+
+
 def read_inla(file: File) -> Contents:
     """Read the numbers in turn, wherever the lines break."""
     numbers: list[int] = []
@@ -36,6 +65,10 @@ def read_inla(file: File) -> Contents:
         if not all(map(COUNT.fullmatch, words)):
             raise unexpected(number, words, "the whole numbers of an INLA graph")
         numbers += map(int, words)
+    return _graph(numbers)
+
+
+def _graph(numbers: list[int]) -> Contents:
     places, start = numbers[0], 1
     check_places(places)
     focal, counts, neighbors = [], [], []

@@ -193,3 +193,29 @@ def test_table_of_attributes_is_not_weights():
 def test_size_is_checked_before_reading(saved):
     with pytest.raises(LimitError):
         read(saved(f"{BANNER} real general\n9 9 900000000\n1 2 1\n"))
+
+
+INLA_NUMBERS = [4, 1, 1, 2, 2, 2, 1, 4, 3, 0, 4, 2, 1, 2]
+
+
+@pytest.mark.parametrize("name", ["a.graph", "a.dat"])
+@pytest.mark.parametrize("width", [2, 4, 14])
+def test_inla_lines_may_break_anywhere(saved, name, width):
+    lines = [INLA_NUMBERS[start : start + width] for start in range(0, 14, width)]
+    text = "\n".join(" ".join(map(str, line)) for line in lines)
+    assert neighbors(read(saved(text, name))) == GRAPH
+
+
+def test_binary_inla(tmp_path):
+    whole = np.array([-1, *INLA_NUMBERS], "<i4").tobytes()
+    (tmp_path / "graph.dat").write_bytes(whole)
+    assert neighbors(read(tmp_path / "graph.dat")) == GRAPH
+    for size in (4, 22, 56):
+        (tmp_path / "graph.dat").write_bytes(whole[:size])
+        with pytest.raises(WeightsError, match="INLA graph"):
+            read(tmp_path / "graph.dat")
+
+
+def test_a_numbered_gal_file_as_a_matrix_goes_by_position(saved):
+    matrix = read(saved("4\n1 1\n2\n2 2\n1 4\n3 0\n\n4 2\n1 2\n", "a.gal")).sparse
+    assert (align(matrix, pd.Index([2, 3, 4, 1])).toarray() == DENSE).all()
