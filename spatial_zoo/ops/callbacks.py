@@ -22,6 +22,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import overload, register_jitable
 from pytensor.graph import Variable, rewrite_graph
 
+from spatial_zoo.linalg.jit import compile_again_if_damaged
 from spatial_zoo.ops.fingerprints import fingerprint
 from spatial_zoo.ops.internals import address_to_pointer, keyed_function, numba_function
 from spatial_zoo.ops.lifting import Lifted, StructureError, lift
@@ -192,6 +193,7 @@ def _load_or_compile(role: Role, graph: Lifted, key: str) -> CFunc:
         "deliver": role.deliver,
         "graph": _on_demand(lambda: _compile_graph(role, structure)),
     }
+    compile_again_if_damaged()
     function = keyed_function(_source(role, graph), "callback", scope, key)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*Cannot cache compiled function", numba.NumbaWarning)

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
+from numbers import Number
 from pathlib import Path
 
 import numpy as np
@@ -66,8 +67,17 @@ def _describe(thing: object) -> str:
             return f"{thing.__module__}.{thing.__qualname__}"
         case Op() if _is_its_properties(thing):
             properties = [getattr(thing, name) for name in getattr(thing, "__props__", ())]
-            return _describe(type(thing)) + _describe(properties)
+            return _describe([type(thing), properties, _other_numbers(thing)])
     raise StructureError(f"{thing!r} cannot be identified.")
+
+
+def _other_numbers(op: Op) -> list[tuple[str, object]]:
+    """Return the numbers that an Op holds outside its properties.
+
+    Those of `grad_scale` and `grad_clip` leave the Op's value alone, but change its gradient.
+    """
+    held = [item for item in sorted(vars(op).items()) if not item[0].startswith("_")]
+    return [item for item in held if isinstance(item[1], Number | np.ndarray | Variable)]
 
 
 def _is_its_properties(op: Op) -> bool:

@@ -1,15 +1,23 @@
 """The public, checked entry points to the Ops."""
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Constant
+from pytensor.graph.utils import MissingInputError
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from spatial_zoo.aliases import Scalar, Tensor, Weights
-from spatial_zoo.errors import ModelError, WeightsError
+from spatial_zoo.errors import BoundaryWarning, ModelError, WeightsError, warn
 from spatial_zoo.linalg.matrix import Matrix, prepare
 from spatial_zoo.ops.symbolic import SYMBOLIC
 from spatial_zoo.weights.alignment.align import as_matrix
+
+# These all but surely show a prior that has a hundredth of its mass out of range.
+_PRIOR_DRAWS = 500
+# Standardised weights from a file may have only a few decimals.
+_ROUNDING = 1e-3
 
 
 def _scalar(rho: Scalar) -> TensorVariable:
@@ -97,7 +105,8 @@ def solve(W: Weights, rho: Scalar, v: np.ndarray | Tensor) -> TensorVariable:
 
     A series in W is summed to a remainder of 1e-15, with more terms as rho nears an end of its
     range. The result is NaN outside the range, and where two million terms would not do: within
-    about 1e-9 of an end, or 3e-5 for an asymmetric graph.
+    about 1e-9 of an end, or 3e-5 for an asymmetric graph. A number outside the range is
+    refused, and a prior that reaches outside it draws a warning.
 
     Parameters
     ----------
@@ -112,4 +121,41 @@ def solve(W: Weights, rho: Scalar, v: np.ndarray | Tensor) -> TensorVariable:
         With the shape of `v`.
     """
     matrix = prepare(as_matrix(W))
-    return SYMBOLIC.power(matrix, _scalar(rho), _operand(v, matrix), -1)
+    rho, v = _scalar(rho), _operand(v, matrix)
+    _check_range(rho, matrix)
+    return SYMBOLIC.power(matrix, rho, v, -1)
+
+
+def _check_range(rho: TensorVariable, W: Matrix) -> None:
+    """Say now if the series can diverge, since compiled code can only return NaN."""
+    if W.radius == 0:
+        return
+    low, high = (-1 / W.radius, 1 / W.radius) if W.symmetric is None else W.bounds
+    needs = f"solve needs rho between {low:.4g} and {high:.4g} on this graph"
+    unstandardised = high < 1 - _ROUNDING
+    remedy = "Keep rho within that range" + ", or standardise the rows of W" * unstandardised
+    values = _likely_values(rho)
+    if values is None:
+        if unstandardised:
+            warn(f"{needs}, and gives NaN elsewhere. {remedy}.", BoundaryWarning)
+        return
+    outside = (values <= low) | (values >= high)
+    if outside.any() and isinstance(rho, Constant):
+        raise ModelError(f"{needs}, and it is {float(rho.data):g}. {remedy}.")
+    if outside.any():
+        warn(
+            f"{needs}, and gives NaN elsewhere, but {outside.mean():.0%} of rho's prior lies "
+            f"outside. {remedy}.",
+            BoundaryWarning,
+        )
+
+
+def _likely_values(rho: TensorVariable) -> np.ndarray | None:
+    """Return draws from rho's prior; None if it is an input, or has a prior that cannot draw."""
+    if isinstance(rho, Constant):
+        return np.atleast_1d(rho.data)
+    try:
+        # Python's own mode spares the seconds that compiling would take.
+        return np.asarray(pm.draw(rho, _PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE"))
+    except (MissingInputError, NotImplementedError):
+        return None

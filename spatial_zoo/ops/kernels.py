@@ -7,12 +7,14 @@ A sampler cannot catch exceptions from compiled code, so a series that would nee
 import numpy as np
 
 from spatial_zoo.linalg import series
-from spatial_zoo.linalg.jit import compiled
+from spatial_zoo.linalg.jit import compiled, compiled_with
 from spatial_zoo.linalg.series import MAX_TERMS, STEP, TOLERANCE
 
 type CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
+# The kernels' machine code holds the constants and the two functions of `series`.
+kernel = compiled_with(series)
 _taylor_terms = compiled(series.taylor_terms)
 _geometric_terms = compiled(series.geometric_terms)
 
@@ -22,7 +24,7 @@ _geometric_terms = compiled(series.geometric_terms)
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
-@compiled
+@kernel
 def _gather(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
     data, indices, indptr = W
     for i in range(len(x)):
@@ -37,7 +39,7 @@ def _gather(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
         out[i] = factor * (even + odd)
 
 
-@compiled
+@kernel
 def _scatter(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
     data, indices, indptr = W
     out[:] = 0.0
@@ -52,7 +54,7 @@ def _scatter(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
             out[indices[link]] += data[link] * scaled
 
 
-@compiled
+@kernel
 def _multiply(W: CSR, transpose: bool, factor: float, x: np.ndarray, out: np.ndarray) -> None:
     """Set out = factor W x, or the same for W'."""
     if transpose:
@@ -61,13 +63,13 @@ def _multiply(W: CSR, transpose: bool, factor: float, x: np.ndarray, out: np.nda
         _gather(W, factor, x, out)
 
 
-@compiled
+@kernel
 def _add(total: np.ndarray, term: np.ndarray) -> None:
     for i in range(len(total)):
         total[i] += term[i]
 
 
-@compiled
+@kernel
 def _schedule(norm: float, rho: float) -> tuple[int, int]:
     """Return the number of Taylor steps, zero if there would be too many, and their degree."""
     size = abs(rho) * norm
@@ -77,7 +79,7 @@ def _schedule(norm: float, rho: float) -> tuple[int, int]:
     return steps, _taylor_terms(size / steps, TOLERANCE)
 
 
-@compiled
+@kernel
 def _shortened(degree: int, tolerance: float) -> int:
     """Return the degree at which a geometric series that is exact at `degree` nears `tolerance`."""
     if not tolerance > TOLERANCE:
@@ -85,7 +87,7 @@ def _shortened(degree: int, tolerance: float) -> int:
     return int(np.ceil(degree * (np.log(tolerance) / np.log(TOLERANCE))))
 
 
-@compiled
+@kernel
 def product(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
     """Return W v, or W' v."""
     out = np.empty(len(v))
@@ -93,7 +95,7 @@ def product(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
     return out
 
 
-@compiled
+@kernel
 def substitute(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
     """Return (I + W)^-1 v for a strictly upper triangular W, or the same for W'."""
     data, indices, indptr = W
@@ -108,7 +110,7 @@ def substitute(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
     return out
 
 
-@compiled
+@kernel
 def exponential(W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float) -> np.ndarray:
     """Return exp(rho W) v, as `series.exponential` does."""
     steps, degree = _schedule(norm, rho)
@@ -124,7 +126,7 @@ def exponential(W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float)
     return total
 
 
-@compiled
+@kernel
 def expanded(W: CSR, rows: np.ndarray, rho: float, norm: float) -> np.ndarray:
     """Return exp(rho W) v, given the rows (W / norm)^j v."""
     total, coefficient = rows[0].copy(), 1.0
@@ -137,7 +139,7 @@ def expanded(W: CSR, rows: np.ndarray, rho: float, norm: float) -> np.ndarray:
     return total
 
 
-@compiled
+@kernel
 def exponential_by_links(
     W: CSR, v: np.ndarray, cotangent: np.ndarray, rho: float, norm: float
 ) -> np.ndarray:
@@ -169,7 +171,7 @@ def exponential_by_links(
     return gradient
 
 
-@compiled
+@kernel
 def power(
     W: CSR,
     transpose: bool,
@@ -198,7 +200,7 @@ def power(
     return total * ((1 - rho * centre) / (1 + q * q)) ** exponent
 
 
-@compiled
+@kernel
 def neumann(
     W: CSR, transpose: bool, v: np.ndarray, rho: float, radius: float, tolerance: float
 ) -> np.ndarray:

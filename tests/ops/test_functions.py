@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -8,7 +9,7 @@ from pytensor.compile.mode import Mode
 from scipy import linalg, sparse
 
 import spatial_zoo as sz
-from spatial_zoo.errors import ModelError, WeightsError
+from spatial_zoo.errors import BoundaryWarning, ModelError, WeightsError
 from spatial_zoo.linalg.matrix import prepare
 from spatial_zoo.ops.symbolic import SYMBOLIC, DecayingNeighbors
 from tests import dense
@@ -137,3 +138,17 @@ def test_a_constant_vector_is_expanded_once_and_stays_exact(mode):
         got, slope = function(x)
         assert np.linalg.norm(got - expected) < 1e-10 * np.linalg.norm(expected)
         assert slope == pytest.approx(g @ BINARY @ expected, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("error::spatial_zoo.errors.BoundaryWarning")
+def test_solve_says_when_rho_can_leave_its_range():
+    triangle, v = 1 - np.eye(3), np.ones(3)  # Its eigenvalues are 2 and -1.
+    with pytest.raises(ModelError, match=r"between -1 and 0\.5 .* it is 0\.6.*standardise"):
+        sz.ops.solve(triangle, 0.6, v)
+    with pytest.warns(BoundaryWarning, match=r"\d% of rho's prior"):
+        sz.ops.solve(triangle, pm.Uniform.dist(0, 1), v)
+    for unknown in (pt.dscalar(), pm.Flat.dist()):
+        with pytest.warns(BoundaryWarning, match="NaN elsewhere"):
+            sz.ops.solve(triangle, unknown, v)
+    sz.ops.solve(triangle, pm.Uniform.dist(-1, 0.5), v)
+    sz.ops.solve(triangle / 2, pt.dscalar(), v)

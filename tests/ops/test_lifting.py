@@ -103,3 +103,11 @@ def test_a_foreign_op_and_a_random_draw_are_refused():
         fingerprint(lift([X], [Foreign()(X)]))
     with pytest.raises(StructureError, match="no fixed value"):
         lift([X], [X + pm.Normal.dist()])
+
+
+@pytest.mark.parametrize(
+    "changed", [pytensor.gradient.grad_scale, lambda x, k: pytensor.gradient.grad_clip(x, 0, k)]
+)
+def test_what_changes_only_the_gradient_changes_the_fingerprint(changed):
+    first, same, other = (fingerprint(lift([X], [changed(X, k).sum()])) for k in (1, 1, 50))
+    assert first == same != other
