@@ -4,14 +4,14 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from spatial_zoo.errors import DataError, SpatialZooError, suggestion
+from spatial_zoo.interrupts import raise_if_interrupt
 from spatial_zoo.io.formats import locate
 from spatial_zoo.io.gis.joining import with_shapes
-from spatial_zoo.io.gis.locating import with_geometry, with_ids
+from spatial_zoo.io.gis.locating import CRSLike, with_geometry, with_ids
 from spatial_zoo.io.missing import CodeChoice, MissingCodes, without_codes
 from spatial_zoo.io.options import ReadOptions
 from spatial_zoo.limits import check_places
@@ -22,7 +22,7 @@ def read_data(
     *,
     id: str | None = None,
     coordinates: Sequence[str] | None = None,
-    crs: Any = None,
+    crs: CRSLike | None = None,
     layer: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -106,6 +106,7 @@ def read_data(
     except (MemoryError, ImportError, Warning):
         raise
     except Exception as error:  # Each library has many errors of its own for a damaged file.
+        raise_if_interrupt(error)
         raise DataError(
             f"{file.name} cannot be read ({error}). Check that it is complete and that its "
             "extension matches its format: CSV, Excel, Parquet, Stata, R, GeoPackage, shapefile "
