@@ -1,22 +1,23 @@
-"""All that relies on names private to PyMC, PyTensor and nutpie. Check it at their releases."""
+"""All that relies on names private to PyMC, PyTensor and nutpie. Check it at their releases.
+
+Even a patch release may change such a name. So none is imported with this module, and each use
+has a public way to fall back on, or fails only the engine that needs it.
+"""
 
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from itertools import accumulate, pairwise
 from math import prod
+from pkgutil import resolve_name
 from types import FrameType, ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
 import pytensor
-from pymc.distributions.censored import CensoredRV
-from pymc.distributions.distribution import DiracDeltaRV, _support_point
-from pymc.distributions.mixture import _HurdleRV
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Op, Variable
 from pytensor.tensor.random.op import RandomVariable
@@ -30,15 +31,49 @@ if TYPE_CHECKING:
 
 type Shapes = dict[str, tuple[int, ...]]
 
-register_density = _logprob.register
-register_start = _support_point.register
-#: The Ops of distributions that put mass on single values.
-POINT_MASSES = CensoredRV, DiracDeltaRV, _HurdleRV
+_POINT_MASSES = "censored:CensoredRV", "distribution:DiracDeltaRV", "mixture:_HurdleRV"
+
+
+def _private(path: str) -> Callable | None:
+    """Return the class or function ``module:name``, or None if this release lacks it."""
+    try:
+        found: Callable = resolve_name(path)
+    except (ImportError, AttributeError):
+        return None
+    return found
+
+
+def _registering(path: str, kind: type[Op]) -> Callable[[Callable], Callable]:
+    """Return a decorator that adds a case to one of PyMC's dispatchers. Only NUTS needs them."""
+    register = getattr(_private(path), "register", None)
+    return (lambda function: function) if register is None else register(kind)
+
+
+def register_density(kind: type[Op]) -> Callable[[Callable], Callable]:
+    """Return a decorator that gives PyMC the log density of a distribution."""
+    return _registering("pymc.logprob.abstract:_logprob", kind)
+
+
+def register_start(kind: type[Op]) -> Callable[[Callable], Callable]:
+    """Return a decorator that gives PyMC the point from which to sample a distribution."""
+    return _registering("pymc.distributions.distribution:_support_point", kind)
+
+
+def has_point_mass(op: Op) -> bool:
+    """Whether this is one of PyMC's distributions that are known to put mass on single values."""
+    kinds = (_private(f"pymc.distributions.{path}") for path in _POINT_MASSES)
+    return any(isinstance(kind, type) and isinstance(op, kind) for kind in kinds)
 
 
 def default_transform(variable: Tensor) -> Transform | None:
     """Return the transform that PyMC would sample a random variable under."""
-    return _default_transform(variable.owner.op, variable)
+    if (look_up := _private("pymc.distributions.transforms:_default_transform")) is not None:
+        with suppress(Exception):
+            transform: Transform | None = look_up(variable.owner.op, variable)
+            return transform
+    trial = pm.Model(model=None)
+    copy = trial.register_rv(change_dist_size(variable, (), expand=True), "copy")
+    return trial.rvs_to_transforms[copy]
 
 
 def in_double(dist: Tensor) -> Tensor:
@@ -46,7 +81,8 @@ def in_double(dist: Tensor) -> Tensor:
     op = dist.owner.op
     if dist.dtype != "float32" or not isinstance(op, RandomVariable):
         return dist
-    double = type(op)(**op._props_dict() | {"dtype": "float64"})  # type: ignore[attr-defined]
+    properties = {name: getattr(op, name) for name in op.__props__}
+    double = type(op)(**properties | {"dtype": "float64"})
     return double.make_node(*dist.owner.inputs).outputs[1]
 
 
@@ -159,6 +195,9 @@ def chains_run_within(context: Callable[[], AbstractContextManager[None]]) -> It
 @contextmanager
 def _called_through(wrapper: Callable, module: ModuleType, name: str) -> Iterator[None]:
     """Turn this thread's calls of a module's function into ``wrapper(function, ...)``."""
+    if not hasattr(module, name):
+        yield
+        return
     own, thread = getattr(module, name), threading.get_ident()
 
     def stand_in(*args: object, **options: object) -> object:

@@ -22,7 +22,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from spatial_zoo.aliases import Function, Tensor
 from spatial_zoo.errors import ModelError
-from spatial_zoo.ops.internals import POINT_MASSES, default_transform, in_double, label_of
+from spatial_zoo.ops.internals import default_transform, has_point_mass, in_double, label_of
 from spatial_zoo.ops.settings import graph_work
 from spatial_zoo.priors.known import plain_parameters, recognise
 
@@ -162,7 +162,7 @@ def _check_continuous(name: str, dist: Tensor) -> None:
     if not dist.dtype.startswith("float"):
         return
     ops = [variable.owner.op for variable in ancestors([dist]) if variable.owner is not None]
-    found = any(isinstance(op, POINT_MASSES) for op in ops)
+    found = any(map(has_point_mass, ops))
     if not found and isinstance(dist.owner.op, SymbolicRandomVariable):
         # A distribution of the user's own making shows them by repeating a value.
         with suppress(NotImplementedError, TypeError, ValueError):

@@ -9,9 +9,9 @@ import pymc as pm
 from pymc.initial_point import StartDict, make_initial_point_fn
 from pytensor.tensor import TensorType
 
+from spatial_zoo.interrupts import raise_if_interrupt
 from spatial_zoo.ops.callbacks import DENSITY, DRAW, callback
 from spatial_zoo.ops.internals import nutpie_compiles_with, nutpie_model, shapes_of
-from spatial_zoo.ops.lifting import StructureError
 
 if TYPE_CHECKING:
     from nutpie.sample import CompiledModel
@@ -32,7 +32,10 @@ def by_structure(model: pm.Model) -> Iterator[None]:
             return None
         try:
             return _compile(model, var_names, initial_points)
-        except StructureError:
+        except Exception as error:  # noqa: BLE001
+            # The graph depends on its data, or a private name of nutpie has changed. nutpie's own
+            # compiler takes over, and meets again any error that is the model's.
+            raise_if_interrupt(error)
             return None
 
     with nutpie_compiles_with(compiler):
