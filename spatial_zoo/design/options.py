@@ -7,12 +7,12 @@ from spatial_zoo.design.columns import numeric_column
 from spatial_zoo.errors import DataError, ModelError, listing
 
 
-def refuse_rows(bad: np.ndarray, index: pd.Index, requirement: str) -> None:
+def refuse_rows(
+    bad: np.ndarray, index: pd.Index, requirement: str, remedy: str = "Correct or remove them"
+) -> None:
     """Raise a DataError that names the `bad` rows, if there are any."""
     if bad.any():
-        raise DataError(
-            f"{requirement}, which fails in rows {listing(index[bad])}. Correct or remove them."
-        )
+        raise DataError(f"{requirement}, which fails in rows {listing(index[bad])}. {remedy}.")
 
 
 def positive_column(data: pd.DataFrame, column: object, role: str, kept: np.ndarray) -> np.ndarray:

@@ -23,6 +23,9 @@ class Binomial(Counts):
     option = "trials"
     link = "logit"
     concave = True
+    remedy_for_fractions = (
+        "If it is a share, multiply it by the trials and round, as in round(share * n) ~ x"
+    )
 
     def with_trials(self, trials: np.ndarray | None) -> Self:
         if not self.option:

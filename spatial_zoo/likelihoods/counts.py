@@ -32,6 +32,10 @@ class Counts(Latent):
 
     link: ClassVar[str] = "log"
     censorable = True
+    remedy_for_fractions: ClassVar[str] = (
+        "If it is a rate, give the counts, with the population as exposure= beside them. If the "
+        "counts were worked back from rounded rates, round them"
+    )
 
     def frozen(self, field: np.ndarray, values: Values) -> Frozen:
         """Return the distribution at each entry of `field`, draws by places."""
@@ -67,8 +71,11 @@ class Counts(Latent):
         if self.setting is None:
             return replace(self, size=np.ones(len(kept)))
         size = numeric_column(data, self.setting, self.option)[kept]
-        bad = ~(np.isfinite(size) & (size >= 0))
-        refuse_rows(bad, data.index[kept], f"{self.option} must be finite, and zero or positive")
+        index, requirement = data.index[kept], f"{self.option} must be finite, and zero or positive"
+        blank = "Fill them in, or leave those rows out, as missing='drop' does in a fit"
+        refuse_rows(np.isnan(size), index, f"{requirement}, and never missing", blank)
+        logged = "Correct them; if they are logarithms, give the numbers themselves"
+        refuse_rows(np.isinf(size) | (size < 0), index, requirement, logged)
         return replace(self, size=size)
 
     def with_offset(self, offset: np.ndarray | None) -> Self:
@@ -85,7 +92,9 @@ class Counts(Latent):
 
     def check(self, y: np.ndarray, index: pd.Index) -> None:
         start = f"Under likelihood={self.name!r} the response must"
-        refuse_rows((y < 0) | (y % 1 > 0), index, f"{start} be a whole number, zero or more")
+        whole = f"{start} be a whole number, zero or more"
+        refuse_rows(y < 0, index, whole)
+        refuse_rows(y % 1 > 0, index, whole, self.remedy_for_fractions)
         refuse_rows(y > self.most, index, f"{start} not exceed the number of trials")
         refuse_rows((y > 0) & ~self.informative, index, f"{start} be zero without any exposure")
 
