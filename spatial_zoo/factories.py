@@ -53,9 +53,9 @@ case_weights : str or array_like, optional
 missing : {{"raise", "drop", "impute"}}, default "raise"
     "drop" removes incomplete rows from data and graph. "impute" keeps places without a response,
     and the fit returns it as ``y_missing``.
-censored : (str, str), optional
-    Columns with the lower and upper bound of each missing response, on the scale of the
-    formula's left side. NaN, or None for a column, means no bound.
+censored : pair of str or float, optional
+    The lower and upper bound of each missing response, on the scale of the formula's left side:
+    columns, or numbers such as ``(0, 9)``. NaN in a column, or None, means no bound.
 coordinates : (str, str), optional
     Columns to use in place of the geometry's centroids, for splines and learned weights.
 nu : float, optional

@@ -28,6 +28,7 @@ class Design:
     `y` has NaN only under ``missing="impute"``. `X` is in Fortran order, and its `names` are
     "Intercept" if there is one, then the terms in the order written. `offset` is the sum of the
     ``offset(...)`` terms, finite or -inf. For ``cbind(k, n - k)``, `y` is k and `trials` is n.
+    Those two may be NaN where `y` is.
     """
 
     formula: str
@@ -128,7 +129,9 @@ def build_design(
     y = np.where(response.absent, np.nan, np.asarray(response.values))
     offset, trials = _total(variables, "offset"), _total(variables, "trial count")
     # Equal counts out of unequal exposures or trials still leave something to explain.
-    has_scale = any(x is not None and x.min() < x.max() for x in (offset, trials))
+    has_scale = any(
+        x is not None and np.fmin.reduce(x) < np.fmax.reduce(x) for x in (offset, trials)
+    )
     _check_varies(y, response.label, may_be_constant=has_scale)
     covariates = [variable for variable in variables if variable.recipe.role == "term"]
     encoding = learn_encoding(parsed, covariates, len(index))

@@ -1,5 +1,7 @@
 """Terms such as (1|g): an intercept for each level of some columns."""
 
+import json
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -10,6 +12,7 @@ import pandas as pd
 from spatial_zoo.design.columns import get_column
 from spatial_zoo.design.options import refuse_rows
 from spatial_zoo.design.parsing.tokens import Token, closing, outermost, spelling
+from spatial_zoo.design.spellings import warn_of_look_alikes
 from spatial_zoo.errors import FormulaError, suggestion
 
 type Columns = tuple[Hashable, ...]
@@ -44,7 +47,24 @@ def split_groups(
             )
         groups += _columns(typed, inside[bars[0] + 1 :], known)
     alone = Token("number", "1", right[0].start, right[-1].end)
-    return rest or [alone], tuple(dict.fromkeys(groups))
+    distinct = tuple(dict.fromkeys(groups))
+    _check_names(distinct)
+    return rest or [alone], distinct
+
+
+def _label(columns: Columns) -> str:
+    # Neither xarray nor NetCDF allows a slash in a name, nor PyMC a colon at its end.
+    return re.sub("/|:$", "_", ":".join(map(str, columns)))
+
+
+def _check_names(groups: Sequence[Columns]) -> None:
+    """Refuse groups whose variables in the model would share a name."""
+    names = [f"1|{_label(columns)}{end}" for columns in groups for end in ("", "_sigma")]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise FormulaError(
+            f"Two terms (1|...) would each have a variable called {repeated[0]!r}. Rename one of "
+            "their columns in the data."
+        )
 
 
 def _columns(typed: str, tokens: Sequence[Token], known: Mapping[str, Hashable]) -> list[Columns]:
@@ -85,12 +105,13 @@ class Grouping:
             raise FormulaError(
                 f"({made.name}) has one level, {levels[0]!r}, and so is the intercept. Take it out."
             )
+        warn_of_look_alikes(f"({made.name})", made.levels)
         return made
 
     @property
     def label(self) -> str:
-        """The names of the columns, as a formula writes them."""
-        return ":".join(map(str, self.columns))
+        """The names of the columns, as the model's variables and dims have them."""
+        return _label(self.columns)
 
     @property
     def name(self) -> str:
@@ -106,10 +127,18 @@ def labels_of(columns: Columns, data: pd.DataFrame) -> pd.Index:
         if column.dtype.kind == "O":
             blank |= column.astype(str).str.strip() == ""
         refuse_rows(blank.to_numpy(), data.index, f"Every row needs a group in {name!r}")
-    first, *others = (_plain(column) for column in values)
-    for other in others:
-        first = first.astype(str) + ":" + other.astype(str)
-    return first
+    *outer, labels = (_plain(column) for column in values)
+    for part in reversed(outer):
+        labels = _quoted(part.astype(str)) + ":" + labels.astype(str)
+    return labels
+
+
+def _quoted(texts: pd.Index) -> pd.Index:
+    """Quote the texts with a colon, so that ("1:2", "3") and ("1", "2:3") stay two levels."""
+    unclear = texts.str.contains('^"|:')
+    if not unclear.any():
+        return texts
+    return texts.where(~unclear, texts.map(lambda text: json.dumps(text, ensure_ascii=False)))
 
 
 def _plain(column: pd.Series) -> pd.Index:

@@ -1,6 +1,7 @@
 """Decide what becomes of the rows in which a variable has no usable value."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,8 @@ from spatial_zoo.errors import DataError, DataWarning, listing, warn
 def refuse_bad_rows(variables: Sequence[Variable], index: pd.Index, impute: bool) -> None:
     """Name the rows that fail. The response is the first variable, and may be left to impute."""
     response, *others = variables
+    if impute:
+        others = [_excused(variable, response.absent) for variable in others]
     faults = [_faults([response], index, absent_too=not impute), _faults(others, index)]
     if not any(faults):
         return
@@ -23,6 +26,14 @@ def refuse_bad_rows(variables: Sequence[Variable], index: pd.Index, impute: bool
     elif response.absent.any():
         remedy += ', or missing="impute" to keep places that lack only the response'
     raise DataError(f"{'; '.join(filter(None, faults))}. {remedy}.")
+
+
+def _excused(variable: Variable, no_response: NDArray[np.bool_]) -> Variable:
+    """Let an offset or the trials be missing with the response; the likelihood judges that."""
+    if variable.recipe.role == "term":
+        return variable
+    excused = variable.absent & no_response
+    return replace(variable, absent=variable.absent & ~excused, bad=variable.bad & ~excused)
 
 
 def drop_bad_rows(

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from spatial_zoo.aliases import Values
 from spatial_zoo.design.groups import Columns, Grouping, labels_of
+from spatial_zoo.design.spellings import find_look_alikes
 from spatial_zoo.latent.gmrf import GMRF, Point
 from spatial_zoo.latent.hyperparameter import Hyperparameter, Scale
 from spatial_zoo.priors.scalars import half_normal
@@ -120,6 +121,8 @@ class LevelEffects(Component):
     def on_rows(self, rows: pd.DataFrame) -> Self:
         labels = labels_of(self.columns, rows)
         codes = find(labels, self.levels)
+        if (lost := codes < 0).any():
+            codes[lost] = find_look_alikes(self.label, labels[lost], self.levels)
         unseen = labels[codes < 0]
         # Two spellings of one label, such as "01" and 1, are one new level.
         keys = id_keys(unseen)

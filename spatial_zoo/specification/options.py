@@ -18,7 +18,7 @@ class Options:
     splines: int | Splines | None = None
     case_weights: Column | None = None
     missing: str = "raise"
-    censored: tuple[Column | None, Column | None] | None = None
+    censored: tuple[Column | float | None, Column | float | None] | None = None
     coordinates: tuple[str, str] | None = None
     nu: float | None = None
     exposure: Column | None = None

@@ -81,7 +81,7 @@ class Table(NamedTuple):
                 rows[level] = rows.index.get_level_values(level)
 
         def follow(given: object, role: str) -> object:
-            if given is None or isinstance(given, str):
+            if not pd.api.types.is_list_like(given):
                 return given
             return np.append(numeric_column(self.rows, given, role), np.nan)[positions]
 

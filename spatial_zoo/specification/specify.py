@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ from spatial_zoo.specification.model_types import MODEL_TYPES, ModelType
 from spatial_zoo.specification.options import Options
 from spatial_zoo.specification.rows import Rows, check_layout, contrasts_of, graphs_of, read_rows
 from spatial_zoo.specification.separation import check_separation
+from spatial_zoo.specification.sizes import check_missing_at_random, on_rows
 from spatial_zoo.specification.spatial_design import SpatialDesign
 from spatial_zoo.specification.spec import Specification
 from spatial_zoo.weights import LearnedKNN
@@ -79,7 +81,7 @@ def specify(
 
     # A panel has put its rows in order, and any array of the likelihood's with them.
     likelihood = replace(likelihood, setting=vars(options).get(likelihood.option))
-    likelihood = likelihood.on(data, kept).with_trials(design.trials).with_offset(design.offset)
+    likelihood, design = on_rows(likelihood, design, data)
     likelihood.check(design.y, design.index)
     scales = _scales(design, spatial, likelihood)
     hyperparameters = list_hyperparameters(spatial, likelihood, scales, request.preset)
@@ -106,6 +108,7 @@ def specify(
     )
     _check_response(spec)
     check_separation(spec)
+    check_missing_at_random(likelihood, design.y, bounds)
     return spec
 
 
@@ -265,7 +268,9 @@ def _bounds(design: Design, data: pd.DataFrame, likelihood: Likelihood, options:
     if censored is None:
         return lower, upper
     if not isinstance(censored, tuple | list) or len(censored) != 2:
-        raise ModelError("censored must be a pair of columns, (lower, upper); either may be None.")
+        raise ModelError(
+            "censored must be a pair of columns or numbers, (lower, upper); either may be None."
+        )
     if len(absent) == 0:
         raise DataError(
             "censored= bounds missing responses, and none is missing. Set the censored responses "
@@ -273,7 +278,8 @@ def _bounds(design: Design, data: pd.DataFrame, likelihood: Likelihood, options:
         )
     for bound, given in zip((lower, upper), censored, strict=True):
         if given is not None:
-            values = column(data, given, "censored")[absent]
+            is_number = isinstance(given, Real) and given not in data.columns
+            values = column(data, [given] * len(data) if is_number else given, "censored")[absent]
             np.copyto(bound, values, where=~np.isnan(values))
     if options.missing == "raise":
         refuse_rows(

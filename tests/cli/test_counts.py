@@ -200,3 +200,12 @@ def test_the_new_files_are_guarded_and_replaced_like_the_others(cli):
     assert {"risks.csv", "response_impacts.csv"} < listed == {x.name for x in Path("out").iterdir()}
     assert cli(f"{COMPARE} --formula y~a --model linear --out out --overwrite").status == 0
     assert not Path("out/risks.csv").exists()
+
+
+def test_suppressed_counts_are_bounded_by_numbers(fit, towns):
+    counts = (towns["b"] * 3).round().astype(int)
+    towns.assign(k=counts.astype(str).mask(counts < 6, "Suppressed")).to_csv("towns.csv")
+    flags = "--likelihood poisson --method fast"
+    assert "as in --censored 0,9" in fit(flags, formula="k ~ 1", model="sem").err
+    result = fit(f"{flags} --censored 0,5", formula="k ~ 1", model="sem")
+    assert "censored=(0.0, 5.0)" in result.json["python"]

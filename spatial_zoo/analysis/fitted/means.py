@@ -78,7 +78,8 @@ def exceedance(model: pm.Model, idata: Fitted, threshold: float | None = None) -
     threshold : float, optional
         In the rate's units: a relative risk if the exposure is an expected count, and cases a
         head if it is a population. By default the overall rate, which is the total response over
-        the total exposure. A missing response counts there as its fitted mean.
+        the total exposure. A missing response counts there as its fitted mean, and a censored one
+        as its posterior mean, which is within its bounds.
 
     Returns
     -------
@@ -160,7 +161,22 @@ def overall_rate(draws: Draws) -> float:
     if spec.missing.any():
         # Leaving these places out would bias the rate where small counts are withheld.
         y = np.where(spec.missing, size * mean_rates(draws), y)
+    if (bounded := np.isfinite(spec.bounds).any(axis=0)).any():
+        y[np.flatnonzero(spec.missing)[bounded]] = _means_within_bounds(draws)[bounded]
     return float(y.sum() / size.sum())
+
+
+def _means_within_bounds(draws: Draws) -> np.ndarray:
+    """Return the posterior mean of each missing response, which its bounds hold in."""
+    spec = draws.spec
+    total = np.zeros(spec.missing.sum())
+    # The seed is fixed so that one fit has one overall rate.
+    rng = np.random.default_rng(0)
+    for group in draws.groups():
+        for _, batch in group.row_batches():
+            values = {**batch.values, **spec.imputed(batch.values, rng)}
+            total += values["y_missing"].sum(axis=0)
+    return total / draws.size
 
 
 def _means(draws: Draws, per_unit: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -1,8 +1,7 @@
 """Turn computed variables into the columns of a design matrix."""
 
 import math
-import unicodedata
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -16,7 +15,8 @@ from spatial_zoo.design.coding.margins import Block, Labels, Part, choose_blocks
 from spatial_zoo.design.computing.categories import Categories, level_key, ordered_levels, positions
 from spatial_zoo.design.computing.variables import Variable
 from spatial_zoo.design.parsing.formula import ParsedFormula, Term
-from spatial_zoo.errors import DataError, DataWarning, FormulaError, listing, warn
+from spatial_zoo.design.spellings import warn_of_look_alikes
+from spatial_zoo.errors import DataError, FormulaError, listing
 from spatial_zoo.limits import MAX_CATEGORIES_IN_TERM, check_formula, check_width
 
 type Levels = Mapping[str, Sequence[Hashable]]
@@ -125,23 +125,8 @@ def _levels(label: str, categories: Categories) -> list[Hashable]:
             f"{label!r} has the single level {listing(levels)} in the rows used, so it has no "
             "effect to estimate. Remove it from the formula."
         )
-    _warn_of_look_alikes(label, levels)
+    warn_of_look_alikes(label, levels)
     return levels
-
-
-def _warn_of_look_alikes(label: str, levels: Sequence[object]) -> None:
-    groups = defaultdict(list)
-    for level in levels:
-        # Short codes, such as grades "a" and "A", differ by case on purpose.
-        if isinstance(level, str) and len(level) > 2:
-            plain = unicodedata.normalize("NFKC", level).casefold()
-            groups[" ".join(plain.split()).rstrip(".")].append(level)
-    if alike := [level for group in groups.values() if len(group) > 1 for level in group]:
-        warn(
-            f"{label!r} has levels that differ only in case, spacing or a full stop: "
-            f"{listing(alike)}. Each gets its own effect; if they are one, spell them alike.",
-            DataWarning,
-        )
 
 
 def _check_size(
