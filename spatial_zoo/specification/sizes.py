@@ -21,7 +21,7 @@ _SAME_SIZE = 0.95
 # With fewer rows, chance could give the patterns that the warnings below look for.
 _ENOUGH_ROWS = 10
 # A size is on the wrong scale if another scale divides the counts' deviance by this much.
-_FAR_BETTER = 10
+_FAR_BETTER = 3
 
 
 def on_rows(

@@ -21,6 +21,8 @@ MISSING_NUMBER = MISSING | {
     *("-", "--", "\u2013", "\u2014", "..", "...", "?", "na", "n.a.", "N.A.", "None", "\\N"),
     *_SPREADSHEET_ERRORS,
 }
+#: A number that may name a column.
+YEAR = r"(18|19|20|21)\d\d"
 ZERO_WORDS = ("nil", "Nil", "NIL", "zero", "Zero", "ZERO")
 _SPACERS = " '\u2019"
 _CURRENCIES = "$€£¥"

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import batched, islice, pairwise, zip_longest
+from itertools import batched, islice, zip_longest
 
 import pandas as pd
 
@@ -14,7 +14,7 @@ from spatial_zoo.errors import DataError
 from spatial_zoo.io.options import ReadOptions
 from spatial_zoo.io.source import Source
 from spatial_zoo.io.text.agencies import PACKED_HEADING
-from spatial_zoo.io.text.cells import SAMPLE_ROWS, looks_numeric
+from spatial_zoo.io.text.cells import SAMPLE_ROWS, YEAR, looks_numeric
 from spatial_zoo.io.text.decoding import read_text
 from spatial_zoo.io.text.header import Grid, to_table
 from spatial_zoo.limits import MAX_PLACES, check_places
@@ -141,14 +141,26 @@ def _score(sample: str, separator: str) -> tuple[bool, int, int]:
         return False, 0, 0
     numbers = [sum(looks_numeric(cell.strip()) for cell in row) for row in rows]
     width = widths.most_common(1)[0][0]
-    # Titles and notes may outnumber the rows of a short table, but those stand together.
-    is_row = [len(row) == width and count > 0 for row, count in zip(rows, numbers, strict=True)]
-    together = separator != " " and any(all(pair) for pair in pairwise(is_row))
-    if widths.total() * 3 < len(rows) and not together:
+    if widths.total() * 3 < len(rows) and (separator == " " or not _has_short_table(rows)):
         return False, 0, 0
     # One field more or less allows for row names, and for a separator at the end of each line.
     first = next(i for i, row in enumerate(rows) if len(row) >= max(width - 1, 2))
     return not numbers[first] and any(numbers), sum(numbers), widths.total()
+
+
+def _has_short_table(rows: list[list[str]]) -> bool:
+    """Look among long titles and notes for a line of names, with two rows of numbers under it."""
+
+    def has_numbers(row: list[str]) -> bool:
+        return any(looks_numeric(cell.strip()) and not re.fullmatch(YEAR, cell) for cell in row)
+
+    return any(
+        len(names) == len(first) == len(second) > 1
+        and not has_numbers(names)
+        and has_numbers(first)
+        and has_numbers(second)
+        for names, first, second in zip(rows, rows[1:], rows[2:], strict=False)
+    )
 
 
 def _has_row_names(cells: pd.DataFrame, counts: pd.Series) -> bool:

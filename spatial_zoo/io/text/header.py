@@ -20,6 +20,7 @@ from spatial_zoo.io.text.agencies import (
 from spatial_zoo.io.text.cells import (
     MISSING_NUMBER,
     SAMPLE_ROWS,
+    YEAR,
     convert,
     looks_numeric,
     mostly_numbers,
@@ -142,7 +143,7 @@ def _find_header(sample: pd.DataFrame) -> int:
         raise two_headers(below)
 
     numbers = [rows[found][j] for j in numeric if looks_numeric(rows[found][j])]
-    years = all(re.fullmatch(r"(18|19|20|21)\d\d", cell) for cell in numbers)
+    years = all(re.fullmatch(YEAR, cell) for cell in numbers)
     if numbers and not words(found) and not years:
         raise DataError(
             f"Line {lines[found]} should name the columns, but it has numbers "

@@ -64,7 +64,7 @@ class _Reader:
         """Flag the notes between the rows, and all of those under the table."""
         alone = (self.filled == 1) & (self.first != "").to_numpy()
         notes = np.zeros(len(self.lines), dtype=bool)
-        for i in np.flatnonzero(alone):
+        for i in np.flatnonzero(alone).tolist():
             notes[i] = self._cannot_be_a_row(self.first.iloc[i])
         # Once the notes have begun, a line may hold anything: a date, or the end of a sentence.
         for i in range(len(notes) - 1, 0, -1):

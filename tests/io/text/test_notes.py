@@ -62,6 +62,12 @@ def test_titles_may_outnumber_the_rows(read):
         pd.testing.assert_frame_equal(read(["Cases"], HEADER, *ROWS, *SENTENCES), TABLE)
 
 
+def test_commas_in_a_few_values_do_not_separate(tmp_path):
+    lines = ["code;name", *["a;Ash"] * 9, "b,1,2;Birch", "c,3,4;Cedar"]
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    assert read_data(tmp_path / "a.csv").shape == (11, 2)
+
+
 BETWEEN = {
     "a note": [*ROWS[:2], ["Note: Cedar was merged"], *ROWS[2:]],
     "subtotals": [*ROWS[:2], ["Subtotal", 13, 4300], *ROWS[2:], ["Subtotal", 17, 5850]],
