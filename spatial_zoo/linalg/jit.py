@@ -1,11 +1,12 @@
 """Compile a function with numba, and keep its machine code on disk where that can be written."""
 
+import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache, update_wrapper, wraps
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 
 from spatial_zoo.interrupts import raise_if_interrupt
 
@@ -15,25 +16,40 @@ def compiled(function: Callable) -> Callable:
     from numba import njit
 
     compile_again_if_damaged()
+    function = _named_for_its_imports(function)
     try:
         return njit(function, cache=True, error_model="numpy", nogil=True)
     except RuntimeError:  # There is nowhere to write the cache, as in a read-only install.
         return njit(function, error_model="numpy", nogil=True)
 
 
-def compiled_with(module: ModuleType) -> Callable[[Callable], Callable]:
-    """Return `compiled` for functions whose machine code holds some of another module's.
+def _named_for_its_imports(function: Callable) -> Callable:
+    """Return a copy whose name holds a checksum of the files that it may take code from.
 
-    numba watches only a function's own file. It names the cache after the function, so the other
-    file's checksum goes in that name.
+    numba watches only a function's own file, and would keep the old machine code of whatever that
+    imports. It names the cache after the function, so a new name is a new cache.
     """
-    checksum = zlib.crc32(Path(str(module.__file__)).read_bytes())
+    scope, package = function.__globals__, function.__module__.partition(".")[0]
+    modules = {
+        x.__name__ if isinstance(x, ModuleType) else str(getattr(x, "__module__", None))
+        for x in scope.values()
+        if isinstance(x, ModuleType) or (callable(x) and not isinstance(x, type))
+    }
+    ours = sorted(
+        name for name in modules - {function.__module__} if name.startswith(f"{package}.")
+    )
+    checksum = zlib.crc32(b"".join(_source_of(sys.modules[name].__file__) for name in ours))
+    copy = FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
+    update_wrapper(copy, function)
+    del copy.__dict__["__wrapped__"]
+    copy.__qualname__ += f"_{checksum:08x}"
+    return copy
 
-    def decorate(function: Callable) -> Callable:
-        function.__qualname__ += f"_{checksum:08x}"
-        return compiled(function)
 
-    return decorate
+@cache
+def _source_of(file: str | None) -> bytes:
+    """Read a file once, since it may be edited while this process runs the old one."""
+    return Path(file).read_bytes() if file and Path(file).is_file() else b""
 
 
 def compiled_on_use(function: Callable) -> Callable:

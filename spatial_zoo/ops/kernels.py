@@ -7,14 +7,12 @@ A sampler cannot catch exceptions from compiled code, so a series that would nee
 import numpy as np
 
 from spatial_zoo.linalg import series
-from spatial_zoo.linalg.jit import compiled, compiled_with
+from spatial_zoo.linalg.jit import compiled
 from spatial_zoo.linalg.series import MAX_TERMS, STEP, TOLERANCE
 
 type CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-# The kernels' machine code holds the constants and the two functions of `series`.
-kernel = compiled_with(series)
 _taylor_terms = compiled(series.taylor_terms)
 _geometric_terms = compiled(series.geometric_terms)
 
@@ -24,7 +22,7 @@ _geometric_terms = compiled(series.geometric_terms)
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
-@kernel
+@compiled
 def _gather(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
     data, indices, indptr = W
     for i in range(len(x)):
@@ -39,7 +37,7 @@ def _gather(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
         out[i] = factor * (even + odd)
 
 
-@kernel
+@compiled
 def _scatter(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
     data, indices, indptr = W
     out[:] = 0.0
@@ -54,7 +52,7 @@ def _scatter(W: CSR, factor: float, x: np.ndarray, out: np.ndarray) -> None:
             out[indices[link]] += data[link] * scaled
 
 
-@kernel
+@compiled
 def _multiply(W: CSR, transpose: bool, factor: float, x: np.ndarray, out: np.ndarray) -> None:
     """Set out = factor W x, or the same for W'."""
     if transpose:
@@ -63,13 +61,13 @@ def _multiply(W: CSR, transpose: bool, factor: float, x: np.ndarray, out: np.nda
         _gather(W, factor, x, out)
 
 
-@kernel
+@compiled
 def _add(total: np.ndarray, term: np.ndarray) -> None:
     for i in range(len(total)):
         total[i] += term[i]
 
 
-@kernel
+@compiled
 def _schedule(norm: float, rho: float) -> tuple[int, int]:
     """Return the number of Taylor steps, zero if there would be too many, and their degree."""
     size = abs(rho) * norm
@@ -79,7 +77,7 @@ def _schedule(norm: float, rho: float) -> tuple[int, int]:
     return steps, _taylor_terms(size / steps, TOLERANCE)
 
 
-@kernel
+@compiled
 def _shortened(degree: int, tolerance: float) -> int:
     """Return the degree at which a geometric series that is exact at `degree` nears `tolerance`."""
     if not tolerance > TOLERANCE:
@@ -87,7 +85,7 @@ def _shortened(degree: int, tolerance: float) -> int:
     return int(np.ceil(degree * (np.log(tolerance) / np.log(TOLERANCE))))
 
 
-@kernel
+@compiled
 def product(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
     """Return W v, or W' v."""
     out = np.empty(len(v))
@@ -95,7 +93,7 @@ def product(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel
+@compiled
 def substitute(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
     """Return (I + W)^-1 v for a strictly upper triangular W, or the same for W'."""
     data, indices, indptr = W
@@ -110,7 +108,7 @@ def substitute(W: CSR, transpose: bool, v: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel
+@compiled
 def exponential(W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float) -> np.ndarray:
     """Return exp(rho W) v, as `series.exponential` does."""
     steps, degree = _schedule(norm, rho)
@@ -126,7 +124,7 @@ def exponential(W: CSR, transpose: bool, v: np.ndarray, rho: float, norm: float)
     return total
 
 
-@kernel
+@compiled
 def expanded(W: CSR, rows: np.ndarray, rho: float, norm: float) -> np.ndarray:
     """Return exp(rho W) v, given the rows (W / norm)^j v."""
     total, coefficient = rows[0].copy(), 1.0
@@ -139,7 +137,7 @@ def expanded(W: CSR, rows: np.ndarray, rho: float, norm: float) -> np.ndarray:
     return total
 
 
-@kernel
+@compiled
 def exponential_by_links(
     W: CSR, v: np.ndarray, cotangent: np.ndarray, rho: float, norm: float
 ) -> np.ndarray:
@@ -171,7 +169,7 @@ def exponential_by_links(
     return gradient
 
 
-@kernel
+@compiled
 def power(
     W: CSR,
     transpose: bool,
@@ -200,7 +198,7 @@ def power(
     return total * ((1 - rho * centre) / (1 + q * q)) ** exponent
 
 
-@kernel
+@compiled
 def neumann(
     W: CSR, transpose: bool, v: np.ndarray, rho: float, radius: float, tolerance: float
 ) -> np.ndarray:

@@ -1,12 +1,14 @@
 """The cache of machine code, as a later process would find it."""
 
 import runpy
+import sys
+from importlib import import_module
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
-from spatial_zoo.linalg.jit import compiled, compiled_with
+from spatial_zoo.linalg import jit
+from spatial_zoo.linalg.jit import compiled
 
 
 @pytest.fixture
@@ -29,9 +31,25 @@ def test_a_damaged_file_is_written_again(source, suffix, damage):
     assert (len(second.stats.cache_hits), len(third.stats.cache_hits)) == (0, 1)
 
 
-def test_an_edit_of_another_module_is_compiled_in(source, tmp_path):
-    other = SimpleNamespace(__file__=tmp_path / "constants.py")
+@pytest.mark.parametrize(
+    ("imported", "used"),
+    [
+        ("from tables import constants", "constants.FACTOR * x"),
+        ("from tables.constants import scaled", "scaled(x)"),
+    ],
+)
+def test_an_edit_of_an_imported_file_is_compiled_in(tmp_path, monkeypatch, imported, used):
+    (tmp_path / "tables").mkdir()
+    (tmp_path / "tables/kernel.py").write_text(f"{imported}\ndef times(x):\n    return {used}\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    helper = "import numba\nscaled = numba.njit(lambda x: FACTOR * x)\n"
     for factor, hits in [(2, 0), (2, 1), (3, 0)]:
-        other.__file__.write_text(f"FACTOR = {factor}")
-        times = compiled_with(other)(source(factor))
-        assert (times(5), len(times.stats.cache_hits)) == (5 * factor, hits)
+        (tmp_path / "tables/constants.py").write_text(f"{helper}FACTOR = {factor}")
+        jit._source_of.cache_clear()
+        try:
+            times = compiled(import_module("tables.kernel").times)
+            assert (times(5), len(times.stats.cache_hits)) == (5 * factor, hits)
+        finally:
+            for name in ("tables", "tables.kernel", "tables.constants"):
+                sys.modules.pop(name, None)

@@ -4,6 +4,7 @@ This extends classes that are private to `rdata`, so it is imported only once th
 """
 
 import re
+from collections.abc import Callable
 
 from rdata.parser import DEFAULT_ALTREP_MAP, RData, RObject, RObjectType
 from rdata.parser._ascii import ParserASCII
@@ -70,11 +71,14 @@ class _Text(_MoreTypes, ParserASCII):
                 raise ValueError("it ends within a raw vector")
 
 
+_PARSERS: dict[bytes, Callable[..., Parser]] = {b"X": _Portable, b"B": _Native, b"A": _Text}
+
+
 def parse_any(content: bytes) -> RData:
     """Parse an uncompressed file. Raw vectors keep their attributes, and not their bytes."""
     if (start := _START.match(content)) is None:
         raise ValueError("unknown format")
-    kind = {b"X": _Portable, b"B": _Native, b"A": _Text}[start[1]]
+    kind = _PARSERS[start[1]]
     body = memoryview(content)[start.end() :]
     parser = kind(body, expand_altrep=False, altrep_constructor_dict=DEFAULT_ALTREP_MAP)
     parsed: RData = parser.parse_all()
