@@ -1,7 +1,7 @@
 """Take columns out of the caller's table, whatever their storage type."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from spatial_zoo.errors import DataError, listing, suggestion
 from spatial_zoo.limits import check_places
+from spatial_zoo.weights.alignment.ids import long_table_hint
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _SPELLED_DATE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T]\d+:.*)?\s*")
@@ -35,7 +36,15 @@ def check_frame(data: object, name: str = "data") -> None:
         raise DataError(
             f"The index of {name} has duplicate ids: {listing(repeated)}. Give each row its own "
             "id, with set_index on a unique column or with reset_index(drop=True)."
+            + long_table_hint(len(data), data.index.nunique())
+            * (name == "data")
         )
+
+
+def with_levels(data: pd.DataFrame, names: Container[Hashable]) -> pd.DataFrame:
+    """Return the table with a column for each level of its index that is among `names`."""
+    levels = [x for x in data.index.names if isinstance(x, str) and x in names and x not in data]
+    return data.assign(**{x: data.index.get_level_values(x) for x in levels}) if levels else data
 
 
 def get_column(data: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
