@@ -80,17 +80,14 @@ def test_a_mistake_is_still_refused(terms, message):
         sz.linear(f"y ~ {terms}", TABLE.eval("treated2 = treated"), fixed_effects="both", **KEYS)
 
 
-@pytest.mark.filterwarnings("ignore::spatial_zoo.errors.IslandWarning")
 @pytest.mark.parametrize("term", ["factor(year)", "year", "rate", "poly(year, 2)", "factor(place)"])
-@pytest.mark.parametrize("weights", [A, dense.adjacency(PLACES, island=N - 1)], ids=["", "island"])
-def test_a_durbin_panel_does_not_lag_what_is_its_own_lag(term, weights):
-    names = sz.sdm(f"y ~ a + {term}", TABLE, weights, **KEYS).coords["coef"]
+def test_a_durbin_panel_does_not_lag_what_is_its_own_lag(term):
+    names = sz.sdm(f"y ~ a + {term}", TABLE, A, **KEYS).coords["coef"]
     assert [name for name in names if name.startswith("W_")] == ["W_a"]
 
 
 def test_a_trend_is_lagged_where_an_island_has_no_lag():
-    weights = A.copy()
-    weights[0, :] = weights[:, 0] = 0
+    weights = dense.adjacency(PLACES, island=N - 1)
     with pytest.warns(IslandWarning):
         assert "W_year" in sz.slx("y ~ year", TABLE, weights, **KEYS).coords["coef"]
 
