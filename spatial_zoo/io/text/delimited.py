@@ -14,9 +14,9 @@ from spatial_zoo.errors import DataError
 from spatial_zoo.io.options import ReadOptions
 from spatial_zoo.io.source import Source
 from spatial_zoo.io.text.agencies import PACKED_HEADING
-from spatial_zoo.io.text.cells import looks_numeric
+from spatial_zoo.io.text.cells import SAMPLE_ROWS, YEAR, looks_numeric
 from spatial_zoo.io.text.decoding import read_text
-from spatial_zoo.io.text.header import SAMPLE_ROWS, Grid, to_table
+from spatial_zoo.io.text.header import Grid, to_table
 from spatial_zoo.limits import MAX_PLACES, check_places
 
 # In order of preference: a comma turns up inside values far more often than the others.
@@ -137,13 +137,30 @@ def _score(sample: str, separator: str) -> tuple[bool, int, int]:
     reader = csv.reader(io.StringIO(sample), delimiter=separator, skipinitialspace=True)
     rows = list(islice((row for row in reader if "".join(row).strip()), SAMPLE_ROWS))
     widths = Counter(len(row) for row in rows if len(row) > 1)
-    if widths.total() * 3 < len(rows) or not widths:
+    if not widths:
         return False, 0, 0
     numbers = [sum(looks_numeric(cell.strip()) for cell in row) for row in rows]
     width = widths.most_common(1)[0][0]
+    if widths.total() * 3 < len(rows) and (separator == " " or not _has_short_table(rows)):
+        return False, 0, 0
     # One field more or less allows for row names, and for a separator at the end of each line.
     first = next(i for i, row in enumerate(rows) if len(row) >= max(width - 1, 2))
     return not numbers[first] and any(numbers), sum(numbers), widths.total()
+
+
+def _has_short_table(rows: list[list[str]]) -> bool:
+    """Look among long titles and notes for a line of names, with two rows of numbers under it."""
+
+    def has_numbers(row: list[str]) -> bool:
+        return any(looks_numeric(cell.strip()) and not re.fullmatch(YEAR, cell) for cell in row)
+
+    return any(
+        len(names) == len(first) == len(second) > 1
+        and not has_numbers(names)
+        and has_numbers(first)
+        and has_numbers(second)
+        for names, first, second in zip(rows, rows[1:], rows[2:], strict=False)
+    )
 
 
 def _has_row_names(cells: pd.DataFrame, counts: pd.Series) -> bool:
