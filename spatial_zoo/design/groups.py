@@ -1,6 +1,5 @@
 """Terms such as (1|g): an intercept for each level of some columns."""
 
-import json
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from spatial_zoo.design.columns import get_column, with_levels
 from spatial_zoo.design.options import refuse_rows
 from spatial_zoo.design.parsing.tokens import Token, closing, outermost, spelling
 from spatial_zoo.design.spellings import warn_of_look_alikes
-from spatial_zoo.errors import FormulaError, suggestion
+from spatial_zoo.errors import DataError, FormulaError, suggestion
 
 type Columns = tuple[Hashable, ...]
 
@@ -128,18 +127,25 @@ def labels_of(columns: Columns, data: pd.DataFrame) -> pd.Index:
         if column.dtype.kind == "O":
             blank |= column.astype(str).str.strip() == ""
         refuse_rows(blank.to_numpy(), data.index, f"Every row needs a group in {name!r}")
-    *outer, labels = (_plain(column) for column in values)
+    parts = [_plain(column) for column in values]
+    *outer, labels = parts
     for part in reversed(outer):
-        labels = _quoted(part.astype(str)) + ":" + labels.astype(str)
+        labels = part.astype(str) + ":" + labels.astype(str)
+    if outer:
+        _refuse_shared_labels(columns, parts, labels)
     return labels
 
 
-def _quoted(texts: pd.Index) -> pd.Index:
-    """Quote the texts with a colon, so that ("1:2", "3") and ("1", "2:3") stay two levels."""
-    unclear = texts.str.contains('^"|:')
-    if not unclear.any():
-        return texts
-    return texts.where(~unclear, texts.map(lambda text: json.dumps(text, ensure_ascii=False)))
+def _refuse_shared_labels(columns: Columns, parts: Sequence[pd.Index], labels: pd.Index) -> None:
+    """Refuse combinations such as ("1:2", "3") and ("1", "2:3"), which would become one group."""
+    combinations = pd.MultiIndex.from_arrays([part.astype(str) for part in parts])
+    of_distinct = labels[~combinations.duplicated()]
+    if of_distinct.has_duplicates:
+        raise DataError(
+            f"The groups of {':'.join(map(str, columns))} are named by joining labels with a colon, "
+            f"and two of them would be {of_distinct[of_distinct.duplicated()][0]!r}. Replace the "
+            "colons in the labels with another character."
+        )
 
 
 def _plain(column: pd.Series) -> pd.Index:

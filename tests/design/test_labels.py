@@ -6,7 +6,7 @@ import pytest
 
 import spatial_zoo as sz
 from spatial_zoo.design.groups import labels_of
-from spatial_zoo.errors import DataWarning, FormulaError
+from spatial_zoo.errors import DataError, DataWarning, FormulaError
 
 pytestmark = pytest.mark.filterwarnings("error::spatial_zoo.errors.DataWarning")
 
@@ -39,12 +39,11 @@ def test_fitted_groups_that_look_alike():
         sz.linear("y ~ (1|g)", table("Moor", "moor ", "Fen"))
 
 
-def test_no_two_combinations_share_a_label():
-    parts = ["a", ":", "a:", ":a", "a:a", '"a', 'a"', '"a:"', "\\:"]
-    rows = pd.MultiIndex.from_product([parts] * 3, names=list("fgh")).to_frame(index=False)
-    labels = labels_of(("f", "g", "h"), rows)
-    assert labels.is_unique
-    assert labels[0] == "a:a:a"
+def test_labels_may_hold_colons_unless_two_groups_would_share_a_name():
+    rows = pd.DataFrame({"g": ["1:2", "1:2", "1"], "h": ["3", "3", "2:4"]})
+    assert list(labels_of(("g", "h"), rows)) == ["1:2:3", "1:2:3", "1:2:4"]
+    with pytest.raises(DataError, match="two of them would be '1:2:3'"):
+        labels_of(("g", "h"), rows.replace("2:4", "2:3"))
 
 
 @pytest.mark.parametrize("column", ["in/out", "size [m]", "a:b", "a::b", "a::", "(x)", "a|b"])
