@@ -141,10 +141,10 @@ def _refuse_shared_labels(columns: Columns, parts: Sequence[pd.Index], labels: p
     combinations = pd.MultiIndex.from_arrays([part.astype(str) for part in parts])
     of_distinct = labels[~combinations.duplicated()]
     if of_distinct.has_duplicates:
+        term, shared = ":".join(map(str, columns)), of_distinct[of_distinct.duplicated()][0]
         raise DataError(
-            f"The groups of {':'.join(map(str, columns))} are named by joining labels with a colon, "
-            f"and two of them would be {of_distinct[of_distinct.duplicated()][0]!r}. Replace the "
-            "colons in the labels with another character."
+            f"The groups of {term} are named by joining labels with a colon, and two of them would "
+            f"be {shared!r}. Replace the colons in the labels with another character."
         )
 
 
