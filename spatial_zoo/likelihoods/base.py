@@ -178,6 +178,10 @@ class Likelihood:
         """Return log p(e) for each entry."""
         return -(e * e + LOG_2PI) / 2
 
+    def tail_index(self, values: Values) -> np.ndarray | None:
+        """Return the power by which the innovations' tail probability falls, if it is one."""
+        return None
+
     def information(self, values: Values) -> np.ndarray | float:
         """Return the mean curvature of that log density."""
         return 1.0

@@ -58,6 +58,9 @@ class StudentT(ScaleMixture):
     def information(self, values: Values) -> np.ndarray:
         return (values["nu"] + 1) / (values["nu"] + 3)
 
+    def tail_index(self, values: Values) -> np.ndarray:
+        return values["nu"]
+
     def precision_prior(self, values: Values) -> Frozen:
         return scipy.stats.gamma(values["nu"] / 2, scale=2 / values["nu"])
 

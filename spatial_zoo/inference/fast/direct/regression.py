@@ -20,11 +20,11 @@ import numpy as np
 from spatial_zoo.aliases import Values
 from spatial_zoo.errors import SpatialZooError
 from spatial_zoo.inference.determinants import Determinants
+from spatial_zoo.inference.fast.direct.hidden import HeavyTails, unknowns_at
 from spatial_zoo.inference.fast.gaussian.coefficients import normal_prior
 from spatial_zoo.inference.fast.result import UnsuitedError
 from spatial_zoo.limits import BATCH
-from spatial_zoo.linalg.stacks import LOG_2PI, back_solve, cholesky, forward_solve
-from spatial_zoo.linalg.truncation import truncated_scores
+from spatial_zoo.linalg.stacks import LOG_2PI, back_solve
 from spatial_zoo.priors.scalars import ScalarPrior
 from spatial_zoo.specification.spec import Specification
 
@@ -282,12 +282,9 @@ class WorkingRegression:
     def _unknowns(
         self, values: Values, gram: np.ndarray, z: np.ndarray, origin: np.ndarray, sd: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return v for each draw's scores, and the log Jacobian of that map.
-
-        The regression gives v the precision C C' and the mean C'^-1 c. So v = C'^-1 (c + z).
-        """
-        k = self._coefficient_count
-        weight = (self.spec.likelihood.information(values) / values["sigma"] ** 2)[:, None]
+        """Return v for each draw's scores, and the log Jacobian of that map."""
+        k, likelihood = self._coefficient_count, self.spec.likelihood
+        weight = (likelihood.information(values) / values["sigma"] ** 2)[:, None]
         # The multiples of the Gram matrix's columns at v = 0, and how they change with v.
         at_zero = np.zeros((len(z), self.size + 1))
         at_zero[:, :k] = origin - self._fit
@@ -297,30 +294,10 @@ class WorkingRegression:
 
         precision = weight[:, :, None] * (change.T @ gram[:, :-1, :-1] @ change)
         precision[:, range(k), range(k)] += sd**-2
-        C = cholesky(precision)
-        c = forward_solve(C, -weight * (np.matvec(gram[:, :-1], at_zero) @ change))
-        log_jacobian = -np.log(np.linalg.diagonal(C)).sum(axis=1)
-        if self.spec.censored:
-            z, of_truncation = self._within_bounds(C, c, z)
-            log_jacobian += of_truncation
-        return back_solve(C.mT, c + z), log_jacobian
-
-    def _within_bounds(
-        self, C: np.ndarray, c: np.ndarray, z: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return scores that keep each censored response within its bounds, and the log Jacobian.
-
-        Back substitution starts from the last unknown. So each response is drawn given the later
-        ones, and before the coefficients, as in the simulator of Geweke, Hajivassiliou and Keane.
-        """
-        k, bounds = self._coefficient_count, np.array(self.spec.bounds) - self._rough_missing
-        z, v, log_jacobian = z.copy(), np.empty(z.shape), np.zeros(len(z))
-        for i in reversed(range(k, self.size)):
-            mean = c[:, i] - np.vecdot(C[:, i + 1 :, i], v[:, i + 1 :])
-            if np.isfinite(bounds[:, i - k]).any():
-                low, high = np.outer(bounds[:, i - k], C[:, i, i]) - mean
-                cut, log_mass = truncated_scores(z[:, i], low, high)
-                log_jacobian += log_mass + (cut**2 - z[:, i] ** 2) / 2
-                z[:, i] = cut
-            v[:, i] = (mean + z[:, i]) / C[:, i, i]
-        return z, log_jacobian
+        pull = -weight * (np.matvec(gram[:, :-1], at_zero) @ change)
+        tails = None
+        if (nu := likelihood.tail_index(values)) is not None:
+            # The regression's unit is sigma over the root of the information.
+            tails = HeavyTails(nu, np.sqrt(likelihood.information(values)))
+        bounds = np.array(self.spec.bounds) - self._rough_missing
+        return unknowns_at(z, precision, pull, bounds, tails)
