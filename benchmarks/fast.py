@@ -145,6 +145,30 @@ def counts():
     )
 
 
+def _count_fit(name, n):
+    """Return the processor time and the memory of a Poisson model with its evidence."""
+    for size in (600, n):
+        data, W = synthetic.counts(size)
+        before, start = peak_gigabytes(), time.process_time()
+        with_evidence(getattr(sz, name), synthetic.FORMULA, data, W, likelihood="poisson")
+    return time.process_time() - start, peak_gigabytes() - before
+
+
+def mess_counts():
+    for n in (3_107, 25_357):
+        plain = in_new_process(_count_fit, "sem", n)[0]
+        for name in ("mess", "mess_error"):
+            took, memory = in_new_process(_count_fit, name, n)
+            yield Row(
+                f"Poisson `{name}` with evidence, n = {n:,}",
+                f"{seconds(took)} of CPU, {memory:.1f} GB",
+                f"`sem`, {seconds(plain)}",
+                f"{took / plain:.1f} times as long",
+                "≤ 10",
+                took <= 10 * plain,
+            )
+
+
 def _against_gaussian(job, source, most, data, **options):
     whole, graph = real.load(source)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from spatial_zoo.cli.calls import Call, Named
-from spatial_zoo.cli.defaults import default_types, ill_defined, too_slow
+from spatial_zoo.cli.defaults import default_types, ill_defined
 from spatial_zoo.cli.graphs import Graph
 from spatial_zoo.cli.options import FixedEffects, Request, pair
 from spatial_zoo.cli.source import Source
@@ -61,13 +61,28 @@ class Candidate:
             splines=Call("Splines", splines, tensor=True) if request.tensor else splines,
             case_weights=request.case_weights,
             missing=_unless(request.missing, "raise"),
-            censored=pair(request.censored, "--censored", "low,high"),
+            censored=_bounds(request.censored, source),
             area=request.area,
             time=request.time,
             fixed_effects=request.fixed_effects and request.fixed_effects.value,
             dynamic=request.dynamic or None,
             **({option: getattr(request, option)} if option else {}),
         )
+
+
+def _bounds(text: str | None, source: Source) -> tuple[str | float | None, ...] | None:
+    """Read ``--censored``, each half of which is a column, a number or blank."""
+
+    def bound(word: str | None) -> str | float | None:
+        if word is None or word in source.data.columns:
+            return word
+        try:
+            return float(word)
+        except ValueError:
+            return word
+
+    words = pair(text, "--censored", "low,high")
+    return None if words is None else tuple(map(bound, words))
 
 
 def _unless[T](value: T, default: T) -> T | None:
@@ -161,7 +176,7 @@ def build_all(
             left_out.append((candidate, str(error)))
             continue
         spec = spec_of(model)
-        reason = None if request.models else too_slow(spec) or ill_defined(spec)
+        reason = None if request.models else ill_defined(spec)
         if reason := reason or _unlike((candidate, model), built.values()):
             left_out.append((candidate, reason))
             continue

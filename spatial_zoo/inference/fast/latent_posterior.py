@@ -37,6 +37,7 @@ from spatial_zoo.inference.fast.checks.sites import (
 from spatial_zoo.inference.fast.completion import Completed, Completion, at_each_point
 from spatial_zoo.inference.fast.gaussian.coefficients import log_prior_ratio
 from spatial_zoo.inference.fast.hyperparameters.exploration import explore
+from spatial_zoo.inference.fast.hyperparameters.ridges import rivals
 from spatial_zoo.inference.fast.importance.copula import CopulaProposal
 from spatial_zoo.inference.fast.importance.pool import (
     Pool,
@@ -85,9 +86,10 @@ class LatentPosterior:
 
         is_normal = nodes.propagation is None
         tolerance = _EXACT_TOLERANCE if is_normal else _TOLERANCE
-        self._explored = explore(
-            nodes.add, nodes.space, modes, tails, tolerance, nodes.affordable_nodes
-        )
+        exploration = partial(explore, nodes.add, nodes.space, modes, tails, tolerance)
+        self._explored = exploration(nodes.affordable_nodes)
+        while nodes.refined(self._explored.pool.values["points"], self._explored.pool.weights):
+            self._explored = exploration(nodes.affordable_nodes)
         self._has_surface = bool(np.isfinite(self._explored.error))
         if not self._has_surface:
             if not is_normal:
@@ -102,14 +104,14 @@ class LatentPosterior:
                 most = self._most_solves(draws_needed(size, _HOPED_SHARE))
                 solver = partial(self._solved_at_each_point, rng=rng)
                 values, checks = resampled(solver, size, rng, most=most)
-                return values, {"method": "importance"} | checks
+                return values, {"method": "importance"} | checks | self._of_algebra
             report: Report = {"method": "exact", "interpolation_error": self._explored.error}
             if self._nodes.propagation is None:
                 values, checks = self._unweighted_draws(size, None, rng)
             else:
                 report |= {"method": "ep", "ep_error": self._errors.of_parameters}
                 values, checks = self._cheapest_accurate_draws(size, rng)
-            return values, report | checks
+            return values, report | checks | self._of_algebra
 
     @one_blas_thread()
     def evidence(self, rng: np.random.Generator) -> Evidence:
@@ -130,7 +132,8 @@ class LatentPosterior:
                 sampler = partial(self._annealed_draws, plan.schedule, rng=rng)
                 (value, of_sampling), of_sites = log_evidence(sampler, plan.most_for_evidence), 0.0
         # The surface's errors have both signs, so about half of their size is left in its integral.
-        error = float(np.linalg.norm([of_sampling, of_sites, self._explored.error / 2]))
+        errors = [of_sampling, of_sites, self._explored.error / 2, *self._of_algebra.values()]
+        error = float(np.linalg.norm(errors))
         by_propagation = self._nodes.propagation and self._sites_suffice and not self._weighs_prior
         return Evidence(value, error, "ep" if by_propagation else "importance")
 
@@ -258,7 +261,12 @@ class LatentPosterior:
 
     @property
     def _too_irregular(self) -> str:
-        return f"its posterior is too irregular to interpolate from {len(self._nodes)} nodes"
+        reason = f"its posterior is too irregular to interpolate from {len(self._nodes)} nodes"
+        space = self._nodes.space
+        for pair in rivals(space, self._explored.proposal.modes[0])[:1]:
+            first, second = (list(space.scales)[i] for i in pair)
+            reason += f" (the data can hardly tell {first} and {second} apart)"
+        return reason
 
     def _solved_at_each_point(self, size: int, rng: np.random.Generator) -> Pool:
         """Return weighted draws of every variable, for a Normal response without a surface."""
@@ -268,6 +276,12 @@ class LatentPosterior:
         if self._weighs_prior:
             log_weights += log_prior_ratio(self.spec, completed.gamma)
         return Pool(self._named(points, completed), log_weights)
+
+    @property
+    def _of_algebra(self) -> dict[str, float]:
+        """The error of a sparse MESS, if the model has one."""
+        error = self._nodes.algebra.exponential_error
+        return {} if error is None else {"exponential_error": error}
 
     def _refitted_proposal(self) -> CopulaProposal:
         """Return a proposal fitted to the true density, where the surface is too rough."""

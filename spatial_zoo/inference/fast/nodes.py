@@ -12,11 +12,12 @@ from spatial_zoo.inference.fast.gaussian.choice import algebra_for
 from spatial_zoo.inference.fast.gaussian.coefficients import CoefficientPosterior
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian, Sites
 from spatial_zoo.inference.fast.hyperparameters.modes import Mode, find_modes, with_modes_at_ends
+from spatial_zoo.inference.fast.hyperparameters.ridges import confounded_pair
 from spatial_zoo.inference.fast.hyperparameters.space import Space, single_draws
 from spatial_zoo.inference.fast.propagation.exact import ExactSites
 from spatial_zoo.inference.fast.propagation.fit import SiteFit, SiteFitter, left_out_densities
+from spatial_zoo.inference.fast.propagation.rows import row_likelihoods
 from spatial_zoo.inference.fast.propagation.sweeps import ExpectationPropagation
-from spatial_zoo.likelihoods import Latent
 from spatial_zoo.progress import track
 from spatial_zoo.specification.spec import Specification
 
@@ -31,6 +32,8 @@ _MOST_WORK = 5e11
 # A solve, with its variances, costs this many factorisations. The rest of its work is worth the
 # second number of operations for each row, and the third whatever the size.
 _FACTORISATIONS, _WORK_PER_ROW, _OVERHEAD = 4, 5e3, 5e6
+# The error that a sparse MESS may have: beside expectation propagation, and for a Normal response.
+_ALGEBRA_TOLERANCE, _EXACT_ALGEBRA_TOLERANCE = 0.05, 0.01
 
 
 class Moments(NamedTuple):
@@ -99,22 +102,30 @@ class _Start(NamedTuple):
             precision = working.precision * spec.scored
             sites = Sites(precision, precision * (working.response - working.start))
             return cls(working.start, sites, np.sqrt(working.variance))
-        residuals = spec.equation.residuals(spec.equation.error.confined(spec.filled))
-        return cls(spec.filled, Sites(*np.zeros((2, spec.missing.sum()))), residuals.std())
+        spread = spec.equation.residuals(spec.equation.error.confined(spec.filled)).std()
+        if not spec.likelihood.gaussian:
+            # The innovations start as standard Normal.
+            return cls(spec.y, Sites(np.ones(len(spec.y)), np.zeros(len(spec.y))), spread)
+        # A censored response starts within its bounds, and is held loosely there.
+        shift = np.broadcast_to(spec.likelihood.shift, len(spec.y))[spec.missing]
+        centre = spec.filled
+        centre[spec.missing] = np.clip(centre[spec.missing], *(np.array(spec.bounds) - shift))
+        precision = np.isfinite(spec.bounds).any(axis=0) / spread**2
+        return cls(centre, Sites(precision, np.zeros(len(precision))), spread)
 
 
 class Nodes(list[Node]):
     """The nodes of one model, with all that it takes to add another."""
 
-    def __init__(self, spec: Specification) -> None:
+    def __init__(self, spec: Specification, exact: bool = False) -> None:
         self.spec = spec
         centre, self._first_sites, self.spread = _Start.of(spec)
-        self.algebra = algebra_for(spec, centre)
+        self.algebra = algebra_for(spec, centre, exact)
         self.space = Space(spec, spec.likelihood.own_priors() or {})
-        #: It is None for a Normal response, whose sites are exact.
+        #: It is None for a Normal response without censoring, whose sites are exact.
         self.propagation: ExpectationPropagation | None = None
-        if not spec.likelihood.conjugate:
-            self.propagation = ExpectationPropagation(self.algebra, cast(Latent, spec.likelihood))
+        if (rows := row_likelihoods(self.algebra)) is not None:
+            self.propagation = ExpectationPropagation(self.algebra, rows)
         self.fitter: SiteFitter = self.propagation or ExactSites(self.algebra)
 
     @property
@@ -154,10 +165,27 @@ class Nodes(list[Node]):
         """Return the modes of the hyperparameters, points in their tails, and the best's node."""
         posterior = _LogPosterior(self)
         modes = find_modes(posterior, self.space.starts(self.spread))
+        while self.refined(
+            modes[0].point[None], np.ones(1), cast(SiteFit, posterior.last_fit).sites
+        ):
+            modes = find_modes(posterior, [mode.point for mode in modes])
+        # Each sum leaves one log sigma fewer, so this ends.
+        while pair := confounded_pair(posterior, self.space, modes[0]):
+            at_modes = self.space.values(np.array([mode.point for mode in modes]))
+            self.space = self.space.with_sum(*pair)
+            modes = find_modes(posterior, self.space.points(at_modes))
         modes, tails = with_modes_at_ends(posterior, modes, self.space.limits)
         best = cast(SiteFit, posterior.last_fit)
         self._first_sites = best.sites
         return modes, tails, Node.of(self.space.values(modes[0].point[None]), best)
+
+    def refined(self, points: np.ndarray, weights: np.ndarray, sites: Sites | None = None) -> bool:
+        """Start afresh with a closer algebra, if this one is too rough for these weighted draws."""
+        tolerance = _ALGEBRA_TOLERANCE if self.propagation else _EXACT_ALGEBRA_TOLERANCE
+        values = self.space.values(points)
+        if closer := self.algebra.refined(values, weights, sites or self._first_sites, tolerance):
+            self.clear()
+        return closer
 
     def add(self, points: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         """Return the log likelihood at points, and keep as nodes those where it is finite.
@@ -195,8 +223,12 @@ class _LogPosterior:
     """The hyperparameters' `LogDensity`. Each fit starts from the sites of the one before."""
 
     def __init__(self, nodes: Nodes) -> None:
-        self._nodes, self._space = nodes, nodes.space
+        self._nodes = nodes
         self.last_fit: SiteFit | None = None
+
+    @property
+    def _space(self) -> Space:
+        return self._nodes.space
 
     def settle(self, point: np.ndarray) -> float:
         start = None if self.last_fit is None else self.last_fit.next_start

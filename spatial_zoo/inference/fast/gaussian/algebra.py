@@ -1,4 +1,4 @@
-"""What the two Gaussian algebras share: the layout of the unknowns, and ways to read them."""
+"""What the Gaussian algebras share: the layout of the unknowns, and ways to read them."""
 
 from dataclasses import replace
 
@@ -23,11 +23,14 @@ class GaussianAlgebra:
     A latent field, one row in a place    All                    All
     Rows that share places                All                    None: the predictor gives it
     A Normal response that is the field   The missing ones       The missing ones
+    Heavy tails beside components         All                    None: it is observed
     ====================================  =====================  ===========================
     """
 
     #: The floating-point operations of one factorisation, by which loops set their budgets.
     flops: float
+    #: What `refined` last measured, if exp(rho W) can be approximated in it.
+    exponential_error: float | None = None
 
     def __init__(self, spec: Specification, centre: np.ndarray) -> None:
         self.spec = spec
@@ -51,21 +54,36 @@ class GaussianAlgebra:
     def _given(self, point: Point, sites: Sites) -> LatentGaussian:
         raise NotImplementedError
 
+    def error(self, point: Point, sites: Sites) -> float:
+        """Estimate the log likelihood's error at a point, or the relative one of x if greater."""
+        return 0.0
+
+    def refined(self, values: Values, weights: np.ndarray, sites: Sites, tolerance: float) -> bool:
+        """Measure the error over weighted draws of the hyperparameters, with typical `sites`.
+
+        If that is above the `tolerance`, turn to a closer approximation and return True. Whatever
+        was computed before must then be computed again.
+        """
+        return False
+
     def _components(self, x: np.ndarray) -> dict[str, np.ndarray]:
         return {name: x[:, own] for name, own in self._slices.items()}
 
-    def change_at_sites(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return how the field at the sites changes, for rows of changes of gamma and of x."""
+    def change_at_sites(self, values: Values, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return how the field at the sites changes, for rows of changes of gamma and of x.
+
+        `values` is one draw of the hyperparameters.
+        """
         if len(self.stored_rows):
             return x[:, : self.site_count]
         return self._in_gamma.predictor(self._components(x) | {"beta": gamma}).T
 
-    def at_sites(self, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return the field less its centre at the sites, for rows of gamma and of x."""
-        change = self.change_at_sites(gamma, x)
+    def at_sites(self, values: Values, gamma: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return a latent field less its centre at the sites, for rows of gamma and of x."""
+        change = self.change_at_sites(values, gamma, x)
         return change if len(self.stored_rows) else change - self.centre
 
-    def from_sites(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def from_sites(self, values: Values, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Turn rows of slopes in the field at the sites into slopes in gamma and in x."""
         predictor = self._in_gamma.predictor
         if len(self.stored_rows):

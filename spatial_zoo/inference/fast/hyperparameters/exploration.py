@@ -22,7 +22,6 @@ from spatial_zoo.inference.fast.importance.pool import Pool, resample
 from spatial_zoo.inference.fast.importance.proposal import flattened_weights
 from spatial_zoo.inference.fast.result import CheckError
 
-
 # The first nodes lie this many standard deviations from a mode along each of its axes. Others lie
 # in random directions, further out than a typical draw by the second number.
 _AXIAL_DISTANCE, _BEYOND_TYPICAL = 1.5, 1.2
