@@ -263,7 +263,7 @@ class LatentPosterior:
     def _too_irregular(self) -> str:
         reason = f"its posterior is too irregular to interpolate from {len(self._nodes)} nodes"
         space = self._nodes.space
-        for pair in rivals(space, self._explored.proposal.modes[0])[:1]:
+        for pair in rivals(space, self._explored.proposal.anchors[0])[:1]:
             first, second = (list(space.scales)[i] for i in pair)
             reason += f" (the data can hardly tell {first} and {second} apart)"
         return reason

@@ -123,7 +123,7 @@ class Balance:
         """Say which rows of the stretches, `of_gamma` and `of_x`, unbalance the predictor."""
         before = probes.sum(axis=0)
         after = np.tensordot(np.hstack([of_gamma, of_x[:, self._columns]]), probes, 1)
-        # A row's predictor may rightly be stretched as a whole. What that does not explain is error.
+        # A row's predictor may rightly be stretched as a whole. Any other change is error.
         squares = np.vecdot(before, before) + np.finfo(float).tiny
         unexplained = np.vecdot(after, after) - np.vecdot(after, before) ** 2 / squares
         return unexplained.sum(axis=1) > _MOST_IMBALANCE * squares.sum()

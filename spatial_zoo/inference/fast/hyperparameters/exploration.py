@@ -50,7 +50,7 @@ _MOST_UNCOVERED = 0.003
 _TAIL_SHARE = 0.25
 # A proposal is left as it is if the first of these shares of its draws are effective. One refit is
 # enough at the second, and at the third it is still of use.
-_GOOD_SHARE, _FAIR_SHARE, _LEAST_SHARE = 0.75, 0.25, 0.1
+_GOOD_SHARE, _FAIR_SHARE, _LEAST_SHARE = 0.7, 0.25, 0.1
 _MOST_REFITS = 3
 # Remote nodes are chosen by distance times the density to this power, which reaches far out.
 _TEMPERING = 1 / 7
@@ -207,7 +207,7 @@ def explore(
         raise CheckError("its likelihood cannot be computed about the mode")
     budget = min(max(affordable, _FEWEST_MULTIPLE * design.tried), _MOST_NODES)
 
-    proposal, warp = CopulaProposal.about(modes, rng), Warp.about(modes[0].point, space.powers)
+    proposal, warp = CopulaProposal.about(modes, tails, rng), Warp.about(modes[0].point, space.powers)
     sample = proposal.draw(_SAMPLE_SIZE, rng)[0]
     errors = earlier = _Errors()
     before: Surface | None = None

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr
 
 from spatial_zoo.inference.fast.hyperparameters.modes import Mode
 from spatial_zoo.inference.fast.importance.pool import Pool
@@ -24,9 +24,19 @@ from spatial_zoo.inference.fast.importance.proposal import (
 # The map is linear between the quantiles that have these Normal scores, and beyond the outer ones.
 _SPACING = 0.5
 _SCORES = np.arange(-5, 6) * _SPACING
-# If there are several modes, this share of the draws is spread evenly among them. A mode with
-# little mass would otherwise lie beyond the outer quantiles, and be forgotten.
-_ABOUT_MODES = 0.1
+# This share of the draws come from Student-t distributions about the modes and along their long
+# tails. A region with little mass would otherwise lie beyond the outer quantiles, and be forgotten.
+_ABOUT_ANCHORS = 0.1
+# A tail is long if it reaches further than this many of its mode's standard deviations.
+_LONG_TAIL = 6.0
+
+
+def _along(mode: Mode, tail: np.ndarray) -> Mode:
+    """Return an anchor that spans the way from a mode to a point in its `tail`."""
+    half = (tail - mode.point) / 2
+    # The other hyperparameters shift along a tail, so their variance is doubled.
+    covariance = 2 * mode.root @ mode.root.T + np.outer(half, half) / 2
+    return Mode(mode.point + half, -np.inf, np.linalg.cholesky(covariance))
 
 
 def _quantiles(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -57,12 +67,19 @@ class CopulaProposal:
 
     quantiles: np.ndarray
     of_scores: Proposal
-    modes: Sequence[Mode]
+    #: The modes, the best first, and then the middle and the extent of each long tail.
+    anchors: Sequence[Mode]
 
     @classmethod
-    def about(cls, modes: Sequence[Mode], rng: np.random.Generator) -> Self:
-        """Return a proposal from the curvature at each mode. Its scores are the points."""
-        return cls(np.tile(_SCORES, (len(modes[0].point), 1)), Proposal.about(modes, rng), modes)
+    def about(
+        cls, modes: Sequence[Mode], tails: Sequence[np.ndarray], rng: np.random.Generator
+    ) -> Self:
+        """Return a proposal from the curvature at each mode, and points in the best one's tails."""
+        best = modes[0]
+        long = [_along(best, tail) for tail in tails if best.distance_to(tail) > _LONG_TAIL]
+        # At first the scores are the points themselves.
+        quantiles = np.tile(_SCORES, (len(best.point), 1))
+        return cls(quantiles, Proposal.about(modes, rng), [*modes, *long])
 
     @property
     def _scores(self) -> np.ndarray:
@@ -73,27 +90,29 @@ class CopulaProposal:
         points, weights = pool.values["points"], flattened_weights(pool)
         quantiles = np.array([_quantiles(x, weights) for x in points.T])
         scores = _linear_map(points, quantiles, self._scores)[0]
-        return type(self)(quantiles, Proposal.fitted(scores, weights, rng), self.modes)
+        return type(self)(quantiles, Proposal.fitted(scores, weights, rng), self.anchors)
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return points and their log densities."""
         scores, density = self.of_scores.draw(size, rng)
         points, log_jacobian = _linear_map(scores, self._scores, self.quantiles)
-        if len(self.modes) == 1:
+        if len(self.anchors) == 1:
             return points, density - log_jacobian
-        source = np.where(
-            rng.random(size) < _ABOUT_MODES, rng.integers(len(self.modes), size=size), -1
-        )
-        for i, mode in enumerate(self.modes):
-            z = student_draws(int((source == i).sum()), len(mode.point), rng)
-            points[source == i] = mode.point + z @ mode.root.T
-        return points, self._log_density_with_modes(points)
+        anchored = np.flatnonzero(rng.random(size) < _ABOUT_ANCHORS)
+        chosen = rng.integers(len(self.anchors), size=len(anchored))
+        z = student_draws(len(anchored), points.shape[1], rng)
+        for i, anchor in enumerate(self.anchors):
+            points[anchored[chosen == i]] = anchor.point + z[chosen == i] @ anchor.root.T
+        density -= log_jacobian
+        scores, log_jacobian = _linear_map(points[anchored], self.quantiles, self._scores)
+        density[anchored] = self.of_scores.log_density(scores) + log_jacobian
+        return points, np.logaddexp(np.log1p(-_ABOUT_ANCHORS) + density, self._of_anchors(points))
 
-    def _log_density_with_modes(self, points: np.ndarray) -> np.ndarray:
-        scores, log_jacobian = _linear_map(points, self.quantiles, self._scores)
-        parts = [np.log1p(-_ABOUT_MODES) + self.of_scores.log_density(scores) + log_jacobian]
-        for mode in self.modes:
-            z = (points - mode.point) @ np.linalg.inv(mode.root).T
-            constant = np.log(_ABOUT_MODES / len(self.modes)) - np.linalg.slogdet(mode.root)[1]
-            parts.append(constant + student_log_density(np.vecdot(z, z), len(mode.point)))
-        return logsumexp(parts, axis=0)
+    def _of_anchors(self, points: np.ndarray) -> np.ndarray:
+        """Return the log of the anchors' part of the density."""
+        parts = []
+        for anchor in self.anchors:
+            z = (points - anchor.point) @ np.linalg.inv(anchor.root).T
+            density = student_log_density(np.vecdot(z, z), len(anchor.point))
+            parts.append(density - np.linalg.slogdet(anchor.root)[1])
+        return np.logaddexp.reduce(parts) + np.log(_ABOUT_ANCHORS / len(self.anchors))
