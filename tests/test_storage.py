@@ -56,6 +56,19 @@ def test_another_model_refuses_loaded_draws(columbus, path):
             sz.impacts(other, sz.load_draws(path))
 
 
+def test_the_opposite_offset_is_another_model(columbus):
+    data, graph = columbus
+    data = data.assign(yes=1 * (data.CRIME > 35), o=np.sin(np.arange(len(data))))
+    one, other = (
+        sz.linear("yes ~ offset(o)", data.assign(o=sign * data.o), graph, likelihood="bernoulli")
+        for sign in (1, -1)
+    )
+    idata = sz.fit(one, 20, method="fast", random_seed=0)
+    assert np.isfinite(sz.fitted(one, idata)).all(axis=None)
+    with pytest.raises(ModelError, match="their offset differs"):
+        sz.fitted(other, idata)
+
+
 @pytest.mark.parametrize(
     ("ids", "expected"),
     [

@@ -1,7 +1,8 @@
 """Pareto-smoothed leave-one-out (Vehtari and others, 2024), for many places at once.
 
 It gives what ``arviz.loo`` gives, which takes one place at a time. A place whose tail is irregular
-is left to ArviZ, and so are the result's type and its warning.
+is left to ArviZ, and so are the result's type and its warning. The one difference is that weights
+which are nearly even are never given a high Pareto k.
 """
 
 import math

@@ -72,3 +72,15 @@ def test_a_place_with_one_density_is_refused_as_arviz_refuses_it():
     values[1] = -1
     with pytest.raises(ValueError, match="All tail values are the same"):
         next(both(values))
+
+
+def test_weights_that_are_nearly_even_have_no_high_k():
+    # A cluster far above a tight bulk looks like a heavy tail, although it is only twice as high.
+    rng = np.random.default_rng(0)
+    densities = 1e-3 * rng.normal(size=(3, 1, 4000)) - 0.7 * (rng.random((3, 1, 4000)) < 0.005)
+    (ours, our_warnings), (theirs, _) = both(densities)
+    assert theirs.warning
+    assert not ours.warning
+    assert not our_warnings
+    assert (ours.pareto_k == 0.5).all()
+    assert ours.elpd == pytest.approx(theirs.elpd)

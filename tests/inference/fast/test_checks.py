@@ -253,11 +253,12 @@ def test_a_draw_is_solved_anew_where_its_nodes_sites_leave_no_distribution():
     posterior = approximate(spec_of(model))
     node, surface = posterior._nodes[0], posterior._explored.surface
     broken = replace(node, sites=node.sites._replace(precision=node.sites.precision - 1e6))
-    scores = np.zeros((50, len(node.of_gamma.mean)))
+    gamma = np.tile(node.of_gamma.mean, (50, 1))
 
-    def drawn(node):
-        completion = Completion(posterior._nodes, surface, False, np.random.default_rng(0))
-        return completion._afresh(node, node.values, scores)[1]
+    def drawn(own):
+        completion = Completion(posterior._nodes, surface, np.random.default_rng(0))
+        gaussian = posterior._nodes.gaussian(node)
+        return completion._afresh(own, gaussian, node.values, (gamma, None), gamma)[1]
 
     assert (abs(drawn(broken) - drawn(node)) < 0.1 * np.exp(node.of_variables.log_sd)).all()
 
