@@ -121,7 +121,8 @@ class Chains:
         fresh, widths = coefficients.draw(len(now), self._rng)
         proposed = fresh - coefficients.mean
         if self._normal.gamma_is_normal:
-            angle = np.exp(self._rng.uniform(*np.log(_ANGLES), (len(now), 1)))
+            least, most = np.log(_ANGLES)
+            angle = np.exp(self._rng.uniform(least, most, (len(now), 1)))
             proposed = np.cos(angle) * now + np.sin(angle) * proposed
         state = self.state + self._normal.mean_given(proposed - now)
         accepted = self._accept(state, self._row_ratios(state), temperature, 0.0)

@@ -100,7 +100,7 @@ class InnovationAlgebra(GaussianAlgebra):
             lagged = equation.lag.apply(rhos[0], self.centre)
             anchor, gap = Trend.of(equation.orthogonal[0], equation.least_squares(lagged), lagged)
             projection = self._projection(filtered(self._projector))
-            log_jacobian = float(equation.log_jacobian(*map(np.asarray, rhos)))
+            log_jacobian = float(equation.log_jacobian(np.asarray(rhos[0]), np.asarray(rhos[1])))
             trend = Trend(anchor, filtered(gap))
             self._last_filtered = _Filtered(rhos, projection, trend, log_jacobian)
         return self._last_filtered
