@@ -12,6 +12,7 @@ from spatial_zoo.inference.fast.gaussian.choice import algebra_for
 from spatial_zoo.inference.fast.gaussian.coefficients import CoefficientPosterior
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian, Sites
 from spatial_zoo.inference.fast.hyperparameters.modes import Mode, find_modes, with_modes_at_ends
+from spatial_zoo.inference.fast.hyperparameters.ridges import confounded_pair
 from spatial_zoo.inference.fast.hyperparameters.space import Space, single_draws
 from spatial_zoo.inference.fast.propagation.exact import ExactSites
 from spatial_zoo.inference.fast.propagation.fit import SiteFit, SiteFitter, left_out_densities
@@ -22,6 +23,8 @@ from spatial_zoo.specification.spec import Specification
 
 # Nodes keep their factors, for the draws, until those hold this many numbers in all.
 _MOST_KEPT = 3_000_000
+# Many hyperparameters need many nodes, so past this number of them that allowance grows too.
+_FEW_HYPERPARAMETERS = 4
 # Without its factors a node holds about this many numbers for each row. All may hold 800 MB.
 _VALUES_PER_ROW, _MOST_HELD = 8, 100_000_000
 # The budget of one loop, in floating-point operations at a factorisation's speed: about a minute.
@@ -166,6 +169,11 @@ class Nodes(list[Node]):
             modes[0].point[None], np.ones(1), cast(SiteFit, posterior.last_fit).sites
         ):
             modes = find_modes(posterior, [mode.point for mode in modes])
+        # Each sum leaves one log sigma fewer, so this ends.
+        while pair := confounded_pair(posterior, self.space, modes[0]):
+            at_modes = self.space.values(np.array([mode.point for mode in modes]))
+            self.space = self.space.with_sum(*pair)
+            modes = find_modes(posterior, self.space.points(at_modes))
         modes, tails = with_modes_at_ends(posterior, modes, self.space.limits)
         best = cast(SiteFit, posterior.last_fit)
         self._first_sites = best.sites
@@ -207,15 +215,20 @@ class Nodes(list[Node]):
     def _keep(self, values: Values, fit: SiteFit) -> None:
         node = Node.of(values, fit)
         size = fit.gaussian.variables.covariance.size + node.next_start.size
-        self.append(node if (len(self) + 1) * size < _MOST_KEPT else node.lightened(fit.gaussian))
+        room = _MOST_KEPT * max(1, self.space.dimension / _FEW_HYPERPARAMETERS) ** 2
+        self.append(node if (len(self) + 1) * size < room else node.lightened(fit.gaussian))
 
 
 class _LogPosterior:
     """The hyperparameters' `LogDensity`. Each fit starts from the sites of the one before."""
 
     def __init__(self, nodes: Nodes) -> None:
-        self._nodes, self._space = nodes, nodes.space
+        self._nodes = nodes
         self.last_fit: SiteFit | None = None
+
+    @property
+    def _space(self) -> Space:
+        return self._nodes.space
 
     def settle(self, point: np.ndarray) -> float:
         start = None if self.last_fit is None else self.last_fit.next_start
