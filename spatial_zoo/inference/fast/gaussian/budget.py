@@ -5,6 +5,8 @@ gigabytes.
 """
 
 from spatial_zoo.inference.fast.result import UnsuitedError
+from spatial_zoo.linalg.factors import Pattern
+from spatial_zoo.linalg.matrix import Matrix
 
 _MOST_DENSE_VALUES = 10_000_000
 _MOST_LINKS = 30_000_000
@@ -34,10 +36,22 @@ def check_links(links: float) -> None:
         )
 
 
+def check_graph(W: Matrix, steps: int) -> None:
+    """Give way early if links of so many `steps` on this graph are sure to take too long.
+
+    Ordering them can itself take minutes where the graph is nothing like a map. On a map the work
+    grows as the cube of the steps, so the square is a cautious bound.
+    """
+    block, periods = W.block, W.n // W.block.n
+    if (of_dense := periods * block.n**3 / 3) > _MOST_FLOPS:
+        one_step = periods * Pattern(block.csr + block.csr.T).flops
+        check_flops(min(steps**2 * one_step, of_dense))
+
+
 def check_flops(flops: float) -> None:
     """Give way if it would take too long to factorise."""
     if flops > _MOST_FLOPS:
         raise UnsuitedError(
-            f"That takes {flops / 1e9:,.0f} Gflop to factorise, above the budget of "
+            f"That takes about {flops / 1e9:,.0f} Gflop to factorise, above the budget of "
             f"{_MOST_FLOPS / 1e9:,.0f}"
         )

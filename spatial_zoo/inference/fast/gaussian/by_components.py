@@ -112,8 +112,8 @@ class Trend(NamedTuple):
 class _Solved(NamedTuple):
     """The posterior of the stack given gamma, and that of gamma.
 
-    Each matrix is to be multiplied by v = (anchor - gamma, 1). `of_stack` then gives the mean of gains
-    times w, and `of_rows` that of the field less its centre.
+    Each matrix is to be multiplied by v = (anchor - gamma, 1). `of_stack` then gives the mean of
+    gains times w, and `of_rows` that of the field less its centre.
     """
 
     posterior: StackPosterior

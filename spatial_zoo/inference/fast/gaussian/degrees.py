@@ -140,6 +140,7 @@ class RationalDegrees(_Degrees):
         if (W.n**2 <= _FEW_VALUES or is_crowded(links, W.n)) and budget.allows_dense(W.n, W.n):
             return None
         budget.check_links(links)
+        budget.check_graph(W, 2 * degree)
         if spec.equation.lag.dependent:
             process = replace(self._process, scale=spec.equation.scale)
             return SpreadAlgebra(spec, self.centre, Ratio(process, self._rho_name, degree))
