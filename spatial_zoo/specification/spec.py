@@ -129,6 +129,11 @@ class Specification:
         return np.isnan(self.y)
 
     @property
+    def censored(self) -> bool:
+        """Whether any missing response is known to lie within bounds."""
+        return bool(np.isfinite(self.bounds).any())
+
+    @property
     def filled(self) -> np.ndarray:
         """`y` with a rough value for each that is missing."""
         if (contrasts := self.spatial.contrasts) is not None:
@@ -247,7 +252,16 @@ class Specification:
             "missing": int(self.missing.sum()),
             "links": int(equation.W.csr.nnz),
             "sketch": [float(value) for value in sums],
+            "offset": self._offset_sketch(y),
         } | self._layout()
+
+    def _offset_sketch(self, centred_response: np.ndarray) -> list[float]:
+        """Return the offset's cosines with a constant and the response, which show its sign."""
+        offset = np.broadcast_to(self.likelihood.offset, len(centred_response))
+        if not offset.any():
+            return []
+        others = np.ones(len(offset)), centred_response
+        return [float(offset @ x / (np.linalg.norm(offset) * np.linalg.norm(x))) for x in others]
 
     def _layout(self) -> dict[str, Any]:
         """Describe how the rows lie on places and in groups, unless there is nothing to say."""

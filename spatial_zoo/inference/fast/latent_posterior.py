@@ -37,8 +37,8 @@ from spatial_zoo.inference.fast.checks.sites import (
 from spatial_zoo.inference.fast.completion import Completed, Completion, at_each_point
 from spatial_zoo.inference.fast.gaussian.coefficients import log_prior_ratio
 from spatial_zoo.inference.fast.hyperparameters.exploration import explore
+from spatial_zoo.inference.fast.importance.copula import CopulaProposal
 from spatial_zoo.inference.fast.importance.pool import Pool, log_evidence, resample, resampled
-from spatial_zoo.inference.fast.importance.proposal import Proposal
 from spatial_zoo.inference.fast.nodes import Nodes
 from spatial_zoo.inference.fast.result import CheckError, Evidence, Report
 from spatial_zoo.linalg.threads import one_blas_thread
@@ -46,9 +46,8 @@ from spatial_zoo.specification.spec import Specification
 
 # The surface's error in the log density: beside expectation propagation, and as the only error.
 _TOLERANCE, _EXACT_TOLERANCE = 0.04, 0.005
-# With more hyperparameters than this, a Normal response is soon solved at each draw instead.
-_FEW_HYPERPARAMETERS = 3
-# Its proposal is then refitted at most this often, on this many points for each hyperparameter.
+# A Normal response that no surface can follow is solved at each draw. Its proposal is first
+# refitted at most this often, on this many points for each hyperparameter.
 _MOST_REFITS, _REFIT_POINTS = 3, 500
 # Up to this many rows, beta's true prior moves the field enough that the sites no longer suit it.
 _TINY_MAP = 100
@@ -73,15 +72,15 @@ class LatentPosterior:
         #: Whether a Normal prior stands in for beta's own, which weights must then put right.
         self._weighs_prior = spec.priors.beta.kind == "other"
         self._nodes = nodes = Nodes(spec)
-        modes, best = nodes.modes()
+        modes, tails, best = nodes.modes()
         refuse_if_hopeless(nodes, best)
 
         is_normal = nodes.propagation is None
         tolerance = _EXACT_TOLERANCE if is_normal else _TOLERANCE
-        patient = not is_normal or nodes.space.dimension <= _FEW_HYPERPARAMETERS
-        self._explored = explore(nodes.add, nodes.space.log_prior, modes, tolerance, patient)
+        exploration = partial(explore, nodes.add, nodes.space, modes, tails, tolerance)
+        self._explored = exploration(nodes.affordable_nodes)
         while nodes.refined(self._explored.pool.values["points"], self._explored.pool.weights):
-            self._explored = explore(nodes.add, nodes.space.log_prior, modes, tolerance, patient)
+            self._explored = exploration(nodes.affordable_nodes)
         self._has_surface = bool(np.isfinite(self._explored.error))
         if not self._has_surface:
             if not is_normal:
@@ -256,11 +255,11 @@ class LatentPosterior:
         error = self._nodes.algebra.exponential_error
         return {} if error is None else {"exponential_error": error}
 
-    def _refitted_proposal(self) -> Proposal:
+    def _refitted_proposal(self) -> CopulaProposal:
         """Return a proposal fitted to the true density, where the surface is too rough."""
         proposal, rng = self._explored.proposal, np.random.default_rng(0)
         for _ in range(_MOST_REFITS):
-            points, density = proposal.draw(_REFIT_POINTS * len(proposal.mean), rng)
+            points, density = proposal.draw(_REFIT_POINTS * self._nodes.space.dimension, rng)
             log_weights = at_each_point(self._nodes, points, rng).log_weights - density
             pool = Pool({"points": points, "density": density}, log_weights)
             proposal = proposal.refitted(pool, rng)

@@ -11,17 +11,24 @@ from spatial_zoo.aliases import Values
 from spatial_zoo.inference.fast.gaussian.choice import algebra_for
 from spatial_zoo.inference.fast.gaussian.coefficients import CoefficientPosterior
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian, Sites
-from spatial_zoo.inference.fast.hyperparameters.modes import Mode, find_modes
+from spatial_zoo.inference.fast.hyperparameters.modes import Mode, find_modes, with_modes_at_ends
 from spatial_zoo.inference.fast.hyperparameters.space import Space, single_draws
 from spatial_zoo.inference.fast.propagation.exact import ExactSites
 from spatial_zoo.inference.fast.propagation.fit import SiteFit, SiteFitter, left_out_densities
+from spatial_zoo.inference.fast.propagation.rows import row_likelihoods
 from spatial_zoo.inference.fast.propagation.sweeps import ExpectationPropagation
-from spatial_zoo.likelihoods import Latent
 from spatial_zoo.progress import track
 from spatial_zoo.specification.spec import Specification
 
 # Nodes keep their factors, for the draws, until those hold this many numbers in all.
 _MOST_KEPT = 3_000_000
+# Without its factors a node holds about this many numbers for each row. All may hold 800 MB.
+_VALUES_PER_ROW, _MOST_HELD = 8, 100_000_000
+# The budget of one loop, in floating-point operations at a factorisation's speed: about a minute.
+_MOST_WORK = 5e11
+# A solve, with its variances, costs this many factorisations. The rest of its work is worth the
+# second number of operations for each row, and the third whatever the size.
+_FACTORISATIONS, _WORK_PER_ROW, _OVERHEAD = 4, 5e3, 5e6
 # The error that a sparse MESS may have: beside expectation propagation, and for a Normal response.
 _ALGEBRA_TOLERANCE, _EXACT_ALGEBRA_TOLERANCE = 0.05, 0.01
 
@@ -92,8 +99,16 @@ class _Start(NamedTuple):
             precision = working.precision * spec.scored
             sites = Sites(precision, precision * (working.response - working.start))
             return cls(working.start, sites, np.sqrt(working.variance))
-        residuals = spec.equation.residuals(spec.equation.error.confined(spec.filled))
-        return cls(spec.filled, Sites(*np.zeros((2, spec.missing.sum()))), residuals.std())
+        spread = spec.equation.residuals(spec.equation.error.confined(spec.filled)).std()
+        if not spec.likelihood.gaussian:
+            # The innovations start as standard Normal.
+            return cls(spec.y, Sites(np.ones(len(spec.y)), np.zeros(len(spec.y))), spread)
+        # A censored response starts within its bounds, and is held loosely there.
+        shift = np.broadcast_to(spec.likelihood.shift, len(spec.y))[spec.missing]
+        centre = spec.filled
+        centre[spec.missing] = np.clip(centre[spec.missing], *(np.array(spec.bounds) - shift))
+        precision = np.isfinite(spec.bounds).any(axis=0) / spread**2
+        return cls(centre, Sites(precision, np.zeros(len(precision))), spread)
 
 
 class Nodes(list[Node]):
@@ -104,11 +119,23 @@ class Nodes(list[Node]):
         centre, self._first_sites, self.spread = _Start.of(spec)
         self.algebra = algebra_for(spec, centre, exact)
         self.space = Space(spec, spec.likelihood.own_priors() or {})
-        #: It is None for a Normal response, whose sites are exact.
+        #: It is None for a Normal response without censoring, whose sites are exact.
         self.propagation: ExpectationPropagation | None = None
-        if not spec.likelihood.conjugate:
-            self.propagation = ExpectationPropagation(self.algebra, cast(Latent, spec.likelihood))
+        if (rows := row_likelihoods(self.algebra)) is not None:
+            self.propagation = ExpectationPropagation(self.algebra, rows)
         self.fitter: SiteFitter = self.propagation or ExactSites(self.algebra)
+
+    @property
+    def affordable_solves(self) -> int:
+        """How often one loop may solve the model before it gives up."""
+        of_rows = _WORK_PER_ROW * (len(self.spec.y) + self.spec.draw_size)
+        return int(_MOST_WORK / (_FACTORISATIONS * self.algebra.flops + of_rows + _OVERHEAD))
+
+    @property
+    def affordable_nodes(self) -> int:
+        """How many nodes fit within the budgets of work and of memory."""
+        held = _VALUES_PER_ROW * max(self.algebra.site_count, self.spec.draw_size, 1)
+        return min(self.affordable_solves, _MOST_HELD // held)
 
     def fit(self, values: Values, start: np.ndarray | Sites | None = None) -> SiteFit | None:
         """Return the sites at one draw of the hyperparameters, or None if none can be found."""
@@ -131,17 +158,18 @@ class Nodes(list[Node]):
         constants = self.fitter.log_constants(gaussian, node.values, node.sites)
         return left_out_densities(gaussian.at_sites, node.sites, constants)
 
-    def modes(self) -> tuple[list[Mode], Node]:
-        """Return the modes of the hyperparameters, and the node at the best."""
+    def modes(self) -> tuple[list[Mode], list[np.ndarray], Node]:
+        """Return the modes of the hyperparameters, points in their tails, and the best's node."""
         posterior = _LogPosterior(self)
         modes = find_modes(posterior, self.space.starts(self.spread))
         while self.refined(
             modes[0].point[None], np.ones(1), cast(SiteFit, posterior.last_fit).sites
         ):
             modes = find_modes(posterior, [mode.point for mode in modes])
+        modes, tails = with_modes_at_ends(posterior, modes, self.space.limits)
         best = cast(SiteFit, posterior.last_fit)
         self._first_sites = best.sites
-        return modes, Node.of(self.space.values(modes[0].point[None]), best)
+        return modes, tails, Node.of(self.space.values(modes[0].point[None]), best)
 
     def refined(self, points: np.ndarray, weights: np.ndarray, sites: Sites | None = None) -> bool:
         """Start afresh with a closer algebra, if this one is too rough for these weighted draws."""

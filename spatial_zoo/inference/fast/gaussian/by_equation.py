@@ -21,10 +21,9 @@ from spatial_zoo.inference.fast.gaussian.latent_gaussian import (
     LatentGaussian,
     Sites,
 )
+from spatial_zoo.inference.fast.gaussian.projections import ProjectedCovariance, Projection
 from spatial_zoo.inference.fast.gaussian.stack import (
     PlacedStack,
-    ProjectedCovariance,
-    Projection,
     Stack,
     StackPosterior,
     StackPrior,
@@ -84,6 +83,7 @@ class EquationAlgebra(GaussianAlgebra):
         to_variables = sparse.vstack([to_field, stack.totals(spec.components)], format="csr")
         self._stack = PlacedStack(stack, self._links() + to_variables.T @ to_variables)
         self._pattern = self._stack.data_pattern
+        self.flops = self._stack.pattern.flops
         self._to_variables = Projection(to_variables, self._pattern)
 
         # For SAR and CAR kinds the sum of squares is quadratic in each rho. So it is computed at

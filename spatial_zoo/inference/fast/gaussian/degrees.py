@@ -91,6 +91,7 @@ class _Degrees(GaussianAlgebra):
         rho = point[self._rho_name]
         if (degree := self._degree_at(rho)) not in self._algebras:
             self._algebras[degree] = self._built(degree, rho)
+            self.flops = self._algebras[min(self._algebras)].flops
         return self._algebras[degree]
 
     @override
