@@ -166,7 +166,8 @@ class Nodes(list[Node]):
             modes[0].point[None], np.ones(1), cast(SiteFit, posterior.last_fit).sites
         ):
             modes = find_modes(posterior, [mode.point for mode in modes])
-        modes, tails = with_modes_at_ends(posterior, modes, self.space.limits)
+        with self.algebra.only_probing():
+            modes, tails = with_modes_at_ends(posterior, modes, self.space.limits)
         best = cast(SiteFit, posterior.last_fit)
         self._first_sites = best.sites
         return modes, tails, Node.of(self.space.values(modes[0].point[None]), best)

@@ -241,6 +241,12 @@ def test_counts_have_the_evidence_that_dense_algebra_gives(monkeypatch, name):
     assert abs(approximate.log_value - exact.log_value) < 4 * np.hypot(approximate.mcse, exact.mcse)
 
 
+def test_probing_the_ends_of_rho_builds_no_higher_degree():
+    nodes = Nodes(spec_of(Case("mess_error", "symmetric", "").model))
+    nodes.modes()
+    assert list(nodes.algebra._algebras) == [2]
+
+
 @pytest.mark.parametrize(
     ("limit", "reason"), [("_MOST_LINKS", "million nonzeros"), ("_MOST_FLOPS", "Gflop")]
 )

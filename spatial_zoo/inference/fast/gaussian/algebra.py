@@ -1,5 +1,7 @@
 """What the Gaussian algebras share: the layout of the unknowns, and ways to read them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -65,6 +67,11 @@ class GaussianAlgebra:
         was computed before must then be computed again.
         """
         return False
+
+    @contextmanager
+    def only_probing(self) -> Iterator[None]:
+        """Meanwhile, raise `LinAlgError` at a point that would need a closer approximation."""
+        yield
 
     def _components(self, x: np.ndarray) -> dict[str, np.ndarray]:
         return {name: x[:, own] for name, own in self._slices.items()}

@@ -7,6 +7,8 @@ with a higher degree if it must. Only a rho so remote that the approximation wou
 given a higher degree than the others.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import override
 
@@ -50,6 +52,7 @@ class _Degrees(GaussianAlgebra):
         self._lowest = self.degrees.start
         self._algebras: dict[int, GaussianAlgebra] = {}
         self._dense: GaussianAlgebra | None = None
+        self._may_build = True
 
     def _worst_error(self, rho: float, degree: int) -> float:
         """Return the largest relative error of the approximation, over W's eigenvalues."""
@@ -90,6 +93,8 @@ class _Degrees(GaussianAlgebra):
             return self._dense
         rho = point[self._rho_name]
         if (degree := self._degree_at(rho)) not in self._algebras:
+            if not self._may_build:
+                raise np.linalg.LinAlgError
             self._algebras[degree] = self._built(degree, rho)
             self.flops = self._algebras[min(self._algebras)].flops
         return self._algebras[degree]
@@ -97,6 +102,16 @@ class _Degrees(GaussianAlgebra):
     @override
     def _given(self, point: Point, sites: Sites) -> LatentGaussian:
         return self._at(point)._given(point, sites)
+
+    @contextmanager
+    @override
+    def only_probing(self) -> Iterator[None]:
+        # The ends of rho's range would need the highest degree, and cost more than the whole fit.
+        self._may_build = False
+        try:
+            yield
+        finally:
+            self._may_build = True
 
     def _error_over(self, values: Values, weights: np.ndarray, sites: Sites) -> float:
         """Return the root mean square of the error over weighted draws."""
