@@ -13,7 +13,13 @@ from spatial_zoo.builder.equation import SymbolicEquation
 from spatial_zoo.builder.estimate import BetaEstimate, given_field
 from spatial_zoo.builder.labels import as_coords, dims_of
 from spatial_zoo.builder.laplacian import StandardiseOnLaplacian
-from spatial_zoo.builder.latent import ByPlace, Guesses, Standardise, SymbolicWorking
+from spatial_zoo.builder.latent import (
+    ByPlace,
+    Guesses,
+    Standardise,
+    StandardiseDensely,
+    SymbolicWorking,
+)
 from spatial_zoo.builder.snapshot import attach
 from spatial_zoo.errors import ModelError, listing
 from spatial_zoo.likelihoods import Latent
@@ -119,7 +125,8 @@ def _add_direct(model: pm.Model, symbolic: SymbolicEquation, p: Parameters) -> N
 def _standardising(symbolic: SymbolicEquation, guesses: Guesses, p: Parameters) -> Transform:
     if isinstance(error := symbolic.spec.equation.error, OnLaplacian):
         return StandardiseOnLaplacian(symbolic, error, guesses, list(p))
-    return Standardise(symbolic, guesses, list(p))
+    kind = StandardiseDensely if StandardiseDensely.suits(symbolic) else Standardise
+    return kind(symbolic, guesses, list(p))
 
 
 def _latent_mean(

@@ -6,6 +6,7 @@ the field with some `precision`, and the sampler works on the field standardised
 root precision that would follow. The approximation affects speed alone.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, override
@@ -21,11 +22,15 @@ from spatial_zoo.likelihoods import Latent
 from spatial_zoo.likelihoods.working import WorkingResponse
 from spatial_zoo.ops.distributions import data
 from spatial_zoo.ops.symbolic import SYMBOLIC, Symbolic
-from spatial_zoo.processes import Process
+from spatial_zoo.processes import Exponential, Process
 
 # Only a series whose determinant enters the density must be exact. An error in a gradient costs
 # NUTS a little acceptance and no accuracy, and any shift of the coordinates has a Jacobian of one.
 ROUGH = 1e-5
+# Up to this many places, the sampler can afford a dense factorisation at each step.
+_MOST_DENSE_PLACES = 100
+# There exp(rho W) is a Taylor polynomial squared so often, which is good to 1e-5 at |rho| = 5.
+_TAYLOR_DEGREE, _SQUARINGS = 10, 2
 
 
 @dataclass(frozen=True)
@@ -152,3 +157,67 @@ class Standardise(Transform):
         lag, error, weak, weak_error, diagonal, *_ = self._parts(inputs)
         filters = lag.log_det(weak, SYMBOLIC) + error.log_det(weak_error, SYMBOLIC)
         return -filters - pt.log(diagonal).sum()
+
+
+class StandardiseDensely(Transform):
+    """field = m + B^-1 (z + B'^-1 T (guess - m)), for a MESS field with the prior mean m.
+
+    Here B'B is the Normal approximation's own precision, A'A / sigma^2 + T, for the diagonal T of
+    the guesses' precisions. At a large |rho| the prior's variances span many orders of magnitude,
+    so the data settle some directions and say nothing of the others. No exp(rho W) at a smaller rho
+    has that shape, and NUTS then diverges in the coordinates of `Standardise`.
+    """
+
+    name = Standardise.name
+    ndim_supp = 1
+
+    def __init__(
+        self, symbolic: SymbolicEquation, approximation: Guesses, keys: Sequence[str]
+    ) -> None:
+        self.symbolic = symbolic
+        self.approximation = approximation
+        self.keys = tuple(keys)
+
+    @staticmethod
+    def suits(symbolic: SymbolicEquation) -> bool:
+        """Say whether the field is one MESS, on a fixed graph that is small enough."""
+        spec = symbolic.spec
+        kinds = [type(process) for process in spec.processes.values()]
+        small = symbolic.n <= _MOST_DENSE_PLACES
+        return kinds == [Exponential] and small and spec.spatial.learned is None
+
+    def _filter(self, p: Parameters) -> Tensor:
+        """Return about A, as a matrix."""
+        spec = self.symbolic.spec
+        ((name, process),) = spec.processes.items()
+        W, scale = process.W.dense, spec.equation.error.scale
+        x, A = (spec.fixed | dict(p))[name] / 2**_SQUARINGS, 0.0
+        for j in reversed(range(_TAYLOR_DEGREE + 1)):
+            A = A * x + data(np.linalg.matrix_power(W, j) / math.factorial(j))
+        for _ in range(_SQUARINGS):
+            A = pt.dot(A, A)
+        return A if scale is None else A * data(scale[:, None])
+
+    def _parts(self, inputs: Sequence) -> tuple[Tensor, Tensor, Tensor]:
+        """Return m, B' and the shift of z."""
+        p = dict(zip(self.keys, inputs[1:], strict=True))
+        mean = self.symbolic.processes(p)[0].solve(self.symbolic.lag_rho(p), p["mean"], SYMBOLIC)
+        A, precision = self._filter(p) / p["sigma"], self.approximation.precision_at(p)
+        root = pt.linalg.cholesky(pt.dot(A.T, A) + data(np.eye(self.symbolic.n)) * precision)
+        pull = precision * (self.approximation.guess_at(p) - mean)
+        return mean, root, pt.linalg.solve_triangular(root, pull, lower=True)
+
+    @override
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        mean, root, shift = self._parts(inputs)
+        return pt.dot(value - mean, root) - shift
+
+    @override
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        mean, root, shift = self._parts(inputs)
+        return mean + pt.linalg.solve_triangular(root.T, value + shift, lower=False)
+
+    @override
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        diagonal = (self._parts(inputs)[1] * data(np.eye(self.symbolic.n))).sum(axis=0)
+        return -pt.log(diagonal).sum()

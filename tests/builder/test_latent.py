@@ -56,8 +56,8 @@ def parted():
 
 
 @pytest.mark.filterwarnings("ignore::spatial_zoo.errors.IslandWarning")
-@pytest.mark.parametrize("name", ["icar", "bym2", "leroux"])
-def test_the_coordinates_on_a_laplacian_invert_and_state_their_volume(name):
+@pytest.mark.parametrize("name", ["icar", "bym2", "leroux", "mess", "mess_error"])
+def test_the_coordinates_invert_and_state_their_volume(name):
     options = {"likelihood": "poisson", "case_weights": "units"}
     model = getattr(sz, name)(dense.FORMULA, DATA.assign(y=DATA.y.round()), parted(), **options)
     field = model["field"]
