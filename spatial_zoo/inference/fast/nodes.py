@@ -174,7 +174,8 @@ class Nodes(list[Node]):
             at_modes = self.space.values(np.array([mode.point for mode in modes]))
             self.space = self.space.with_sum(*pair)
             modes = find_modes(posterior, self.space.points(at_modes))
-        modes, tails = with_modes_at_ends(posterior, modes, self.space.limits)
+        with self.algebra.only_probing():
+            modes, tails = with_modes_at_ends(posterior, modes, self.space.limits)
         best = cast(SiteFit, posterior.last_fit)
         self._first_sites = best.sites
         return modes, tails, Node.of(self.space.values(modes[0].point[None]), best)
