@@ -64,8 +64,8 @@ def arrays(source):
 
 
 @cache
-def has_spatialreg():
-    command = ["Rscript", "-e", "library(spatialreg)"]
+def has_r_package(name):
+    command = ["Rscript", "-e", f"library({name})"]
     return (
         bool(shutil.which("Rscript"))
         and not subprocess.run(command, capture_output=True).returncode
@@ -115,7 +115,7 @@ def small():
                 least_ess([draws.rho.data, draws.sigma.data, *np.moveaxis(draws.beta.data, -1, 0)])
                 / warm
             )
-            if has_spatialreg():
+            if has_r_package("spatialreg"):
                 time, chain = spatialreg(source, function, "SE_classic", 3)
                 theirs = least_ess(chain.to_numpy().T) / time
                 against = f"`{function}`, {theirs:,.0f} effective draws/s"
@@ -148,7 +148,7 @@ def lucas():
     for name, functions in peers.items():
         job, (warm, text) = f"{name.upper()}, Lucas", ours(name, "lucas")
         for function, method, target in functions:
-            if not has_spatialreg():
+            if not has_r_package("spatialreg"):
                 yield Row(job, text, NO_R)
                 continue
             time = spatialreg("lucas", function, method, 3)[0]

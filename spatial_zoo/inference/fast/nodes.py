@@ -18,6 +18,7 @@ from spatial_zoo.inference.fast.propagation.exact import ExactSites
 from spatial_zoo.inference.fast.propagation.fit import SiteFit, SiteFitter, left_out_densities
 from spatial_zoo.inference.fast.propagation.rows import row_likelihoods
 from spatial_zoo.inference.fast.propagation.sweeps import ExpectationPropagation
+from spatial_zoo.inference.fast.result import CheckError
 from spatial_zoo.progress import track
 from spatial_zoo.specification.spec import Specification
 
@@ -32,6 +33,8 @@ _MOST_WORK = 5e11
 # A solve, with its variances, costs this many factorisations. The rest of its work is worth the
 # second number of operations for each row, and the third whatever the size.
 _FACTORISATIONS, _WORK_PER_ROW, _OVERHEAD = 4, 5e3, 5e6
+# However large the model, the search for modes may take the solves of this many Newton steps.
+_FEWEST_STEPS = 40
 # The error that a sparse MESS may have: beside expectation propagation, and for a Normal response.
 _ALGEBRA_TOLERANCE, _EXACT_ALGEBRA_TOLERANCE = 0.05, 0.01
 
@@ -226,12 +229,20 @@ class _LogPosterior:
     def __init__(self, nodes: Nodes) -> None:
         self._nodes = nodes
         self.last_fit: SiteFit | None = None
+        per_step = (nodes.space.dimension + 1) * (nodes.space.dimension + 2) // 2
+        self._solves_left = max(nodes.affordable_solves, _FEWEST_STEPS * per_step)
+
+    def _spend(self, solves: int) -> None:
+        self._solves_left -= solves
+        if self._solves_left < 0:
+            raise CheckError("the search for its posterior's mode would take too long")
 
     @property
     def _space(self) -> Space:
         return self._nodes.space
 
     def settle(self, point: np.ndarray) -> float:
+        self._spend(1)
         start = None if self.last_fit is None else self.last_fit.next_start
         if (fit := self._nodes.fit(self._space.values(point[None]), start)) is None:
             return -np.inf
@@ -239,6 +250,7 @@ class _LogPosterior:
         return fit.log_likelihood + self._space.log_prior(point[None])[0]
 
     def nearby(self, points: np.ndarray) -> np.ndarray:
+        self._spend(len(points))
         heights = [self._near(values) for values in single_draws(self._space.values(points))]
         return heights + self._space.log_prior(points)
 

@@ -207,7 +207,10 @@ def explore(
         raise CheckError("its likelihood cannot be computed about the mode")
     budget = min(max(affordable, _FEWEST_MULTIPLE * design.tried), _MOST_NODES)
 
-    proposal, warp = CopulaProposal.about(modes, tails, rng), Warp.about(modes[0].point, space.powers)
+    proposal, warp = (
+        CopulaProposal.about(modes, tails, rng),
+        Warp.about(modes[0].point, space.powers),
+    )
     sample = proposal.draw(_SAMPLE_SIZE, rng)[0]
     errors = earlier = _Errors()
     before: Surface | None = None
