@@ -221,7 +221,7 @@ def explore(
         sample = pool.values["points"][resample(flattened_weights(pool), _SAMPLE_SIZE, rng)]
         if before is not None:
             errors = errors._replace(typical=max(errors.typical, _change(before, pool, rng)))
-        easing = max(1, design.tried / (_PLENTY * budget), d / _FEW_DIMENSIONS) ** 2
+        easing = (max(1, design.tried / (_PLENTY * budget)) * max(1, d / _FEW_DIMENSIONS)) ** 2
         if _is_accurate(errors, surface, pool, tolerance, easing):
             return Explored(surface, proposal, pool, errors.typical)
         # One round's error can be that of one unlucky node, so it takes two to lose hope.

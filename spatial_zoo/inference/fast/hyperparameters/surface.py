@@ -29,7 +29,8 @@ _UNWARPED = 0.5
 # Beyond this many sd, those coordinates are drawn in logarithmically.
 _TAIL = 4.0
 # What is added to the quadratic may pass its value at the nearest node by no more than the first
-# of these, plus the second for each standard deviation from that node.
+# of these, plus the second for each standard deviation from that node. The log likelihood as a
+# whole may pass the highest node's by the first, and by as much again for each sd.
 _MOST_JUMP, _MOST_SLOPE = 0.5, 2.0
 
 
@@ -99,7 +100,8 @@ class Surface:
             residuals, self._residuals[node] + _MOST_JUMP + _MOST_SLOPE * distance
         )
         trend = self._trend(warped, self.warp.ramps(points))
-        height = self._level + trend + residuals + self.log_prior(points)
+        ceiling = self.values.max() + _MOST_JUMP * (1 + distance)
+        height = np.minimum(self._level + trend + residuals, ceiling) + self.log_prior(points)
         beyond = np.maximum(distance - self.trusted_distance, 0) / _FALL_OFF_SD
         height = np.minimum(height, self._peak + _MOST_RISE) - beyond**2 / 2
         return {"points": points, "height": height, "node": node, "distance": distance}

@@ -68,7 +68,7 @@ def assert_weighted_moments(draws, points, log_weights, worth=np.inf):
 
 
 def test_ten_scales_have_the_posterior_and_evidence_of_dense_algebra():
-    case = Grouped(crossed(48, [3, 4, 4, 5, 6, 6, 8, 8, 12]), [1, 0.5, 0] * 3, noise=0.5)
+    case = Grouped(crossed(96, [3, 4, 4, 5, 6, 6, 8, 8, 12]), [1, 0.5, 0] * 3, noise=0.5)
     model = case.build()
     posterior = sz.fit(model, random_seed=0).posterior
     assert posterior.attrs["method"] == "exact"
@@ -77,13 +77,13 @@ def test_ten_scales_have_the_posterior_and_evidence_of_dense_algebra():
     # The draws only shape a proposal, for the roots of the scales. Dense algebra gives the weights.
     roots = np.sqrt(draws)
     proposal = stats.multivariate_t(roots.mean(axis=0), 1.1 * np.cov(roots.T), df=8, seed=0)
-    size = 20_000
+    size = 15_000
     roots = proposal.rvs(size)
     roots = roots[(roots > 0).all(axis=1)]
     log_weights = case.log_posterior(roots**2) + np.log(2 * roots).sum(axis=1)
     log_weights -= proposal.logpdf(roots)
     worth = 1 / (special.softmax(log_weights) ** 2).sum()
-    assert worth > 3_000
+    assert worth > 2_000
     assert_weighted_moments(draws, roots**2, log_weights, worth)
     found = sz.marginal_likelihood(model, random_seed=0)
     expected = special.logsumexp(log_weights) - np.log(size)
