@@ -66,6 +66,17 @@ def large_maps():
         yield against_release(job, _fit_with_evidence, *large, warm_up=small)
 
 
+def largest_maps():
+    small, large = (
+        ("sem", synthetic.FORMULA, *synthetic.counts(n), POISSON) for n in (600, 25_357)
+    )
+    job = "Poisson SEM with evidence, n = 25,357"
+    yield against_release(job, _fit_with_evidence, *large, most=0.25, warm_up=small)
+    small, large = (("bym2", "y ~ a", *mapping.lattice(n), mapping.COUNTS) for n in (40, 300))
+    job = "Poisson `bym2` with evidence, 300 x 300 grid"
+    yield against_release(job, _fit_with_evidence, *large, most=0.5, warm_up=small)
+
+
 def normal_panels():
     job = "Fixed-effects SAR, Produc"
     yield against_release(job, _fit_produc) if produc() else Row(job, ABSENT)
