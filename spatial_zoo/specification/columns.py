@@ -80,10 +80,10 @@ def check_columns(spatial: SpatialDesign, names: Sequence[str]) -> None:
         )
     if spatial.contrasts is not None:
         _check_unabsorbed(spatial, spatial.contrasts, names)
-    if spatial.lagged and (nest := spatial.nest) is not None and not nest.counts.all():
+    if spatial.lagged and (empty := spatial.placement.counts == 0).any():
         raise DataError(
             "The lag of a covariate needs its mean in every place, and these have no rows: "
-            f"{listing(nest.areas[nest.counts == 0])}. Take them out of the graph, "
+            f"{listing(spatial.field.levels[empty])}. Take them out of the graph, "
             "or add a lag of your own as a column."
         )
     check_rank(spatial.typical.Z, names)
