@@ -24,7 +24,7 @@ extensions = [
 ]
 
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/api/*", "models/*.md", "case_studies/*"]
+include_patterns = ["*.md", "docs/*.md", "docs/api/*", "models/*.md", "case_studies/*"]
 exclude_patterns = [".*", "**/.*", "build"]
 
 myst_enable_extensions = ["dollarmath"]
