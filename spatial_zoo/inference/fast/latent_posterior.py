@@ -31,6 +31,7 @@ from spatial_zoo.inference.fast.checks.sites import (
     MAX_ERROR,
     SiteErrors,
     off_by,
+    refuse_if_far_off,
     refuse_if_hopeless,
     site_errors,
 )
@@ -93,6 +94,8 @@ class LatentPosterior:
         self._has_surface = bool(np.isfinite(self._explored.error))
         if not self._has_surface:
             if not is_normal:
+                # Sites that are far off are the likelier cause, and so the better reason to give.
+                refuse_if_far_off(nodes, best)
                 raise CheckError(self._too_irregular)
             self._explored = self._explored._replace(proposal=self._refitted_proposal())
 

@@ -49,9 +49,13 @@ def _accuracy_at(nodes: Nodes, node: Node) -> Accuracy:
 def refuse_if_hopeless(nodes: Nodes, best: Node) -> None:
     """Give up before building a surface, if the sites fail at the mode beyond all mending."""
     if not could_anneal(nodes, best):
-        error = _accuracy_at(nodes, best).of_marginals
-        if error > _HOPELESS_ERROR:
-            raise CheckError(off_by(error))
+        refuse_if_far_off(nodes, best)
+
+
+def refuse_if_far_off(nodes: Nodes, best: Node) -> None:
+    """Give up if the sites are so far off at the mode that they will not pass around it."""
+    if (error := _accuracy_at(nodes, best).of_marginals) > _HOPELESS_ERROR:
+        raise CheckError(off_by(error))
 
 
 def _checked_nodes(nodes: Nodes, explored: Explored) -> tuple[np.ndarray, np.ndarray]:

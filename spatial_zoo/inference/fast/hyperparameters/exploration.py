@@ -38,6 +38,9 @@ _PLENTY, _FEW_DIMENSIONS = 1 / 4, 4
 _WORST_ERROR = 0.1
 # With several times that error at half of the budget, the rest will not reach it.
 _HOPELESS_ERROR = 0.4
+# A point where the sites never settle costs as much as a hundred nodes. The search ends once there
+# are this many of those for each node.
+_MOST_FAILED = 0.5
 # A round draws this many points for each of the first five dimensions.
 _POOL_SIZE = 500
 # Distances are measured by a sample of this size.
@@ -86,6 +89,8 @@ class _Design:
         self.nodes, self.values = np.empty((0, dimension)), np.empty(0)
         #: The number of points that were tried, including those that failed.
         self.tried = 0
+        #: The number that the prior allows, and at which no likelihood could be found.
+        self.failed = 0
 
     def add(self, points: np.ndarray, surface: Surface | None = None) -> np.ndarray:
         """Make nodes of these points, and return the log of likelihood times prior at each."""
@@ -95,6 +100,7 @@ class _Design:
         weights = None if surface is None else surface.weights(points[possible])
         found = np.full(len(points), -np.inf)
         found[possible] = self._evaluate(points[possible], weights)
+        self.failed += int((possible & ~np.isfinite(found)).sum())
         self.nodes = np.vstack([self.nodes, points[np.isfinite(found)]])
         self.values = np.append(self.values, found[np.isfinite(found)])
         return found + log_prior
@@ -226,6 +232,7 @@ def explore(
             return Explored(surface, proposal, pool, errors.typical)
         # One round's error can be that of one unlucky node, so it takes two to lose hope.
         hopeless = min(errors.typical, earlier.typical) > _HOPELESS_ERROR
-        if design.tried > (budget / 2 if hopeless else budget):
+        keeps_failing = design.failed > _MOST_FAILED * len(design.nodes)
+        if keeps_failing or design.tried > (budget / 2 if hopeless else budget):
             return Explored(surface, proposal, pool, np.inf)
         before, earlier, errors = surface, errors, _add_round(design, surface, pool, rng)
