@@ -191,9 +191,11 @@ class StandardiseDensely(Transform):
         spec = self.symbolic.spec
         ((name, process),) = spec.processes.items()
         W, scale = process.W.dense, spec.equation.error.scale
-        x, A = (spec.fixed | dict(p))[name] / 2**_SQUARINGS, 0.0
-        for j in reversed(range(_TAYLOR_DEGREE + 1)):
-            A = A * x + data(np.linalg.matrix_power(W, j) / math.factorial(j))
+        x = (spec.fixed | dict(p))[name] / 2**_SQUARINGS
+        powers = range(_TAYLOR_DEGREE, -1, -1)
+        A, *lower = (data(np.linalg.matrix_power(W, j) / math.factorial(j)) for j in powers)
+        for term in lower:
+            A = A * x + term
         for _ in range(_SQUARINGS):
             A = pt.dot(A, A)
         return A if scale is None else A * data(scale[:, None])

@@ -13,7 +13,7 @@ with its own determinant, so the approximation's errors largely cancel in a like
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import override
+from typing import cast, override
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -104,4 +104,5 @@ class RationalField(GMRF):
 
     @override
     def log_det(self, values: Mapping[str, Scalar], on: Algebra = NUMERIC) -> Scalar:
-        return 2 * self.ratio.numerator_log_det(values) + np.log(self._weights).sum()
+        # Only the fast engine uses this GMRF, so the values are numbers.
+        return 2 * self.ratio.numerator_log_det(cast(Point, values)) + np.log(self._weights).sum()

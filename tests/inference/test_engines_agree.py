@@ -5,7 +5,6 @@ NUTS reads the PyMC graph and the other engines read the specification, so each 
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 
 import spatial_zoo as sz
@@ -21,8 +20,6 @@ SIDE, PERIODS, GROUPS = 6, 4, 8
 GRAPH = dense.grid(SIDE)
 PANEL = {"area": "place", "time": "period"}
 COUNTS = {"likelihood": "poisson"}
-# Over a latent MESS field NUTS diverges far out in rho, where the default prior reaches.
-MODERATE_RHO = {"priors": {"rho": pm.Normal.dist(0, 0.5)}}
 
 
 def simulated_panel():
@@ -48,7 +45,7 @@ CASES = {
     "Leroux, Gaussian, cross-section": ("leroux", "y ~ a", {}),
     "SAR lag, latent, cross-section": ("sar", "count ~ a", COUNTS),
     "SAR error, latent, panel": ("sem", "count ~ a", PANEL | COUNTS),
-    "MESS, latent, cross-section": ("mess", "count ~ a", COUNTS | MODERATE_RHO),
+    "MESS, latent, cross-section": ("mess", "count ~ a", COUNTS),
     "CAR, latent, groups": ("wcar", "count ~ a + (1|g)", COUNTS),
     "ICAR, latent, cross-section": ("icar", "count ~ a", COUNTS),
     "BYM2, latent, rows in places": ("bym2", "count ~ a", {"area": "place"} | COUNTS),

@@ -117,13 +117,13 @@ class SeriesAlgebra(EquationAlgebra):
     @override
     def _means(self, point: Point, posterior: StackPosterior, pulls: np.ndarray) -> np.ndarray:
         means = change = posterior.solve(pulls)
-        squares = np.vecdot(pulls, means, axis=0)
+        squares = np.vecdot(pulls.T, means.T)
         for _ in range(_MOST_CORRECTIONS):
             residuals = -self._excess(point, change)
             change = posterior.solve(residuals)
             means = means + change
             # This is the square of the correction, in standard deviations.
-            if (np.vecdot(residuals, change, axis=0) <= _SETTLED * squares).all():
+            if (np.vecdot(residuals.T, change.T) <= _SETTLED * squares).all():
                 return means
         raise np.linalg.LinAlgError
 
@@ -131,5 +131,5 @@ class SeriesAlgebra(EquationAlgebra):
     def error(self, point: Point, sites: Sites) -> float:
         """Return the error of half the log-determinant, to first order, or that of an sd."""
         drawn = self._posterior(point, sites).draw(PROBES, np.random.default_rng(0))
-        each = np.vecdot(drawn, self._excess(point, drawn), axis=0) / 2
+        each = np.vecdot(drawn.T, self._excess(point, drawn).T) / 2
         return float(np.hypot(each.mean(), each.std() / np.sqrt(PROBES)))

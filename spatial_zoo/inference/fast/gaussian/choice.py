@@ -15,7 +15,7 @@ def _lacks_sparsity_through_mess(spec: Specification) -> bool:
     lag, error = spec.equation.lag, spec.equation.error
     if lag.dependent:
         # The lag acts on the field alone, so it is no obstacle where all of that is observed.
-        return not lag.markov and not error.dependent and error.markov and spec.unknown.any()
+        return not lag.markov and not error.dependent and error.markov and bool(spec.unknown.any())
     return error.proper and not error.bounded and error.dependent
 
 
