@@ -29,7 +29,7 @@ def _named_for_its_imports(function: Callable) -> Callable:
     numba watches only a function's own file, and would keep the old machine code of whatever that
     imports. It names the cache after the function, so a new name is a new cache.
     """
-    scope, package = function.__globals__, function.__module__.partition(".")[0]
+    scope, package = function.__globals__, str(function.__module__).partition(".")[0]
     modules = {
         x.__name__ if isinstance(x, ModuleType) else str(getattr(x, "__module__", None))
         for x in scope.values()

@@ -53,6 +53,18 @@ def given_the_rest(precision, r):
     return stats.norm.logpdf((precision @ r)[h > 1e-9] / h[h > 1e-9], 0, h[h > 1e-9] ** -0.5)
 
 
+def without_own_group(layout, p, precision, r):
+    """Return each row's entries of P and P r, for P and r without its own group's intercept."""
+    L, h, g = layout.filters(p)[0], [], []
+    for row, level in enumerate(layout.rows.g):
+        spread = np.linalg.solve(L, (layout.rows.g == level).to_numpy() * 1.0)
+        pulled = precision @ spread
+        P = precision - np.outer(pulled, pulled) / (spread @ pulled + p["1|g_sigma"] ** -2)
+        h.append(P[row, row])
+        g.append(P[row] @ (r + spread * p["1|g"][level]))
+    return np.array([h, g])
+
+
 def of_contrasts(layout, p):
     """Return the mean and covariance of F'y."""
     (L, M), F = layout.filters(p), layout.contrasts
@@ -125,8 +137,12 @@ def test_each_row_given_the_others(layout):
     points, F, expected = layout.points(), layout.contrasts, []
     for p in points:
         mean, covariance = of_contrasts(layout, p)
-        precision = F @ np.linalg.inv(covariance) @ F.T
-        expected.append(given_the_rest(precision, layout.y - F @ mean))
+        precision, r = F @ np.linalg.inv(covariance) @ F.T, layout.y - F @ mean
+        if layout.groups:
+            h, g = without_own_group(layout, p, precision, r)[:, np.diag(precision) > 1e-9]
+            expected.append(stats.norm.logpdf(g / h, 0, h**-0.5))
+        else:
+            expected.append(given_the_rest(precision, r))
     assert_allclose(conditionals(layout, points), expected, atol=1e-6)
 
 
@@ -158,8 +174,8 @@ def test_counts_in_a_panel_with_groups():
     (p,) = points = COUNTS.points(1)
     L, M = COUNTS.filters(p)
     P = L.T @ M.T @ M @ L / p["sigma"] ** 2
-    means = p["field"] - P @ (p["field"] - np.linalg.solve(L, COUNTS.mean(p))) / np.diag(P)
-    expected = list(map(poisson_over_normal, COUNTS.y, 0 * means, means, np.diag(P) ** -0.5))
+    h, g = without_own_group(COUNTS, p, P, p["field"] - np.linalg.solve(L, COUNTS.mean(p)))
+    expected = list(map(poisson_over_normal, COUNTS.y, 0 * h, p["field"] - g / h, h**-0.5))
     assert_allclose(conditionals(COUNTS, points)[0], expected, atol=1e-3)
     assert_allclose(flat(sz.fitted(COUNTS.model, COUNTS.draws(points)))[0], np.exp(p["field"]))
 

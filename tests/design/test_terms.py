@@ -87,7 +87,7 @@ def test_cbind_gives_successes_and_trials(left, trials, needs):
     assert design.trials_at(COUNTS[needs].iloc[2:]).tolist() == trials[2:]
 
 
-def test_trials_must_be_known_where_the_response_is_not():
+def test_trials_where_the_response_is_missing():
     data = COUNTS.assign(k=[1, np.nan, 4, 2])
     design = build_design("cbind(k, n - k) ~ .", data, missing="impute")
     assert design.names == ("Intercept", "x")
@@ -95,8 +95,9 @@ def test_trials_must_be_known_where_the_response_is_not():
     assert_array_equal(design.trials, data.n)
     with pytest.raises(DataError, match=r"no column 'n', which cbind\(k, n - k\) names"):
         design.trials_at(data[["x"]])
-    with pytest.raises(DataError, match=r"'cbind\(k, n\)' is missing in rows 1\. "):
-        build_design("cbind(k, n) ~ x", data, missing="impute")
+    # Successes and failures give no trials where the successes are missing.
+    trials = build_design("cbind(k, n) ~ x", data, missing="impute").trials
+    assert_array_equal(trials, data.k + data.n)
 
 
 @pytest.mark.parametrize(

@@ -180,7 +180,8 @@ def test_counts_agree_with_weighted_draws_from_the_prior(layout):
     evidence = sz.marginal_likelihood(model, random_seed=0)
     assert abs(evidence.log_value - special.logsumexp(terms)) < 4 * np.hypot(evidence.mcse, noise)
     posterior = sz.fit(model, 2_500, method="fast", random_seed=0).posterior
-    assert (posterior.attrs["method"], set(posterior)) == ("ep", set(draws[0]))
+    assert "ep_error" in posterior.attrs
+    assert set(posterior) == set(draws[0])
     for name in posterior:
         x, ours = np.vstack([p[name] for p in draws]), flat(posterior[name])
         mean = weights @ x

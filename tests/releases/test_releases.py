@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from spatial_zoo.builder.snapshot import spec_of
 from tests.releases import interface
+from tests.releases.models import EXAMPLES
 
 RELEASES = {
     path.stem: json.loads(path.read_text(encoding="utf-8"))
@@ -17,8 +19,20 @@ RELEASES = {
 today = cache(interface.describe)
 # The readers interpolate and integrate numerically; a later method may differ by this much.
 NUMERICAL_ERROR = 1e-4
+# Over a latent field, `loo` does not read the saved field. It solves the model again, at nodes of
+# the fast engine's own choosing, and so is held to that engine's tolerance for a log density.
+INTERPOLATION_ERROR = 0.04
+# These results were wrong in a release, and are tested against dense algebra instead. This `loo` was
+# given each row's own intercept, which importance weights cannot undo in a small group.
+CORRECTED = {"0.2.0": {"groups_sar: loo", "panel_random_sar: loo"}}
 # A record has some thousands of random numbers, so that one run in a thousand fails by chance.
 STANDARD_ERRORS = stats.norm.isf(1e-7)
+
+
+def is_latent(where):
+    """Say whether a reading is that of an example with a latent field."""
+    example = EXAMPLES[where.removeprefix("/").partition(":")[0]]
+    return spec_of(example.model).likelihood.latent
 
 
 def changed_numbers(then, now, where):
@@ -28,6 +42,8 @@ def changed_numbers(then, now, where):
         return [f"{where} had {old.size} values and has {new.size}"]
     mcse = np.hypot(*(np.array(x.get("mcse", 0), dtype=float) for x in (then, now)))
     allowed = STANDARD_ERRORS * mcse + NUMERICAL_ERROR * np.maximum(1, abs(old))
+    if where.endswith(": loo") and is_latent(where):
+        allowed = np.maximum(allowed, INTERPOLATION_ERROR)
     same = (abs(new - old) <= allowed) | (np.isnan(old) & np.isnan(new))
     return [f"{where}[{i}] was {old[i]} and is {new[i]}" for i in np.flatnonzero(~same)]
 
@@ -62,6 +78,8 @@ def new_requirements(then, now):
 )
 def test_nothing_released_is_lost_or_changed(version, section):
     then = RELEASES[version][section]
+    if section == "saved_draws":
+        then = {key: x for key, x in then.items() if key not in CORRECTED.get(version, ())}
     now = today(section, version) if section == "saved_draws" else today(section)
     assert losses(then, now) == []
     if section in ("signatures", "flags"):

@@ -65,7 +65,7 @@ def test_a_prior_far_from_the_proposal_fails_the_check(without_nuts):
     model = sz.sem(
         "k ~ a", DATA, A, likelihood="poisson", priors={"beta": pm.Laplace.dist(9, 0.01)}
     )
-    with pytest.warns(AccuracyWarning, match="effective|Pareto"), pytest.raises(Reached):
+    with pytest.warns(AccuracyWarning, match="annealed.*NUTS is used"), pytest.raises(Reached):
         sz.fit(model, method="fast")
 
 

@@ -52,6 +52,7 @@ class _Degrees(GaussianAlgebra):
         self._lowest = self.degrees.start
         self._algebras: dict[int, GaussianAlgebra] = {}
         self._dense: GaussianAlgebra | None = None
+        self.flops = 0.0  # Nothing is known of them until the first degree is built.
         self._may_build = True
 
     def _worst_error(self, rho: float, degree: int) -> float:
