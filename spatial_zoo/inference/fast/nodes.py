@@ -229,12 +229,14 @@ class _LogPosterior:
     def __init__(self, nodes: Nodes) -> None:
         self._nodes = nodes
         self.last_fit: SiteFit | None = None
-        per_step = (nodes.space.dimension + 1) * (nodes.space.dimension + 2) // 2
-        self._solves_left = max(nodes.affordable_solves, _FEWEST_STEPS * per_step)
+        self._solves = 0
 
     def _spend(self, solves: int) -> None:
-        self._solves_left -= solves
-        if self._solves_left < 0:
+        self._solves += solves
+        d = self._space.dimension
+        always_allowed = _FEWEST_STEPS * (d + 1) * (d + 2) // 2
+        # The cost of a solve is asked for only now, since a MESS knows it only after the first.
+        if self._solves > always_allowed and self._solves > self._nodes.affordable_solves:
             raise CheckError("the search for its posterior's mode would take too long")
 
     @property
