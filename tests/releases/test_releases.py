@@ -22,8 +22,8 @@ NUMERICAL_ERROR = 1e-4
 # Over a latent field, `loo` does not read the saved field. It solves the model again, at nodes of
 # the fast engine's own choosing, and so is held to that engine's tolerance for a log density.
 INTERPOLATION_ERROR = 0.04
-# These results were wrong in a release, and are tested against dense algebra instead. This `loo` was
-# given each row's own intercept, which importance weights cannot undo in a small group.
+# These results were wrong in a release, and are tested against dense algebra instead. This `loo`
+# was given each row's own intercept, which importance weights cannot undo in a small group.
 CORRECTED = {"0.2.0": {"groups_sar: loo", "panel_random_sar: loo"}}
 # A record has some thousands of random numbers, so that one run in a thousand fails by chance.
 STANDARD_ERRORS = stats.norm.isf(1e-7)
