@@ -24,7 +24,7 @@ cat(median(replicate(3, system.time(lmer({CROSSED}, data, REML = FALSE))[["elaps
 
 
 def panel(side, periods):
-    """Return counts and a heavy-tailed response, with spatial errors and an effect of each place."""
+    """Return counts and a heavy-tailed response, with spatial errors and effects of the places."""
     rng, A, n = np.random.default_rng(0), mapping.lattice(side)[1], side**2
     W = sparse.diags_array(1 / A.sum(axis=1)) @ A
     solve = sparse.linalg.factorized((sparse.eye_array(n) - 0.5 * W).tocsc())
