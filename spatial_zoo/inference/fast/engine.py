@@ -6,7 +6,7 @@ the response       with                                                 gets
 Latent field                                                            `LatentPosterior`
 Normal             components, or many that are missing or censored     `LatentPosterior`
 Normal             a few missing, and a Normal or flat prior on beta    `LatentPosterior`
-Heavy-tailed       many groups, and none missing                        `LatentPosterior`
+Heavy-tailed       components, and none missing                         `LatentPosterior`
 Any other                                                               `DirectPosterior`
 =================  ===================================================  =================
 """
@@ -18,9 +18,6 @@ from spatial_zoo.inference.fast.direct.regression import MAX_MISSING
 from spatial_zoo.inference.fast.latent_posterior import LatentPosterior
 from spatial_zoo.inference.fast.result import Approximation, CheckError, UnsuitedError
 from spatial_zoo.specification.spec import Specification
-
-# Under heavy tails, importance weights stay even for up to about this many groups' intercepts.
-_FEW_GROUPS = 10
 
 
 def _method(spec: Specification) -> type[DirectPosterior | LatentPosterior]:
@@ -45,10 +42,7 @@ def _method(spec: Specification) -> type[DirectPosterior | LatentPosterior]:
             f"it has {missing:,} missing or censored responses, and with heavy tails importance "
             f"sampling takes {MAX_MISSING}"
         )
-    has_few_groups = spec.draw_size <= _FEW_GROUPS and all(
-        term.gmrf.independent for term in spec.components
-    )
-    return DirectPosterior if missing or has_few_groups else LatentPosterior
+    return LatentPosterior if spec.components and not missing else DirectPosterior
 
 
 def obstacle(spec: Specification) -> str | None:

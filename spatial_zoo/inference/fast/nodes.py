@@ -12,6 +12,7 @@ from spatial_zoo.inference.fast.gaussian.choice import algebra_for
 from spatial_zoo.inference.fast.gaussian.coefficients import CoefficientPosterior
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import LatentGaussian, Sites
 from spatial_zoo.inference.fast.hyperparameters.modes import Mode, find_modes, with_modes_at_ends
+from spatial_zoo.inference.fast.hyperparameters.profiles import along_profiles
 from spatial_zoo.inference.fast.hyperparameters.ridges import confounded_pair
 from spatial_zoo.inference.fast.hyperparameters.space import Space, single_draws
 from spatial_zoo.inference.fast.propagation.exact import ExactSites
@@ -179,6 +180,7 @@ class Nodes(list[Node]):
             modes = find_modes(posterior, self.space.points(at_modes))
         with self.algebra.only_probing():
             modes, tails = with_modes_at_ends(posterior, modes, self.space.limits)
+        tails += along_profiles(posterior, modes[0], self.space.log_sigmas, self.space.variances)
         best = cast(SiteFit, posterior.last_fit)
         self._first_sites = best.sites
         return modes, tails, Node.of(self.space.values(modes[0].point[None]), best)

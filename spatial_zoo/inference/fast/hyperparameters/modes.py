@@ -57,13 +57,20 @@ class Mode:
         return float(np.linalg.norm(np.linalg.solve(self.root, point - self.point)))
 
 
-def _derivatives(
-    density: LogDensity, point: np.ndarray, differences: np.ndarray, crossed: bool
+def derivatives(
+    density: LogDensity,
+    point: np.ndarray,
+    differences: np.ndarray,
+    crossed: bool,
+    coordinates: np.ndarray | slice = slice(None),
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gradient, and minus the Hessian. That is diagonal unless it is to be `crossed`."""
-    d = len(point)
-    moves, pairs = np.diag(differences), list(combinations(range(d), 2)) if crossed else []
-    offsets = [np.zeros((1, d)), moves, -moves, *(moves[[i]] + moves[j] for i, j in pairs)]
+    """Return the gradient in some `coordinates`, and minus the Hessian.
+
+    That is diagonal unless it is to be `crossed`.
+    """
+    d, moves = len(differences), differences[:, None] * np.eye(len(point))[coordinates]
+    pairs = list(combinations(range(d), 2)) if crossed else []
+    offsets = [np.zeros((1, len(point))), moves, -moves, *(moves[[i]] + moves[j] for i, j in pairs)]
     heights = density.nearby(point + np.vstack(offsets))
     centre, up, down, across = np.split(heights, [1, 1 + d, 1 + 2 * d])
     with np.errstate(invalid="ignore"):
@@ -80,7 +87,7 @@ def _climb(density: LogDensity, start: np.ndarray) -> Mode:
     for step in range(_MOST_STEPS):
         if not np.isfinite(height):
             break
-        slope, curvature = _derivatives(density, point, differences, crossed)
+        slope, curvature = derivatives(density, point, differences, crossed)
         if not np.isfinite(curvature).all():
             break
         eigenvalues, eigenvectors = np.linalg.eigh(curvature)

@@ -88,6 +88,11 @@ class Space:
         supports = [tuple(scale.prior.support) for scale in self.scales.values()]
         return [i for i, power in enumerate(self.powers) if power == 2 and supports[i] == POSITIVE]
 
+    @property
+    def variances(self) -> list[int]:
+        """The coordinates that say how much something varies, which are all but the rhos."""
+        return [i for i, name in enumerate(self.scales) if name not in self._spec.processes]
+
     def free_values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Return the free hyperparameters at rows of points."""
         pairs = zip(self.scales.items(), self._separate(points).T, strict=True)

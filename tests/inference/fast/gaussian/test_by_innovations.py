@@ -7,8 +7,11 @@ from scipy import linalg
 
 import spatial_zoo as sz
 from spatial_zoo.builder.snapshot import spec_of
+from spatial_zoo.inference.fast import engine
+from spatial_zoo.inference.fast.direct.posterior import DirectPosterior
 from spatial_zoo.inference.fast.gaussian import by_innovations
 from spatial_zoo.inference.fast.gaussian.latent_gaussian import Sites
+from spatial_zoo.inference.fast.latent_posterior import LatentPosterior
 from spatial_zoo.inference.fast.result import UnsuitedError
 from tests import dense
 from tests.checks import assert_close_to_nuts, assert_within_error
@@ -71,8 +74,8 @@ def test_the_normal_distribution_given_sites(monkeypatch, name, few_values):
 @pytest.mark.parametrize("name", ["sem", "sar"])
 def test_propagation_agrees_with_importance_sampling(monkeypatch, name):
     fits, evidences = [], []
-    for few_groups in (0, 100):
-        monkeypatch.setattr("spatial_zoo.inference.fast.engine._FEW_GROUPS", few_groups)
+    for method in (LatentPosterior, DirectPosterior):
+        monkeypatch.setattr(engine, "_method", lambda spec, method=method: method)
         model = heavy_tailed(name, nu=4)
         fits.append(sz.fit(model, method="fast", random_seed=0))
         evidences.append(sz.marginal_likelihood(model, random_seed=0))
