@@ -86,6 +86,7 @@ class Warp:
             return np.append(trial(knees)[1].residuals, _STIFFNESS * moved)
 
         def jacobian(knees: np.ndarray) -> np.ndarray:
+            warp: Warp
             warp, quadratic = trial(knees)
             change = quadratic.slopes()[:, None, :] * warp._slopes_in_knees(nodes)
             is_scale = self.powers == 2
