@@ -63,6 +63,9 @@ _MOST_SOLVED_VALUES, _HOPED_SHARE = 50_000_000, 0.5
 _TINY_MAP = 100
 # A draw with less than this share of the weight is never resampled.
 _NEGLIGIBLE_WEIGHT = 1e-12
+# A draw is solved if it is this many times further from a node than the surface is trusted, and has
+# the second number times the mean weight. A pool solves at most the third number, heaviest first.
+_FAR, _COUNTING_WEIGHT, _MOST_FAR_SOLVES = 1.4, 0.1, 12
 # The hyperparameters of annealed draws are resampled from this many times as many.
 _SURFACE_DRAWS_EACH = 4
 # If nothing better is within the budget, draws whose tails are off by up to this many sd are
@@ -173,11 +176,7 @@ class LatentPosterior:
             with suppress(CheckError):
                 return self._unweighted_draws(size, None, rng)
         try:
-            plan = self._plan(size)
-            sampler = partial(self._annealed_draws, plan.schedule, rng=rng)
-            kept, checks = resampled(sampler, size, rng, plan.share, plan.most)
-            values = self._completed(kept, rng)
-            return values, checks | {"method": "importance"}
+            return self._weighted_draws(self._plan(size), size, rng)
         except CheckError:
             if not self._sites_suffice:
                 raise
@@ -197,6 +196,21 @@ class LatentPosterior:
         )
         return draws
 
+    def _weighted_draws(self, plan: Plan, size: int, rng: np.random.Generator) -> _Draws:
+        """Anneal by a plan. If the weights fail their check, try once more with more effort."""
+
+        def by(plan: Plan) -> _Draws:
+            sampler = partial(self._annealed_draws, plan.schedule, rng=rng)
+            kept, checks = resampled(sampler, size, rng, plan.share, plan.most)
+            return self._completed(kept, rng), checks | {"method": "importance"}
+
+        try:
+            return by(plan)
+        except CheckError:
+            if (harder := plan.harder(size)) is None:
+                raise
+            return by(harder)
+
     def _plan(self, size: int) -> Plan:
         """Return how to anneal for so many draws, or raise a `CheckError` if nothing can do."""
         pilot = partial(self._annealed_draws, rng=np.random.default_rng(0))
@@ -212,7 +226,7 @@ class LatentPosterior:
     def _surface_draws(self, size: int, rng: np.random.Generator) -> Pool:
         """Return weighted draws of the hyperparameters, and of beta if its prior needs weights."""
         surface = self._explored.surface
-        pool = surface.pool(self._explored.proposal, size, rng)
+        pool = self._with_far_draws_solved(surface.pool(self._explored.proposal, size, rng))
         pool = replace(
             pool, log_weights=pool.log_weights + self._errors.correction(pool.values["points"])
         )
@@ -220,6 +234,20 @@ class LatentPosterior:
             return pool
         draws = Completion(self._nodes, surface, rng).with_coefficients(_near_nodes(pool))
         return Pool(draws, pool.log_weights + log_prior_ratio(self.spec, draws["gamma"]))
+
+    def _with_far_draws_solved(self, pool: Pool) -> Pool:
+        """Give the true likelihood to draws that count, if the surface is only guessing there."""
+        space, values = self._nodes.space, pool.values
+        is_far = values["distance"] > _FAR * self._explored.surface.trusted_distance
+        suspect = np.flatnonzero(is_far & (pool.weights > _COUNTING_WEIGHT / len(pool)))
+        log_weights = pool.log_weights.copy()
+        for i in suspect[np.argsort(-log_weights[suspect])][:_MOST_FAR_SOLVES]:
+            point = values["points"][[i]]
+            fit = self._nodes.fit(space.values(point), self._nodes[values["node"][i]].next_start)
+            height = -np.inf if fit is None else fit.log_likelihood + space.log_prior(point)[0]
+            # A weight is never raised, since nothing else could be drawn well so far from a node.
+            log_weights[i] += min(height - values["height"][i], 0)
+        return replace(pool, log_weights=log_weights)
 
     def _unweighted_draws(
         self, size: int, schedule: Schedule | None, rng: np.random.Generator

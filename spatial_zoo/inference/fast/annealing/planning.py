@@ -25,6 +25,8 @@ _FIRST_EFFORT = 3.0
 _GOOD_SHARE, _AIMED_VARIANCE = 0.5, 0.45
 # One trial may raise the effort by a factor in this range.
 _GROWTH = 1.5, 6.0
+# A trial can miss a long tail of the weights. A second attempt has this many times the effort.
+_HARDER = 3
 # The evidence is worth this many effective draws, which give it an error of about 0.015.
 _FOR_EVIDENCE = 3_000
 # Moves without weights rise through this many temperatures.
@@ -42,6 +44,13 @@ class Plan(NamedTuple):
     def most_for_evidence(self) -> int:
         """The number of draws past which the evidence's error is left as it is."""
         return min(self.most, int(_FOR_EVIDENCE / self.share))
+
+    def harder(self, size: int) -> "Plan | None":
+        """Return a plan with more temperatures, if a sample of this size is still within budget."""
+        most = self.most // _HARDER
+        if not self.schedule.moves or most < draws_needed(size, self.share):
+            return None
+        return Plan(Schedule(_HARDER * self.schedule.effort), self.share, most)
 
 
 def _work(schedule: Schedule, nodes: Nodes, pool: Pool, size: int) -> float:
