@@ -56,9 +56,9 @@ def real_maps():
 
 
 def large_maps():
-    small, large = (("sem", synthetic.FORMULA, *synthetic.counts(n), POISSON) for n in (300, 3_107))
+    given = "sem", synthetic.FORMULA, *synthetic.counts(3_107), POISSON
     job = "Poisson SEM with evidence, n = 3,107"
-    yield against_release(job, _fit_with_evidence, *large, warm_up=small)
+    yield against_release(job, _fit_with_evidence, *given)
     grids = mapping.lattice(40), mapping.lattice(100)
     for name in ("icar", "bym2", "leroux"):
         small, large = ((name, "y ~ a", *grid, mapping.COUNTS) for grid in grids)
@@ -67,12 +67,13 @@ def large_maps():
 
 
 def largest_maps():
+    # The warm-up is large enough for supernodes, whose loops are compiled when first used.
     small, large = (
-        ("sem", synthetic.FORMULA, *synthetic.counts(n), POISSON) for n in (600, 25_357)
+        ("sem", synthetic.FORMULA, *synthetic.counts(n), POISSON) for n in (3_107, 25_357)
     )
     job = "Poisson SEM with evidence, n = 25,357"
     yield against_release(job, _fit_with_evidence, *large, most=0.25, warm_up=small)
-    small, large = (("bym2", "y ~ a", *mapping.lattice(n), mapping.COUNTS) for n in (40, 300))
+    small, large = (("bym2", "y ~ a", *mapping.lattice(n), mapping.COUNTS) for n in (100, 300))
     job = "Poisson `bym2` with evidence, 300 x 300 grid"
     yield against_release(job, _fit_with_evidence, *large, most=0.5, warm_up=small)
 
