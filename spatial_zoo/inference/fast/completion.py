@@ -29,6 +29,8 @@ from spatial_zoo.progress import track
 
 # A shift may change a draw's innovations by this much in mean square. Their own is one.
 _MOST_DISTORTION = 0.15
+# Their own mean square may change by this much, which is a fifth of their standard deviation.
+_MOST_GROWTH = 0.44
 # The draws furthest from a node are checked first. If this many are sound, so are the rest.
 _FIRST_CHECKED = 8
 # Arrays of this many values stay in the processor's cache. Fewer draws would waste a sparse solve.
@@ -232,14 +234,19 @@ class Completion:
     def _distorted(self, node: Node, values: Values, at_node: _Pair, shifted: _Pair) -> np.ndarray:
         """Return the draws whose innovations were much changed when they were `shifted`."""
         spec = self.nodes.spec
-        rho_error = spec.rhos(node.values)[1].item()
+        error, rho_error = spec.equation.error, spec.rhos(node.values)[1].item()
 
         def among(draws: np.ndarray) -> np.ndarray:
             before = at_node[0][draws], at_node[1][draws] + node.of_variables.mean
-            change = self._scaled_errors(_some(values, draws), shifted[0][draws], shifted[1][draws])
-            change -= self._scaled_errors(node.values, *before)
-            mean_square = spec.equation.error.roughness(rho_error, change) / len(change)
-            return np.flatnonzero(mean_square > _MOST_DISTORTION)
+            own = _some(values, draws)
+            then = self._scaled_errors(node.values, *before)
+            now = self._scaled_errors(own, shifted[0][draws], shifted[1][draws])
+            is_distorted = error.roughness(rho_error, now - then) > _MOST_DISTORTION * len(now)
+            if error.markov:
+                # Errors that suit the node's rho may not suit the draw's, even if they are unmoved.
+                growth = error.quadratic(spec.rhos(own)[1], now) - error.quadratic(rho_error, then)
+                is_distorted |= abs(growth) > _MOST_GROWTH * len(now)
+            return np.flatnonzero(is_distorted)
 
         every = np.arange(len(shifted[0]))
         among_furthest = among(every[:_FIRST_CHECKED])
